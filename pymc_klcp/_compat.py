@@ -1,0 +1,64 @@
+"""Every difference between the supported lines of PyMC, PyTensor and ArviZ."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import arviz as az
+import pymc as pm
+import xarray as xr
+from pytensor.graph.basic import Apply
+from pytensor.scalar import ScalarType
+
+RETURNS_DATATREE = int(pm.__version__.split(".")[0]) >= 6
+
+
+def inference_data(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Any:
+    """Bundle datasets as the type that the installed `pm.sample` returns."""
+    if RETURNS_DATATREE:
+        return xr.DataTree.from_dict({"/": xr.Dataset(attrs=dict(attrs)), **groups})
+    return az.InferenceData(attrs=dict(attrs), **groups)
+
+
+def group(idata: Any, name: str) -> xr.Dataset | None:
+    """One group of an InferenceData or a DataTree, if it is there."""
+    if isinstance(idata, xr.DataTree):
+        return idata[name].to_dataset() if name in idata.children else None
+    return getattr(idata, name, None)
+
+
+def default_ci_prob() -> float:
+    return float(az.rcParams["stats.ci_prob"])
+
+
+def index_of(node: Apply, values: Sequence[Any]) -> tuple:
+    """The NumPy index of an indexing node, given the values of its index inputs."""
+    entries = getattr(node.op, "idx_list", None)
+    if entries is None:  # PyTensor 2 passes an advanced index whole, slices included
+        return tuple(values)
+    remaining = iter(values)
+
+    def fill(entry: Any) -> Any:
+        if isinstance(entry, slice):
+            return slice(fill(entry.start), fill(entry.stop), fill(entry.step))
+        if isinstance(entry, int):
+            return values[entry]
+        return next(remaining) if isinstance(entry, ScalarType) else entry
+
+    return tuple(fill(entry) for entry in entries)
+
+
+def joined_axis(node: Apply) -> tuple[int, int]:
+    """The axis of a Join node and the position of its first operand."""
+    if hasattr(node.op, "axis"):
+        return node.op.axis, 0
+    return _constant_int(node.inputs[0]), 1
+
+
+def split_axis(node: Apply) -> int:
+    return node.op.axis if hasattr(node.op, "axis") else _constant_int(node.inputs[1])
+
+
+def _constant_int(variable: Any) -> int:
+    from pytensor.tensor import get_scalar_constant_value
+
+    return int(get_scalar_constant_value(variable))

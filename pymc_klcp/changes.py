@@ -1,0 +1,185 @@
+"""After an alarm: where the new regime starts, and under which prior."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from .detection.change_test import ChangeTest, Verdict
+from .errors import Unreachable
+from .periods.period import Period
+from .posterior import LazyGenerator, Posterior
+from .records import ChangePoint
+from .regime import Regime
+from .transfer.maps import Reset, Transfer, groups_of, resets
+
+_HOPELESS = 15.0  # nats behind the best start, past which earlier ones are not tried
+_YOUNG = 32  # periods for which a regime's prior can still be what causes an alarm
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """A reported change, with the distributions around it."""
+
+    point: ChangePoint
+    start: int
+    detected: int
+    start_probabilities: dict[int, float]
+    before: Posterior
+    prior: Posterior
+    after: Posterior
+    choice: int
+    """Which of the transfer map's candidates gave the prior."""
+
+
+class Start(NamedTuple):
+    back: int
+    """The new regime holds this many of the old one's last periods."""
+    probabilities: dict[int, float]
+    choice: int
+
+
+class Fit(NamedTuple):
+    score: float
+    choice: int
+    prior: Posterior
+    posterior: Posterior
+
+
+class Restarter:
+    def __init__(self, transfer: Transfer, parameters: Sequence[str]) -> None:
+        self._resets = resets(transfer)
+        self._groups = groups_of(transfer, parameters)
+
+    def _candidates(self, groups: Sequence[str] = ()) -> list[Reset]:
+        if not groups:
+            return self._resets
+        forget = tuple(name for group in groups for name in self._groups[group])
+        return [reset._replace(forget=forget) for reset in self._resets]
+
+    def _fits(
+        self,
+        before: Posterior,
+        periods: Sequence[Period],
+        rng: LazyGenerator,
+        groups: Sequence[str] = (),
+    ) -> Iterator[Fit]:
+        for choice, reset in enumerate(self._candidates(groups)):
+            prior = before.transfer(reset._replace(needs_evidence=True), rng)
+            try:
+                posterior = prior.absorb(periods, rng)
+            except Unreachable:
+                continue
+            yield Fit(reset.log_weight + posterior.log_evidence, choice, prior, posterior)
+
+    def best_fit(
+        self,
+        before: Posterior,
+        periods: Sequence[Period],
+        rng: LazyGenerator,
+        groups: Sequence[str] = (),
+    ) -> Fit:
+        """The periods as a new regime, under the candidate prior that explains them best."""
+        fits = []
+        for fit in self._fits(before, periods, rng, groups):
+            fits.append(fit)
+            if fit.choice == 0 and not self._needs_fallback(fit, periods, rng):
+                break
+        if not fits:
+            raise Unreachable.of_prior()
+        return max(fits, key=lambda fit: fit.score)
+
+    def _needs_fallback(self, fit: Fit, periods: Sequence[Period], rng: LazyGenerator) -> bool:
+        return len(self._resets) > 1 and fit.posterior.strains(fit.prior, periods, rng)
+
+    def locate(
+        self, regime: Regime, new: Sequence[Period], window: int, rng: LazyGenerator
+    ) -> Start:
+        """Weigh each start by the old regime's evidence before it and the new one's from it on."""
+        earlier = regime.recent()[::-1]
+        if not earlier and len(self._resets) == 1:
+            return Start(0, {new[0].position: 1.0}, 0)
+        old = [anchor.log_evidence for anchor in reversed(regime.anchors)]
+        scores: dict[tuple[int, int], float] = {}
+        leader = -math.inf
+        for fit in self._fits(regime.anchors[-window], new, rng):
+            # Absorbing backwards gives the evidence for every start in one pass.
+            posterior, weight = fit.posterior, self._resets[fit.choice].log_weight
+            best = (-math.inf, 0, posterior)
+            for back, evidence in enumerate(old):
+                try:
+                    posterior = posterior.absorb([earlier[back - 1]], rng) if back else posterior
+                except Unreachable:
+                    break
+                score = scores[back, fit.choice] = weight + evidence + posterior.log_evidence
+                if score > best[0]:
+                    best, leader = (score, back, posterior), max(leader, score)
+                elif back >= window and score < leader - _HOPELESS:
+                    break
+            _, back, posterior = best
+            fit = fit._replace(posterior=posterior)
+            if fit.choice == 0 and not self._needs_fallback(fit, [*earlier[:back], *new], rng):
+                break
+        if not scores:
+            raise Unreachable.of_prior()
+        masses = [0.0] * (1 + max(back for back, _ in scores))
+        for (back, _), score in scores.items():
+            masses[back] += math.exp(score - leader)
+        back, total, starts = masses.index(max(masses)), sum(masses), [new[0], *earlier]
+        choice = max((key for key in scores if key[0] == back), key=scores.__getitem__)[1]
+        probabilities = {starts[at].position: mass / total for at, mass in enumerate(masses)}
+        return Start(back, probabilities, choice)
+
+    def _changed_groups(
+        self, before: Posterior, periods: Sequence[Period], rng: LazyGenerator
+    ) -> tuple[tuple[str, ...], int]:
+        """Add groups, the most useful first, for as long as the evidence grows."""
+        chosen: tuple[str, ...] = ()
+        best = (-math.inf, 0)
+        while remaining := [group for group in self._groups if group not in chosen]:
+            fits = {}
+            for group in remaining:
+                try:
+                    fits[group] = self.best_fit(before, periods, rng, (*chosen, group))[:2]
+                except Unreachable:
+                    fits[group] = (-math.inf, 0)
+            group = max(fits, key=fits.__getitem__)
+            if chosen and fits[group][0] <= best[0] > -math.inf:
+                break
+            chosen, best = (*chosen, group), fits[group]
+        return tuple(group for group in self._groups if group in chosen), best[1]
+
+    def restart(
+        self, regime: Regime, new: Sequence[Period], start: Start, p_value: float, rng: LazyGenerator
+    ) -> tuple[Regime, Change]:
+        """Transfer from the posterior just before the start, and absorb the periods since."""
+        before, periods = regime.anchors[-1 - start.back], [*regime.periods.last(start.back), *new]
+        groups, choice = (), start.choice
+        if self._groups:
+            groups, choice = self._changed_groups(before, periods, rng)  # type: ignore[assignment]
+        prior = before.transfer(self._candidates(groups)[choice], rng)
+        regime = Regime(prior, regime.lookback).absorb(periods, rng)
+        first, last = periods[0], periods[-1]
+        point = ChangePoint(first.label, last.label, p_value, groups)
+        return regime, Change(
+            point, first.position, last.position, start.probabilities, before, prior,
+            regime.posterior, choice,
+        )
+
+    def reconsider(
+        self, regime: Regime, change: Change, period: Period, test: ChangeTest, rng: LazyGenerator
+    ) -> tuple[Regime, Change, Verdict] | None:
+        """The regime under another prior, if that explains it far better and lifts the alarm."""
+        if len(self._resets) == 1 or len(regime.periods) > _YOUNG or test.alpha == 1:
+            return None
+        periods, groups = [*regime.periods.all(), period], change.point.groups
+        fits = self._fits(change.before, periods, rng, groups)
+        best = max(fits, key=lambda fit: fit.score, default=None)
+        if best is None or best.choice == change.choice:
+            return None
+        prior = change.before.transfer(self._candidates(groups)[best.choice], rng)
+        regime = regime.refitted(prior, rng)
+        verdict = regime.test(test, period, rng)
+        if verdict.alarm or not regime.anchors:
+            return None
+        return regime, replace(change, prior=prior, choice=best.choice), verdict

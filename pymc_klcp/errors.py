@@ -1,0 +1,57 @@
+"""The errors and the warning that users can catch."""
+
+import contextlib
+import contextvars
+import sys
+import warnings
+from collections.abc import Iterator
+
+_COLLECTED: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("collected", default=None)
+
+
+class ModelError(ValueError):
+    """The model cannot be monitored as it is written."""
+
+
+class DataError(ValueError):
+    """A period's data do not suit the model."""
+
+
+class MonitorWarning(UserWarning):
+    """The monitor went on, but its results may mislead."""
+
+
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather our warnings in a list. Unlike `warnings.catch_warnings`, it is safe in threads."""
+    messages: list[str] = []
+    token = _COLLECTED.set(messages)
+    try:
+        yield messages
+    finally:
+        _COLLECTED.reset(token)
+
+
+def warn(message: str) -> None:
+    """Issue a `MonitorWarning` that points at the user's own line."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append(message)
+        return
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("pymc_klcp"):
+        if (collected := _COLLECTED.get()) is not None:
+        collected.append(message)
+        return
+    frame, level = frame.f_back, level + 1
+    warnings.warn(message, MonitorWarning, stacklevel=level)
+
+
+class Unreachable(DataError):
+    """No parameter value that a prior allows could give the data. Another prior still might."""
+
+    @classmethod
+    def of_prior(cls) -> "Unreachable":
+        return cls(
+            "no parameter value that the prior allows could give these data. Check them, or "
+            "widen the prior."
+        )

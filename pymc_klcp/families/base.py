@@ -1,0 +1,200 @@
+"""The exponential-family theorem, from which a family's update and statistic follow."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.random import Generator
+
+from ..detection.null import Null
+from ..detection.statistic import Scores
+from ..periods.period import Period
+from ..periods.schema import Field
+from ..posterior import Draws, Scan
+from ..transfer.maps import Reset
+from ..transfer.prior import show
+
+Data = dict[str, np.ndarray]
+
+
+def positive(name: str, value: Any) -> float:
+    if np.ndim(value) or not 0 < value < np.inf:
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+class ConjugateFamily:
+    """An exponential family with its conjugate prior. Subclass it to add your own.
+
+    The prior is proportional to ``exp(natural · φ(θ))`` and the likelihood of one value to
+    ``exp(statistics(y) · φ(θ))``, for the same φ. Bayes' rule then adds the statistics to the
+    natural parameters, and the KL statistic is the height of the log normaliser above its tangent.
+
+    Set `natural`, and write `statistics`, `log_normaliser`, `draw` and `simulate`. The last
+    statistic should count the values, so that the last natural parameter is the prior's weight.
+
+    Examples
+    --------
+    >>> from scipy.special import gammaln
+    >>> class GammaExponential(ConjugateFamily):
+    ...     def __init__(self, alpha, beta):
+    ...         self.natural = (beta, alpha)
+    ...     def statistics(self, y):
+    ...         return y, np.ones_like(y)
+    ...     def log_normaliser(self, beta, alpha):
+    ...         return gammaln(alpha) - alpha * np.log(beta)
+    ...     def draw(self, rng, size, beta, alpha):
+    ...         return {"rate": rng.gamma(alpha, 1 / beta, size)}
+    ...     def simulate(self, rng, shape, rate):
+    ...         return rng.exponential(1 / rate, shape)
+    """
+
+    natural: Any
+    """The natural parameters of the prior."""
+    discrete: ClassVar[bool] = False
+    """Whether the observed values are whole numbers."""
+
+    def statistics(self, y: np.ndarray, **covariates: np.ndarray) -> Sequence[np.ndarray]:
+        """The sufficient statistics of each value."""
+        raise NotImplementedError
+
+    def log_normaliser(self, *natural: Any) -> Any:
+        """The log integral of the unnormalised prior, for arrays of natural parameters."""
+        raise NotImplementedError
+
+    def draw(self, rng: Generator, size: int, *natural: Any) -> Draws:
+        """Draws of the parameters, by name."""
+        raise NotImplementedError
+
+    def simulate(self, rng: Generator, shape: tuple[int, ...], **given: np.ndarray) -> np.ndarray:
+        """Values of shape (draws, rows), given each parameter as (draws, 1) and any covariates."""
+        raise NotImplementedError
+
+    def log_base(self, y: np.ndarray, **covariates: np.ndarray) -> np.ndarray:
+        """The part of each value's log-likelihood that holds no parameter."""
+        return np.zeros_like(y)
+
+    def log_likelihood(self, y: np.ndarray, **given: np.ndarray) -> np.ndarray | None:
+        """Of each value, with arguments as for `simulate`. Optional: only ``az.loo`` needs it."""
+        return None
+
+    def to_model(self) -> Any:
+        """The same model in PyMC."""
+        raise NotImplementedError(f"{type(self).__name__} has no PyMC twin.")
+
+    # What follows is the machinery. A state is the natural parameters, unless a family
+    # overrides these methods with a parameterisation that is more accurate.
+
+    _has_exact_null: ClassVar[bool] = False
+    _dims: dict[str, tuple[str, ...]] = {}  # noqa: RUF012
+    _coords: dict[str, tuple] = {}  # noqa: RUF012
+
+    def _fields(self) -> list[Field]:
+        return [Field("y", rows="y", observed_as=type(self).__name__, whole=self.discrete)]
+
+    def _prepare(self, data: Data, previous: Period | None) -> Data:
+        """Check a period's values, and add the covariates that follow from its place in the run."""
+        return data
+
+    def _first_state(self) -> Any:
+        return tuple(float(value) for value in self.natural)
+
+    def _sums(self, data: Data) -> list[np.ndarray]:
+        shape = data["y"].shape
+        return [np.broadcast_to(each, shape).sum(axis=-1) for each in self.statistics(**data)]
+
+    def _update(self, state: Any, periods: Sequence[Period]) -> Any:
+        sums = self._sums(joined(periods))
+        return tuple(value + float(total) for value, total in zip(state, sums, strict=True))
+
+    def _log_mass(self, state: Any) -> float:
+        return float(self.log_normaliser(*state))
+
+    def _kl(self, state: Any, sums: Sequence[np.ndarray]) -> np.ndarray:
+        """H(η + s) - H(η) - s · ∇H(η), with H the log normaliser."""
+        gradient = []
+        for at, value in enumerate(state):
+            step = 1e-3 * (abs(value) or 1.0)
+            near = [*state[:at], value + step * np.array([-2, -1, 1, 2]), *state[at + 1 :]]
+            gradient.append(np.dot([1, -8, 8, -1], self.log_normaliser(*near)) / (12 * step))
+        return self._gain(state, sums) - sum(s * g for s, g in zip(sums, gradient, strict=True))
+
+    def _gain(self, state: Any, sums: Sequence[np.ndarray]) -> np.ndarray:
+        after = [value + total for value, total in zip(state, sums, strict=True)]
+        return self.log_normaliser(*after) - self.log_normaliser(*state)
+
+    def _null(self, state: Any, data: Data, rng: Generator) -> Null:
+        def scores(y: np.ndarray) -> Scores:
+            sums = self._sums(data | {"y": y})
+            base = self.log_base(**data | {"y": y}).sum(axis=-1)
+            return Scores(np.maximum(self._kl(state, sums), 0), self._gain(state, sums) + base)
+
+        def simulate(count: int) -> Scores:
+            step = max(1, 2**21 // data["y"].size)
+            sizes = [min(step, count - first) for first in range(0, count, step)]
+            parts = [
+                scores(self._predict(state, self._draw(state, size, rng), data, rng)) for size in sizes
+            ]
+            return Scores(*map(np.concatenate, zip(*parts, strict=True)))
+
+        return Null(scores(data["y"][None]), simulate)
+
+    def _scan(
+        self, states: Sequence[Any], coming: Sequence[Period], lengths: Sequence[int]
+    ) -> tuple[Scan, list[Any]] | None:
+        return None
+
+    def _draw(self, state: Any, size: int, rng: Generator) -> Draws:
+        return self.draw(rng, size, *state)
+
+    def _given(self, draws: Draws, data: Data) -> dict[str, np.ndarray]:
+        covariates = {name: values for name, values in data.items() if name != "y"}
+        return {name: values[:, None] for name, values in draws.items()} | covariates
+
+    def _predict(self, state: Any, draws: Draws, data: Data, rng: Generator) -> np.ndarray:
+        shape = (len(next(iter(draws.values()))), len(data["y"]))
+        return self.simulate(rng, shape, **self._given(draws, data))
+
+    def _pointwise(self, state: Any, draws: Draws, data: Data) -> np.ndarray | None:
+        return self.log_likelihood(data["y"], **self._given(draws, data))
+
+    def _weight(self, state: Any) -> float:
+        return state[-1]
+
+    def _transfer(self, state: Any, reset: Reset) -> Any:
+        """Scaling all natural parameters keeps the mean of the statistics and changes the weight."""
+        first = self._first_state()
+        if reset.kind == "original":
+            return first
+        weight = self._weight(first)
+        if reset.kind == "widened":
+            weight = min(weight, 1.0) / np.log(reset.widen)
+        elif reset.spread is not None:
+            weight = self._weight_for_spread(state, reset.spread)
+        return tuple(float(value * weight / self._weight(state)) for value in state)
+
+    def _continued(self, new: Any, state: Any) -> Any:
+        """The state `new` from a user's transfer map, in the place of `state`."""
+        return new
+
+    def _weight_for_spread(self, state: Any, spread: float) -> float:
+        return self._weight(state) / spread**2
+
+    def _describe(self, state: Any) -> dict[str, str]:
+        words = f"{type(self).__name__} with natural parameters ({', '.join(map(show, state))})"
+        return dict.fromkeys(self._draw(state, 1, np.random.default_rng(0)), words)
+
+    def __repr__(self) -> str:
+        parts = [f"{name} ~ {words}" for name, words in self._describe(self._first_state()).items()]
+        return f"<{type(self).__name__}: {'; '.join(parts)}>"
+
+
+def joined(periods: Sequence[Period]) -> Data:
+    """The rows of all the periods, without those that are missing."""
+    data = periods[0].data
+    if len(periods) > 1:
+        data = {name: np.concatenate([period.data[name] for period in periods]) for name in data}
+    if sum(period.size for period in periods) == data["y"].size:
+        return data
+    seen = ~np.isnan(data["y"].reshape(len(data["y"]), -1)).any(axis=1)
+    return {name: values[seen] for name, values in data.items()}

@@ -1,0 +1,116 @@
+"""Values with unknown mean and variance, in plain floats, with an exact null."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from numpy.random import Generator
+from scipy import stats
+
+from ..detection.null import Null
+from ..periods.period import Period
+from ..posterior import Draws, Scan
+from ..transfer.maps import Reset
+from ..transfer.prior import show
+from .base import ConjugateFamily, Data, positive
+from .gaussian import Gaussian, null_of, transferred_noise
+from .normal_null import scan_states
+from .regression import describe_sigma, sigma_in_model
+
+
+class NormalInverseGamma(ConjugateFamily):
+    """``y ~ Normal(mu, sigma)``, ``sigma**2 ~ InverseGamma(alpha, beta)``, ``mu ~ Normal(mu, sigma / sqrt(kappa))``.
+
+    Examples
+    --------
+    >>> NormalInverseGamma(mu=0, kappa=0.25, alpha=2, beta=1)
+    <NormalInverseGamma: mu ~ Normal(mu=0, sigma=sigma * 2); sigma ~ sqrt(InverseGamma(alpha=2, beta=1))>
+    """
+
+    # A state is (mu, what rounding took from mu, kappa, alpha, beta). The second keeps the small
+    # steps of a long regime exact, even at a mean of 1e9.
+    _has_exact_null = True
+
+    def __init__(self, mu: float, kappa: float, alpha: float, beta: float) -> None:
+        if np.ndim(mu) or not np.isfinite(mu):
+            raise ValueError(f"mu must be a finite number, not {mu!r}.")
+        weights = positive("kappa", kappa), positive("alpha", alpha), positive("beta", beta)
+        self._prior = (float(mu), 0.0, *weights)
+
+    def draw(self, rng: Generator, size: int, *natural: Any) -> Draws:
+        mu, _, kappa, alpha, beta = natural
+        sigma = np.sqrt(beta / np.maximum(rng.gamma(alpha, 1, size), 1e-200))
+        return {"mu": rng.normal(mu, sigma / math.sqrt(kappa)), "sigma": sigma}
+
+    def simulate(self, rng: Generator, shape: tuple[int, ...], **given: Any) -> np.ndarray:
+        return rng.normal(given["mu"], given["sigma"], shape)
+
+    def log_likelihood(self, y: np.ndarray, **given: Any) -> np.ndarray:
+        return stats.norm.logpdf(y, given["mu"], given["sigma"])
+
+    def to_model(self) -> pm.Model:
+        mean, _, kappa, alpha, beta = self._prior
+        with pm.Model(model=None) as model:
+            sigma = sigma_in_model(alpha, beta)
+            pm.Normal("y", pm.Normal("mu", mean, sigma / math.sqrt(kappa)), sigma, observed=[mean])
+        return model
+
+    def _first_state(self) -> Any:
+        return self._prior
+
+    def _states_after(self, state: Any, periods: Sequence[Period]) -> list[Any]:
+        mu, rest, kappa, alpha, beta = state
+        states = []
+        for period in periods:
+            count = period.size
+            if period.constants:
+                gap = period.constants[0][1] - mu - rest
+            else:
+                gaps = period.data["y"][~np.isnan(period.data["y"])] - mu
+                gap = float(gaps.mean()) - rest
+                beta += float(gaps.var()) * count / 2
+            step = gap * count / (kappa + count)
+            beta += kappa * gap * step / 2
+            moved = mu + (rest + step)
+            mu, rest = moved, (mu - moved) + (rest + step)
+            kappa, alpha = kappa + count, alpha + count / 2
+            states.append((mu, rest, kappa, alpha, beta))
+        return states
+
+    def _update(self, state: Any, periods: Sequence[Period]) -> Any:
+        return self._states_after(state, periods)[-1]
+
+    def _log_mass(self, state: Any) -> float:
+        _, _, kappa, alpha, beta = state
+        return math.lgamma(alpha) - alpha * math.log(beta) - 0.5 * math.log(kappa)
+
+    def _null(self, state: Any, data: Data, rng: Generator) -> Null:
+        mu, rest, kappa, alpha, beta = state
+        centred = Gaussian(np.array([[rest]]), np.array([[kappa]]), np.array([[2 * beta]]), 2 * alpha)
+        return null_of(centred, np.ones((len(data["y"]), 1)), data["y"][:, None] - mu, rng)
+
+    def _scan(
+        self, states: Sequence[Any], coming: Sequence[Period], lengths: Sequence[int]
+    ) -> tuple[Scan, list[Any]]:
+        after = self._states_after(states[-1], coming)
+        return scan_states([*states, *after], len(after), lengths), after
+
+    def _transfer(self, state: Any, reset: Reset) -> Any:
+        mu, rest, kappa, alpha, beta = state
+        first, forget = self._prior, reset.forget or ("mu", "sigma")
+        if "sigma" in forget:
+            scale, freedom = transferred_noise(2 * beta, 2 * alpha, 2 * first[3], 1, reset)
+            alpha, beta = first[3:] if reset.kind == "original" else (freedom / 2, scale / 2)
+        if "mu" in forget:
+            mu, rest = first[:2] if reset.kind == "original" else (mu, rest)
+            kappa = first[2] / reset.widen**2 if reset.spread is None else kappa / reset.spread**2
+        return mu, rest, kappa, alpha, beta
+
+    def _describe(self, state: Any) -> dict[str, str]:
+        mu, _, kappa, alpha, beta = state
+        return {
+            "mu": f"Normal(mu={show(mu)}, sigma=sigma * {show(kappa**-0.5)})",
+            "sigma": describe_sigma(alpha, beta),
+        }

@@ -1,0 +1,151 @@
+"""A conjugate family as a `Source`, and its closed-form `Posterior`."""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from ..detection.null import Null
+from ..errors import ModelError
+from ..labelled import as_dataset
+from ..options import Options
+from ..periods.period import Period, position_after
+from ..periods.schema import Schema, without_partial_rows
+from ..posterior import Draws, Layout, LazyGenerator, Scan
+from ..transfer.maps import Reset
+from .base import ConjugateFamily, joined
+
+
+class FamilySource:
+    is_ready = True
+
+    def __init__(self, family: ConjugateFamily, count: int) -> None:
+        self.family, self.count = family, count
+        self.has_exact_null = family._has_exact_null
+        self._schema = Schema(family._fields())
+        draws = family._draw(family._first_state(), 1, np.random.default_rng(0))
+        self.dimension = sum(values.size for values in draws.values())
+        discrete = ("y",) if family.discrete else ()
+        self.layout = Layout(tuple(draws), ("y",), discrete, family._dims, family._coords, ("y",))
+        self._warned: set[str] = set()
+
+    @property
+    def engine(self) -> "FamilySource":
+        return self
+
+    def prior(self, rng: LazyGenerator) -> "FamilyPosterior":
+        state = self.family._first_state()
+        return FamilyPosterior(self, state, state)
+
+    def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
+        position = 0 if previous is None else previous.position + 1
+        if self.has_exact_null and type(raw) is float and math.isfinite(raw):
+            return Period(label, position, {"y": np.array((raw,))}, 1, (("y", raw),))
+        data = self._schema.read(raw)
+        data["y"] = without_partial_rows("y", data["y"], data["y"].ndim - 1, self._warned)
+        return self._schema.period(self.family._prepare(data, previous), label, position)
+
+    def read_covariates(self, raw: Any, previous: Period | None) -> Period:
+        like = previous.data if previous else {}
+        data = self._schema.with_blank_observations(self._schema.read(raw, observed=False), like)
+        return Period(None, position_after(previous), self.family._prepare(data, previous), 0)
+
+    def following(self, data: Draws | None, previous: Period | None) -> Period:
+        if data is None:
+            return self.read_covariates(None, previous)
+        position = position_after(previous)
+        return self._schema.period(self.family._prepare(data, previous), position, position)
+
+    def with_options(self, options: Options) -> "FamilySource":
+        return FamilySource(self.family, options.draws)
+
+    def fingerprint(self, saved: dict | None) -> dict:
+        state = np.concatenate([np.ravel(part) for part in self.family._first_state()])
+        return {"family": type(self.family).__name__, "priors": state.astype(float)}
+
+
+@dataclass(slots=True, eq=False)
+class FamilyPosterior:
+    engine: FamilySource
+    state: Any
+    prior_state: Any
+
+    blur = 0.0
+    chains = 1
+    holds_draws = False
+    is_proper = True
+    problem = None
+
+    @property
+    def dimension(self) -> int:
+        return self.engine.dimension
+
+    @property
+    def sample_stats(self) -> Draws:
+        return {}
+
+    @property
+    def log_evidence(self) -> float:
+        log_mass = self.engine.family._log_mass
+        return log_mass(self.state) - log_mass(self.prior_state)
+
+    def absorb(self, periods: Sequence[Period], rng: LazyGenerator) -> "FamilyPosterior":
+        state = self.engine.family._update(self.state, periods)
+        return FamilyPosterior(self.engine, state, self.prior_state)
+
+    def settle(self, rng: LazyGenerator) -> "FamilyPosterior":
+        return self
+
+    def null(self, periods: Sequence[Period], rng: Generator) -> Null:
+        return self.engine.family._null(self.state, joined(periods), rng)
+
+    def scan(
+        self, anchors: Sequence[Any], coming: Sequence[Period], lengths: Sequence[int]
+    ) -> tuple[Scan, Any] | None:
+        engine, prior_state = self.engine, self.prior_state
+        if not engine.has_exact_null:
+            return None
+        scanned = engine.family._scan([anchor.state for anchor in anchors], coming, lengths)
+        return scanned and (
+            scanned[0],
+            (FamilyPosterior(engine, state, prior_state) for state in scanned[1]),
+        )
+
+    def log_predictive(self, periods: Sequence[Period]) -> float:
+        family = self.engine.family
+        return family._log_mass(family._update(self.state, periods)) - family._log_mass(self.state)
+
+    def transfer(self, reset: Reset, rng: LazyGenerator) -> "FamilyPosterior":
+        family = self.engine.family
+        if reset.function is None:
+            state = family._transfer(self.state, reset)
+            return FamilyPosterior(self.engine, state, state)
+        new = reset.function(as_dataset(self.draws(rng()), self.engine.layout, 1))
+        if type(new) is not type(family):
+            raise ModelError(
+                f"For a family, a transfer map must return a new {type(family).__name__}, not {new!r}."
+            )
+        state = family._continued(new._first_state(), self.state)
+        return FamilyPosterior(self.engine, state, state)
+
+    def strains(self, prior: Any, periods: Sequence[Period], rng: LazyGenerator) -> bool:
+        return True  # trying the fallbacks costs less than asking
+
+    def describe_prior(self) -> dict[str, str]:
+        return self.engine.family._describe(self.prior_state)
+
+    def draws(self, rng: Generator, period: Period | None = None) -> Draws:
+        return self.engine.family._draw(self.state, self.engine.count, rng)
+
+    def predict(self, period: Period, draws: Draws | int, rng: Generator) -> Draws:
+        family = self.engine.family
+        if isinstance(draws, int):
+            draws = family._draw(self.state, draws, rng)
+        return {"y": family._predict(self.state, draws, period.data, rng)}
+
+    def pointwise(self, period: Period, draws: Draws) -> Draws:
+        values = self.engine.family._pointwise(self.state, draws, period.data)
+        return {} if values is None else {"y": values}

@@ -1,0 +1,193 @@
+"""Linear regression, and the trend and autoregression that need only the series."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from ..errors import DataError
+from ..periods.period import Period, position_after
+from ..periods.schema import Field
+from ..posterior import Draws
+from ..transfer.maps import Reset
+from ..transfer.prior import Prior, show
+from .base import Data, positive
+from .gaussian import Gaussian, GaussianFamily
+from .multivariate import finite_vector, labels_of, positive_definite
+
+
+def sigma_in_model(alpha: float, beta: float) -> Any:
+    return pm.Deterministic("sigma", pm.math.sqrt(pm.InverseGamma("variance", alpha, beta)))
+
+
+def describe_sigma(alpha: float, beta: float) -> str:
+    return f"sqrt({Prior('InverseGamma', alpha=alpha, beta=beta)})"
+
+
+class _Regression(GaussianFamily):
+    _mean_names: tuple[str, ...] = ("coef",)
+    _noise_name = "sigma"
+
+    def _set_prior(self, mean: np.ndarray, kappa: Any, alpha: float, beta: float) -> None:
+        precision = positive_definite("kappa", kappa, len(mean))
+        scale = np.array([[2 * positive("beta", beta)]])
+        self._prior = Gaussian(mean[:, None], precision, scale, 2 * positive("alpha", alpha))
+
+    def _design(self, state: Gaussian, data: Data) -> np.ndarray:
+        return data["X"]
+
+    def _named(self, coefficients: np.ndarray, covariance: np.ndarray) -> Draws:
+        return {"coef": coefficients[..., 0], "sigma": np.sqrt(covariance[:, 0, 0])}
+
+    def _unnamed(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+        coefficients = np.column_stack([draws[name] for name in self._mean_names])
+        return coefficients[..., None], draws["sigma"][:, None, None] ** 2
+
+    def _describe(self, state: Any) -> dict[str, str]:
+        spread = np.sqrt(np.diag(np.linalg.inv(state.precision)))
+        names = np.resize(self._mean_names, len(spread))
+        words = {
+            name: f"Normal(mu={show(state.mean[names == name, 0])}, "
+            f"sigma=sigma * {show(spread[names == name])})"
+            for name in self._mean_names
+        }
+        return words | {"sigma": describe_sigma(state.freedom / 2, state.scale[0, 0] / 2)}
+
+    def _sigma(self) -> Any:
+        return sigma_in_model(self._prior.freedom / 2, self._prior.scale[0, 0] / 2)
+
+    def _regression_model(self, labels: Sequence) -> pm.Model:
+        prior = self._prior
+        with pm.Model(model=None, coords={"covariate": labels or range(len(prior.mean))}) as model:
+            design = pm.Data("X", np.ones((1, len(prior.mean))), dims=("row", "covariate"))
+            sigma = self._sigma()
+            root = np.linalg.cholesky(np.linalg.inv(prior.precision))
+            coef = pm.MvNormal("coef", prior.mean[:, 0], chol=sigma * root, dims="covariate")
+            pm.Normal("y", design @ coef, sigma, observed=[0.0], dims="row")
+        return model
+
+
+class LinearRegression(_Regression):
+    """``y ~ Normal(X @ coef, sigma)``, with ``sigma**2 ~ InverseGamma(alpha, beta)``.
+
+    Parameters
+    ----------
+    mu
+        The prior mean of ``coef``. If it is a Series, its index names the coefficients and the
+        columns to read as ``X``. For an intercept, give ``X`` a column of ones.
+    kappa
+        The prior precision of ``coef`` in units of ``1 / sigma**2``: a number, a diagonal or a
+        matrix.
+
+    Examples
+    --------
+    >>> family = LinearRegression(mu=[0, 0], kappa=0.01, alpha=2, beta=1)
+    """
+
+    def __init__(self, mu: Any, kappa: Any, alpha: float, beta: float) -> None:
+        self._set_prior(finite_vector("mu", mu), kappa, alpha, beta)
+        self._labels = tuple(labels_of(mu))
+        self._dims = {"coef": ("covariate",)}
+        self._coords = {"covariate": self._labels} if self._labels else {}
+
+    def _fields(self) -> list[Field]:
+        design = Field("X", (len(self._prior.mean),), rows="y", columns=self._labels)
+        return [*super()._fields(), design]
+
+    def to_model(self) -> pm.Model:
+        return self._regression_model(self._labels)
+
+
+class Autoregression(_Regression):
+    """Each value is an intercept plus a weighted sum of the `order` values before it.
+
+    The defaults suit a standardised series. ``coef`` holds the intercept and then the lags, with
+    prior mean 0 and the other parameters as in `LinearRegression`. A value whose lags are not all
+    known is not tested.
+
+    Examples
+    --------
+    >>> family = Autoregression(order=2)
+    """
+
+    def __init__(self, order: int = 1, kappa: Any = 0.1, alpha: float = 1, beta: float = 0.1) -> None:
+        if not isinstance(order, int | np.integer) or order < 1:
+            raise ValueError(f"order must be a whole number, at least 1, not {order!r}.")
+        self._set_prior(np.zeros(order + 1), kappa, alpha, beta)
+        self._dims = {"coef": ("covariate",)}
+        self._coords = {"covariate": ("intercept", *[f"lag {k + 1}" for k in range(order)])}
+
+    def _prepare(self, data: Data, previous: Period | None) -> Data:
+        order = len(self._prior.mean) - 1
+        if len(data["y"]) > 1:
+            raise DataError("an autoregression takes one value a period. Pass the series to run.")
+        value = data["y"] if len(data["y"]) else np.array([np.nan])
+        lags = np.full(order, np.nan)
+        if previous is not None:
+            lags = np.append(previous.data["value"], previous.data["X"][0, 1:-1])
+        y = value if np.isfinite(lags).all() else np.array([np.nan])
+        return {"y": y, "value": value, "X": np.append(1.0, lags)[None]}
+
+    def _predict(self, state: Any, draws: Draws, data: Data, rng: np.random.Generator) -> np.ndarray:
+        if np.isnan(data["X"]).any():
+            raise DataError("the last values are missing, so an autoregression cannot predict yet.")
+        return super()._predict(state, draws, data, rng)
+
+    def to_model(self) -> pm.Model:
+        """The same model in PyMC, where ``X`` holds a 1 and then the lagged values."""
+        return self._regression_model(self._coords["covariate"])
+
+
+class LinearTrend(_Regression):
+    """``y ~ Normal(level + slope * t, sigma)``, where ``t`` counts periods from the regime's start.
+
+    The defaults suit a standardised series. ``level`` and ``slope`` have prior mean 0, and `kappa`
+    holds their two precisions, as in `LinearRegression`.
+
+    Examples
+    --------
+    >>> family = LinearTrend()
+    """
+
+    _mean_names = ("level", "slope")
+
+    def __init__(self, kappa: Any = (0.01, 10.0), alpha: float = 1, beta: float = 0.1) -> None:
+        self._set_prior(np.zeros(2), kappa, alpha, beta)
+
+    def _prepare(self, data: Data, previous: Period | None) -> Data:
+        return data | {"t": np.full(len(data["y"]), float(position_after(previous)))}
+
+    def _design(self, state: Gaussian, data: Data) -> np.ndarray:
+        return np.column_stack([np.ones(len(data["t"])), data["t"] - state.origin])
+
+    def _named(self, coefficients: np.ndarray, covariance: np.ndarray) -> Draws:
+        level, slope = coefficients[..., 0].T
+        return {"level": level, "slope": slope, "sigma": np.sqrt(covariance[:, 0, 0])}
+
+    def _update(self, state: Any, periods: Sequence[Period]) -> Gaussian:
+        clock = max(state.clock, *[period.position + 1.0 for period in periods])
+        return super()._update(state, periods)._replace(clock=clock)
+
+    def _transfer(self, state: Any, reset: Reset) -> Gaussian:
+        """Carry the line forward to the new regime's start, and match it there."""
+        forward = np.array([[1, state.clock - state.origin], [0, 1]])
+        back = np.linalg.inv(forward)
+        moved = state._replace(
+            mean=forward @ state.mean, precision=back.T @ state.precision @ back, origin=state.clock
+        )
+        return super()._transfer(moved, reset)
+
+    def _continued(self, new: Any, state: Any) -> Gaussian:
+        return new._replace(origin=state.clock, clock=state.clock)
+
+    def to_model(self) -> pm.Model:
+        """The same model in PyMC, where ``t`` is a covariate that you pass."""
+        spread = np.linalg.inv(self._prior.precision)
+        pull = spread[0, 1] / spread[0, 0]
+        with pm.Model(model=None) as model:
+            sigma = self._sigma()
+            level = pm.Normal("level", 0, sigma * np.sqrt(spread[0, 0]))
+            slope = pm.Normal("slope", pull * level, sigma * np.sqrt(spread[1, 1] - pull * spread[0, 1]))
+            pm.Normal("y", level + slope * pm.Data("t", [0.0]), sigma, observed=[0.0])
+        return model

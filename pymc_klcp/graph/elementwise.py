@@ -1,0 +1,66 @@
+"""NumPy and SciPy equivalents of PyTensor's scalar operations."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Apply
+from scipy import special
+
+
+def _switch(condition: Any, yes: Any, no: Any) -> Any:
+    # Most switches guard a support, and nearly always go one way.
+    condition = np.asarray(condition)
+    count = np.count_nonzero(condition)
+    if 0 < count < condition.size:
+        return np.where(condition, yes, no)
+    chosen = np.asarray(yes if count else no)
+    shape = np.broadcast(condition, yes, no).shape
+    return chosen if chosen.shape == shape else np.broadcast_to(chosen, shape)
+
+
+def softplus(value: Any) -> Any:
+    return np.maximum(value, 0) + np.log1p(np.exp(-np.abs(value)))
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    if np.size(exponent) == 1 and np.ndim(exponent) <= np.ndim(base):
+        return np.asarray(base, dtype=float) ** float(np.ravel(exponent)[0])
+    return np.float_power(base, exponent)
+
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "Add": lambda *values: functools.reduce(np.add, values),
+    "Mul": lambda *values: functools.reduce(np.multiply, values),
+    "Pow": _power,
+    "Reciprocal": lambda value: np.true_divide(1.0, value),
+    "Switch": _switch,
+    "Second": lambda like, value: np.broadcast_to(value, np.broadcast(like, value).shape),
+    "Identity": lambda value: value,
+    "Clip": np.clip,
+    "Sigmoid": lambda value: 1 / (1 + np.exp(-value)),
+    "Softplus": softplus,
+    "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+    "Psi": special.digamma,
+    "TriGamma": lambda value: special.polygamma(1, value),
+    "PolyGamma": special.polygamma,
+}
+
+
+def lower_elementwise(node: Apply) -> Callable[..., Any] | None:
+    scalar_op, dtype = node.op.scalar_op, np.dtype(node.outputs[0].type.dtype)
+    name = type(scalar_op).__name__
+    if name == "Cast":
+        target = {"f": np.float64, "b": np.bool_}.get(dtype.kind, np.int64)
+        return lambda value: np.asarray(value).astype(target, copy=False)
+    function = _FUNCTIONS.get(name)
+    if function is None and getattr(scalar_op, "nfunc_spec", None):
+        path = scalar_op.nfunc_spec[0]
+        function = getattr(special if path.startswith("scipy") else np, path.split(".")[-1], None)
+    if function is None:
+        return None
+    if dtype.kind != "b" and all(v.type.dtype == "bool" for v in node.inputs):
+        # NumPy adds booleans as "or"; PyTensor counts them.
+        return lambda *values: function(*[np.asarray(value, dtype=np.int64) for value in values])
+    return function

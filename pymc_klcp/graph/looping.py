@@ -1,0 +1,112 @@
+"""Batch conventions, and the slow path that runs any operation one draw at a time."""
+
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor
+from pytensor.graph.basic import Apply
+from pytensor.scan.op import Scan
+from pytensor.tensor import TensorType
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.random.type import RandomType
+
+# PyTensor's flags and compiled functions are global, mutable state.
+PYTENSOR_LOCK = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Randomness:
+    """A generator, and the batch shape that every random variable fills independently."""
+
+    rng: np.random.Generator
+    batch: tuple[int, ...] = ()
+
+
+def widen(value: Any) -> Any:
+    """Use 64 bits throughout; PyTensor stores small constants as int8 or float32."""
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "iuf":
+        return np.asarray(value, dtype=float if value.dtype.kind == "f" else np.int64)
+    return value
+
+
+def batch_shape(value: Any, core_ndim: int) -> tuple[int, ...]:
+    shape = getattr(value, "shape", ())
+    return shape[: len(shape) - core_ndim]
+
+
+def core_shape(value: Any, core_ndim: int) -> tuple[int, ...]:
+    shape = getattr(value, "shape", ())
+    return shape[len(shape) - core_ndim :]
+
+
+def core_ndims(variables: Sequence[Any]) -> list[int]:
+    return [getattr(variable.type, "ndim", 0) for variable in variables]
+
+
+def loop_over_batch(node: Apply) -> Callable[..., Any]:
+    """Run the node's own implementation for each element of the batch."""
+    ndims = core_ndims(node.inputs)
+    perform = _performer(node)
+
+    def run(*values: Any) -> Any:
+        randomness = next((v for v in values if isinstance(v, Randomness)), None)
+        shapes = [batch_shape(value, ndim) for value, ndim in zip(values, ndims, strict=True)]
+        batch = np.broadcast_shapes(*shapes, randomness.batch if randomness else ())
+        full = [
+            np.broadcast_to(value, batch + core_shape(value, ndim)) if shape else value
+            for value, shape, ndim in zip(values, shapes, ndims, strict=True)
+        ]
+        results = [
+            perform([v[index] if shape else v for v, shape in zip(full, shapes, strict=True)])
+            for index in np.ndindex(batch)
+        ]
+        outputs = [
+            randomness if isinstance(output.type, RandomType) else _stack(column, batch)
+            for output, column in zip(node.outputs, zip(*results, strict=True), strict=True)
+        ]
+        return outputs[0] if len(outputs) == 1 else outputs
+
+    return run
+
+
+def _stack(column: Sequence[Any], batch: tuple[int, ...]) -> Any:
+    if not batch:
+        return widen(column[0])
+    # A Scan that stops on a condition gives each draw its own length; its end is what counts.
+    if np.ndim(column[0]):
+        shortest = min(len(value) for value in column)
+        column = [value[len(value) - shortest :] for value in column]
+    return widen(np.stack(column)).reshape(batch + np.shape(column[0]))
+
+
+def _performer(node: Apply) -> Callable[[list[Any]], list[Any]]:
+    def typed(variable: Any, value: Any) -> Any:
+        if isinstance(value, Randomness):
+            return np.random.default_rng(value.rng.integers(2**63))
+        if isinstance(variable.type, TensorType):
+            return np.array(value, dtype=variable.type.dtype)
+        return value
+
+    compiled: list[Any] = []
+
+    def perform(values: list[Any]) -> list[Any]:
+        values = [typed(v, value) for v, value in zip(node.inputs, values, strict=True)]
+        if not isinstance(node.op, Scan | Blockwise):
+            storage: list[list[Any]] = [[None] for _ in node.outputs]
+            node.op.perform(node, values, storage)
+            return [cell[0] for cell in storage]
+        with PYTENSOR_LOCK:
+            if not compiled:
+                inputs = [variable.type() for variable in node.inputs]
+                outputs = node.clone_with_new_inputs(inputs).outputs
+                compiled.append(
+                    pytensor.function(
+                        inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore"
+                    )
+                )
+            return compiled[0](*values)
+
+    return perform

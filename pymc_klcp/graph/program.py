@@ -1,0 +1,159 @@
+"""Compile a PyTensor graph, once, into NumPy calls that accept any batch axes.
+
+The graph describes one draw and one replicate. Every input may carry extra leading axes,
+which broadcast against each other, so one program serves draws, replicates and periods.
+`vectorize_graph` with PyTensor's own back ends takes half a minute to compile cold, and shares
+one random draw across a batch when no parent is batched; this takes milliseconds.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.random.type import RandomType
+
+from .looping import Randomness, loop_over_batch, widen
+from .rules import lower
+
+_RANDOMNESS = 0  # the slot that stands for every random generator in the graph
+
+
+@dataclass(frozen=True, slots=True)
+class _Call:
+    function: Callable[..., Any]
+    reads: tuple[int, ...]
+    writes: tuple[int, ...]
+
+
+class Program:
+    """A compiled graph. Inputs are passed by the names of their variables."""
+
+    compilations = 0
+
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+        Program.compilations += 1
+        self._values: list[Any] = [None] * (1 + len(inputs))
+        self._calls: list[_Call] = []
+        self.vectorised = True
+        """False if some operation has to loop over the batch in Python."""
+        slots = {variable: slot for slot, variable in enumerate(inputs, 1)}
+        self._inputs = {str(variable.name): slot for variable, slot in slots.items()}
+        self._outputs = self._add_graph(outputs, slots)
+        self._calls = _needed(self._calls, self._outputs)
+        self._whole = self.bind({})
+
+    def _new_slot(self, value: Any = None) -> int:
+        self._values.append(value)
+        return len(self._values) - 1
+
+    def _add_graph(self, outputs: Sequence[Variable], slots: dict[Variable, int]) -> list[int]:
+        def slot_of(variable: Variable) -> int:
+            if isinstance(variable.type, RandomType):
+                return _RANDOMNESS
+            if variable not in slots:
+                slots[variable] = self._new_slot(_leaf_value(variable))
+            return slots[variable]
+
+        for node in toposort(outputs, blockers=list(slots)):
+            reads = [slot_of(variable) for variable in node.inputs]
+            if isinstance(node.op, OpFromGraph):
+                inner = dict(zip(node.op.inner_inputs, reads, strict=True))
+                writes = self._add_graph(node.op.inner_outputs, inner)
+            else:
+                function = lower(node)
+                if function is None:
+                    function, self.vectorised = loop_over_batch(node), False
+                writes = [self._new_slot() for _ in node.outputs]
+                self._calls.append(_Call(function, tuple(reads), tuple(writes)))
+            slots.update(zip(node.outputs, writes, strict=True))
+        return [slot_of(variable) for variable in outputs]
+
+    def bind(self, fixed: Mapping[str, Any]) -> "BoundProgram":
+        """Compute now all that depends on `fixed` alone, and return the rest."""
+        base = self.__dict__.get("_whole")
+        values = list(base.values if base else self._values)
+        known = set(base.known if base else ())
+        if base is None:
+            written = {slot for call in self._calls for slot in call.writes}
+            known = set(range(len(self._inputs) + 1, len(values))) - written
+        for name, value in fixed.items():
+            if name in self._inputs:
+                values[self._inputs[name]] = value
+                known.add(self._inputs[name])
+        later = []
+        with np.errstate(all="ignore"):
+            for call in base.calls if base else self._calls:
+                if known.issuperset(call.reads):
+                    _execute(call, values)
+                    known.update(call.writes)
+                else:
+                    later.append(call)
+        return BoundProgram(self._inputs, self._outputs, later, values, known)
+
+    def __call__(self, given: Mapping[str, Any], randomness: Randomness | None = None) -> list:
+        return self._whole(given, randomness)
+
+
+class BoundProgram:
+    """A program of which part has been computed."""
+
+    def __init__(
+        self,
+        inputs: dict[str, int],
+        outputs: list[int],
+        calls: list[_Call],
+        values: list[Any],
+        known: set[int],
+    ) -> None:
+        self.inputs, self.outputs = inputs, outputs
+        self.calls, self.values, self.known = calls, values, known
+        # Freeing each array after its last use keeps the working set in the cache.
+        last_use = {slot: step for step, call in enumerate(calls) for slot in call.reads}
+        self._frees: list[list[int]] = [[] for _ in calls]
+        for slot, step in last_use.items():
+            if slot not in outputs:
+                self._frees[step].append(slot)
+
+    def __call__(self, given: Mapping[str, Any], randomness: Randomness | None = None) -> list:
+        values = list(self.values)
+        values[_RANDOMNESS] = randomness
+        for name, value in given.items():
+            if name in self.inputs:
+                values[self.inputs[name]] = value
+        with np.errstate(all="ignore"):
+            for call, frees in zip(self.calls, self._frees, strict=True):
+                _execute(call, values)
+                for slot in frees:
+                    values[slot] = None
+        return [values[slot] for slot in self.outputs]
+
+
+def _execute(call: _Call, values: list[Any]) -> None:
+    result = call.function(*[values[slot] for slot in call.reads])
+    if len(call.writes) == 1:
+        values[call.writes[0]] = result
+    else:
+        for slot, value in zip(call.writes, result, strict=True):
+            values[slot] = value
+
+
+def _needed(calls: list[_Call], outputs: list[int]) -> list[_Call]:
+    wanted, kept = set(outputs), []
+    for call in reversed(calls):
+        if wanted.intersection(call.writes):
+            wanted.update(call.reads)
+            kept.append(call)
+    return kept[::-1]
+
+
+def _leaf_value(variable: Variable) -> Any:
+    if isinstance(variable, Constant):
+        return widen(variable.data)
+    if isinstance(variable, SharedVariable):
+        return widen(variable.get_value())
+    raise KeyError(f"the graph depends on {variable}, which is not one of its inputs")

@@ -1,0 +1,202 @@
+"""The monitor that users hold. `loop.py` has the algorithm that it runs."""
+
+import os
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from . import checkpoint
+from .options import Options
+from .periods.splitting import split
+from .progress import progress_bar
+from .randomness import seed_from
+from .records import ChangePoint, Step
+from .results import display, inference_data, tables
+from .results.view import View
+from .run import Run
+from .transfer.maps import MomentMatch, Transfer
+
+
+class SequentialKLMonitor:
+    """Watch a model's parameters for changes, one period at a time.
+
+    Parameters
+    ----------
+    model
+        A ``pm.Model`` of one period, a function from one period's data to such a model, a
+        ``bambi.Model``, or a family from ``pymc_klcp.families``. Its data are only a template.
+    alpha
+        The most false alarms per period, counted up to the first alarm. 0 is plain Bayesian
+        updating; 1 is a change in every period after the first.
+    lookback
+        The longest run of recent periods tested together. 1 is the paper's test.
+    tail
+        ``"upper"``, or ``"both"`` for the paper's equal-tailed test with no guard.
+    ties
+        ``"conservative"``, or ``"random"`` for an exact level on discrete data.
+    confirm
+        Periods to wait before a lone surprise counts as a change rather than an outlier.
+    transfer
+        The prior after a change: `MomentMatch`, `Restart`, or a function of the posterior.
+    sampler
+        ``"smc"``, ``"nuts"``, ``"laplace"``, or a function ``(model, random_seed)`` that returns
+        InferenceData. A family needs none.
+    sample_kwargs
+        Passed to ``pm.sample`` under ``"nuts"``.
+    draws
+        The number of posterior draws.
+    null_draws
+        Replicates for each window. None stops as soon as the decision is clear.
+    history
+        The number of recent periods whose draws are kept. None keeps all.
+    random_seed, progressbar
+        As in PyMC.
+
+    Examples
+    --------
+    >>> from pymc_klcp.families import GammaPoisson
+    >>> monitor = SequentialKLMonitor(GammaPoisson(2, 1), random_seed=1, progressbar=False)
+    >>> monitor.run([2, 1, 3, 2, 2, 1, 14, 12]).change_points[0].start
+    6
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        *,
+        alpha: float = 0.01,
+        lookback: int = 32,
+        tail: str = "upper",
+        ties: str = "conservative",
+        confirm: int = 0,
+        transfer: Transfer = MomentMatch(),  # noqa: B008 (it is immutable)
+        sampler: str | Callable[..., Any] = "smc",
+        sample_kwargs: Mapping[str, Any] | None = None,
+        draws: int = 1000,
+        null_draws: int | None = None,
+        history: int | None = 1000,
+        random_seed: Any = None,
+        progressbar: bool = True,
+    ) -> None:
+        options = Options(
+            alpha, lookback, tail, ties, confirm, transfer, sampler, sample_kwargs, draws,
+            null_draws, history, seed_from(random_seed), bool(progressbar),
+        )
+        self._run = Run.open(model, options)
+
+    @classmethod
+    def _of(cls, run: Run) -> "SequentialKLMonitor":
+        monitor = cls.__new__(cls)
+        monitor._run = run
+        return monitor
+
+    def update(self, data: Any, label: Hashable = None) -> Step:
+        """Test one period, then update or transfer. If it fails, nothing has changed.
+
+        `data` is a mapping or table keyed by the names of observed variables and ``pm.Data``, or
+        a bare value or array where one observed variable is all that varies. `label` defaults to
+        the number of periods so far.
+        """
+        for _ in self._run.feed(iter([(label, data)]), read_ahead=False):
+            pass
+        return self._run.history.records[-1].step()
+
+    def run(self, data: Any, by: Any = None) -> "SequentialKLMonitor":
+        """Call `update` on each period, with dates in order. If one fails, the earlier ones stand.
+
+        Without `by`, each row is a period, labelled by the index. `by` is a column, a dimension
+        or a ``pd.Grouper``.
+        """
+        periods, total = split(data, by)
+        with progress_bar("periods", total, self._run.options.progressbar) as report:
+            progress: Iterator[int] = self._run.feed(periods, read_ahead=total is not None)
+            for done in progress:
+                report(done, len(self._run.changes))
+        return self
+
+    @property
+    def _view(self) -> View:
+        return self._run.view()
+
+    @property
+    def steps(self) -> Sequence[Step]:
+        """The outcome of each period."""
+        return self._run.history.steps()
+
+    @property
+    def change_points(self) -> tuple[ChangePoint, ...]:
+        """The changes so far. One that was reported is never revised."""
+        return tuple(change.point for change in self._run.changes)
+
+    @property
+    def outliers(self) -> tuple[Hashable, ...]:
+        """The labels of the periods set aside under `confirm`."""
+        state, records = self._run.state, self._run.history.records
+        return tuple(records[at].period.label for at in state.outliers) if state else ()
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """The current draws, with the model's dims, coords and deterministics."""
+        return self._view.current_posterior()
+
+    @property
+    def priors(self) -> tuple[dict[str, str], ...]:
+        """The prior of each regime, in words, by variable."""
+        return self._view.priors()
+
+    def predict(self, data: Any = None) -> xr.Dataset:
+        """Predictive draws of the next period, given its covariates."""
+        return self._run.predict(data)
+
+    def summary(
+        self, var_names: str | Sequence[str] | None = None, ci_prob: float | None = None
+    ) -> pd.DataFrame:
+        """Each parameter at the end of each regime, with an equal-tailed interval."""
+        return tables.summary(self._view, var_names, ci_prob)
+
+    def what_changed(
+        self,
+        change: ChangePoint | None = None,
+        var_names: str | Sequence[str] | None = None,
+        ci_prob: float | None = None,
+    ) -> pd.DataFrame:
+        """Each parameter before and after a change, the one with the most evidence first.
+
+        `change` is one of `change_points`, by default the latest. `var_names` may name
+        deterministics.
+        """
+        return tables.what_changed(self._view, change, var_names, ci_prob)
+
+    def start_probabilities(self, change: ChangePoint | None = None) -> pd.Series:
+        """The probability of each candidate start, as it stood when the change was reported."""
+        return tables.start_probabilities(self._view, change)
+
+    def to_inference_data(self, period: Hashable = None) -> Any:
+        """The whole run or, given a label, that period as an ordinary fit."""
+        if period is None:
+            return inference_data.whole_run(self._view)
+        return inference_data.one_period(self._view, period)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write a checkpoint. An older file at `path` stays whole until the new one is."""
+        checkpoint.save(self._run, path)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike,
+        model: Any,
+        *,
+        transfer: Callable[..., Any] | None = None,
+        sampler: Callable[..., Any] | None = None,
+    ) -> "SequentialKLMonitor":
+        """Resume from a checkpoint. A file holds no code, so pass your own functions again."""
+        return cls._of(checkpoint.load(path, model, transfer, sampler))
+
+    def __repr__(self) -> str:
+        return display.as_text(self._run.options, self._run.history, self.change_points)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._run.options, self._run.history, self._run.changes, self.outliers)

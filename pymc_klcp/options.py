@@ -1,0 +1,82 @@
+"""The monitor's options, checked once."""
+
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from .transfer.maps import MomentMatch, Restart, Transfer
+
+SMALLEST_ALPHA = 1e-6
+LONGEST_LOOKBACK = 4096
+
+PAPER: Mapping[str, Any] = MappingProxyType(
+    {"lookback": 1, "tail": "both", "ties": "random", "transfer": MomentMatch(fallback=False)}
+)
+"""The options that give the method as Rigat and Smith (2009) published it."""
+
+
+@dataclass(frozen=True)
+class Options:
+    alpha: float
+    lookback: int
+    tail: str
+    ties: str
+    confirm: int
+    transfer: Transfer
+    sampler: str | Callable[..., Any]
+    sample_kwargs: Mapping[str, Any] | None
+    draws: int
+    null_draws: int | None
+    history: int | None
+    seed: int
+    progressbar: bool
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.alpha, numbers.Real) or not 0 <= float(self.alpha) <= 1:
+            raise ValueError(f"alpha must be a number from 0 to 1, not {self.alpha!r}.")
+        if 0 < float(self.alpha) < SMALLEST_ALPHA:
+            raise ValueError(
+                f"alpha must be 0 or at least {SMALLEST_ALPHA:g}, not {self.alpha!r}: a smaller "
+                "one needs more replicates than can be simulated."
+            )
+        _whole("lookback", self.lookback, 1, LONGEST_LOOKBACK)
+        _whole("confirm", self.confirm, 0)
+        _whole("draws", self.draws, 50)
+        if self.null_draws is not None:
+            _whole("null_draws", self.null_draws, 1)
+        if self.history is not None:
+            _whole("history", self.history, 0)
+        _one_of("tail", self.tail, ("upper", "both"))
+        _one_of("ties", self.ties, ("conservative", "random"))
+        if not callable(self.sampler):
+            _one_of("sampler", self.sampler, ("smc", "nuts", "laplace"))
+        if self.sample_kwargs and self.sampler != "nuts":
+            raise ValueError("sample_kwargs go to pm.sample, so they need sampler='nuts'.")
+        if taken := {"model", "random_seed", "return_inferencedata"} & set(self.sample_kwargs or ()):
+            raise ValueError(f"The monitor sets {sorted(taken)} itself; drop them from sample_kwargs.")
+        is_map = isinstance(self.transfer, MomentMatch | Restart) or callable(self.transfer)
+        if not is_map or isinstance(self.transfer, type):
+            raise ValueError(
+                f"transfer must be MomentMatch(...), Restart() or a function, not {self.transfer!r}."
+            )
+        # NumPy's scalars are welcome, and are stored as Python's own.
+        object.__setattr__(self, "alpha", float(self.alpha))
+        for name in ("lookback", "confirm", "draws", "null_draws", "history"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, int(getattr(self, name)))
+
+
+def _whole(name: str, value: Any, least: int, most: float = np.inf) -> None:
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_whole or not least <= value <= most:
+        bounds = f"at least {least}" if most == np.inf else f"from {least} to {most}"
+        raise ValueError(f"{name} must be a whole number, {bounds}, not {value!r}.")
+
+
+def _one_of(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {choices}, not {value!r}.")

@@ -1,0 +1,55 @@
+"""Find a model's variables among the names in a user's data."""
+
+import difflib
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from ..errors import DataError
+from .values import is_polars
+
+
+def named_columns(data: Any) -> dict[Any, Any] | None:
+    """The parts of the data by name, or None for a bare value or array."""
+    if isinstance(data, pd.DataFrame):
+        if data.columns.has_duplicates:
+            name = data.columns[data.columns.duplicated()][0]
+            raise DataError(f"two columns are called {name!r}. Drop or rename one.")
+        levels = {n: data.index.get_level_values(n) for n in data.index.names if n is not None}
+        return levels | dict(data.items())
+    if isinstance(data, xr.Dataset):
+        return {name: data[name] for name in data.variables}
+    if isinstance(data, Mapping):
+        return dict(data)
+    if is_polars(data) and hasattr(data, "columns"):
+        return {name: data[name] for name in data.columns}
+    names = getattr(getattr(data, "dtype", None), "names", None)
+    return {name: data[name] for name in names} if names else None
+
+
+def _folded(name: Any) -> str:
+    return "".join(str(name).casefold().replace("\ufeff", "").replace("_", " ").split())
+
+
+def find(names: Sequence[str], offered: Iterable[Any], taken: Iterable[str] = ()) -> Any:
+    """The offered name that means one of `names`, or None. `taken` are other variables' names."""
+    offered, taken = list(offered), set(taken) - set(names)
+    for name in names:
+        if name in offered:
+            return name
+    short = [name.rpartition("::")[2] for name in names]
+    rivals = {_folded(name.rpartition("::")[2]) for name in taken}
+    wanted = {_folded(name) for name in [*names, *short]} - rivals
+    close = [name for name in offered if _folded(name) in wanted and name not in taken]
+    if len(close) > 1:
+        raise DataError(f"{close[0]!r} and {close[1]!r} could both be {names[0]!r}. Rename one.")
+    return close[0] if close else None
+
+
+def not_found(name: str, offered: Iterable[Any]) -> DataError:
+    offered = [str(other) for other in offered]
+    nearest = difflib.get_close_matches(name, offered, n=1, cutoff=0.5)
+    hint = f"The nearest is {nearest[0]!r}" if nearest else f"They hold {offered[:12]}"
+    return DataError(f"{name!r} is not in the data. {hint}; add {name!r} or rename a column.")

@@ -1,0 +1,55 @@
+"""One period's validated data, and a growing sequence of them."""
+
+from collections.abc import Collection, Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(slots=True, eq=False)
+class Period:
+    label: Hashable
+    position: int
+    data: dict[str, np.ndarray]
+    """Covariates and observed values, with NaN where a value is missing."""
+    size: int
+    """The number of observed values that are not missing."""
+    constants: tuple[tuple[str, float], ...] = ()
+    """The continuous observed variables that hold one value throughout, with that value."""
+    raw: Any = None
+    """The data as the user gave them, kept only where the model is built from them."""
+
+    def without(self, names: Collection[str]) -> "Period":
+        """The same period with some observed variables missing."""
+        blank = {name: np.full_like(self.data[name], np.nan) for name in names}
+        lost = sum(np.count_nonzero(~np.isnan(self.data[name])) for name in names)
+        return Period(self.label, self.position, self.data | blank, self.size - lost)
+
+
+def position_after(previous: Period | None) -> int:
+    return 0 if previous is None else previous.position + 1
+
+
+@dataclass(slots=True, eq=False)
+class PeriodLog:
+    """An immutable sequence. Logs that extend one another share one list, so growing is cheap."""
+
+    shared: list[Period] | None = None
+    length: int = 0
+
+    def __len__(self) -> int:
+        return self.length
+
+    def plus(self, periods: Iterable[Period]) -> "PeriodLog":
+        shared = self.shared
+        if shared is None or len(shared) != self.length:
+            shared = self.last(self.length)
+        shared.extend(periods)
+        return PeriodLog(shared, len(shared))
+
+    def last(self, count: int) -> list[Period]:
+        return self.shared[max(self.length - count, 0) : self.length] if self.shared else []
+
+    def all(self) -> list[Period]:
+        return self.last(self.length)

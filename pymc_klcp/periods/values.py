@@ -1,0 +1,96 @@
+"""Read numbers however they are held: as text, objects, masked arrays or names of groups."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError
+
+_BLANKS = {"", "na", "n/a", "nan", "none", "null", "<na>", "#n/a"}
+_TRUTHS = {"true": 1.0, "false": 0.0}
+
+
+def is_polars(data: Any) -> bool:
+    return type(data).__module__.startswith("polars")
+
+
+def as_array(value: Any) -> np.ndarray:
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), None, value.data.astype(object))
+    if is_polars(value):
+        value = value.to_list() if hasattr(value, "to_list") else value.rows()
+    if isinstance(value, Iterator):
+        value = list(value)
+    if isinstance(value, list | tuple) and any(np.ma.isMaskedArray(item) for item in value):
+        value = [as_array(item).tolist() for item in value]
+    try:
+        return np.asarray(value)
+    except ValueError:
+        raise DataError("has rows of different lengths. Pad the short ones with NaN.") from None
+
+
+def as_numbers(value: Any, levels: Sequence[tuple] = ()) -> np.ndarray:
+    """A new float array, with NaN for missing values. Names become positions in `levels`."""
+    array = as_array(value)
+    if array.dtype.kind in "mMc":
+        raise DataError(f"holds values of type {array.dtype}. Convert them to real numbers.")
+    is_category = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
+    if levels and (codes := _as_codes(array, levels, is_category)) is not None:
+        return codes
+    if array.dtype.kind in "biuf":
+        return array.astype(float)
+    numbers = [_as_number(item, levels) for item in array.ravel().tolist()]
+    return np.array(numbers, dtype=float).reshape(array.shape)
+
+
+def _is_blank(item: Any) -> bool:
+    if isinstance(item, str):
+        return item.strip().lower() in _BLANKS
+    return item is np.ma.masked or (np.ndim(item) == 0 and bool(pd.isna(item)))
+
+
+def _as_codes(array: np.ndarray, levels: Sequence[tuple], is_category: bool) -> np.ndarray | None:
+    plain_numbers = array.dtype.kind in "biuf" and not is_category
+    for labels in levels:
+        code = {label: position for position, label in enumerate(labels)}
+        # Numbers are positions, unless no label could be mistaken for one.
+        if plain_numbers and (
+            isinstance(labels[0], str) or any(position in code for position in range(len(labels)))
+        ):
+            continue
+        items = [
+            item.strip() if isinstance(item, str) and item not in code else item
+            for item in array.ravel().tolist()
+        ]
+        codes = [code.get(item, np.nan if _is_blank(item) else None) for item in items]
+        if None not in codes:
+            return np.array(codes, dtype=float).reshape(array.shape)
+    return None
+
+
+def _as_number(item: Any, levels: Sequence[tuple]) -> float:
+    if _is_blank(item):
+        return np.nan
+    if isinstance(item, str):
+        item = item.strip().replace("\N{MINUS SIGN}", "-")
+        if item.lower() in _TRUTHS:
+            return _TRUTHS[item.lower()]
+    try:
+        return float(item)
+    except (TypeError, ValueError):
+        pass
+    if levels:
+        if any(item in labels for labels in levels):
+            return np.nan  # the unknown name beside it is the one to report
+        raise DataError(
+            f"holds {item!r}, which is not in the model's coords. List every group there, "
+            "those that come late too."
+        )
+    if isinstance(item, str) and "," in item:
+        raise DataError(
+            f"holds {item!r}, where the comma could mark decimals or thousands. Say which when "
+            "you read the file, with decimal= or thousands=."
+        )
+    raise DataError(f"holds {item!r}, which is not a number. Use NaN for a missing value.")

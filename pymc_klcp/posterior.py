@@ -1,0 +1,151 @@
+"""The protocols: all that the monitor knows about models and inference."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+    from .detection.null import Null
+    from .options import Options
+    from .periods.period import Period
+    from .transfer.maps import Reset
+
+Draws = dict[str, np.ndarray]
+"""Equally weighted draws by name, each as (draws, ...)."""
+
+LazyGenerator = Callable[[], "Generator"]
+"""Gives a step's generator. Closed forms never ask, and so never pay for seeding it."""
+
+
+class Scan(NamedTuple):
+    """Exact tail probabilities for a block of periods, as (periods, windows)."""
+
+    kl: np.ndarray
+    sizes: np.ndarray
+    """The number of values in each window; 0 where the regime is too young for it."""
+    kl_tail: np.ndarray
+    surprise_tail: np.ndarray
+    too_good_tail: np.ndarray
+
+
+class Posterior(Protocol):
+    """An immutable distribution over the parameters. With no periods absorbed, it is a prior."""
+
+    @property
+    def dimension(self) -> int:
+        """The number of free parameters."""
+
+    @property
+    def blur(self) -> float:
+        """How much Monte Carlo noise weakens the correlation between windows."""
+
+    @property
+    def is_proper(self) -> bool: ...
+
+    @property
+    def holds_draws(self) -> bool:
+        """Whether keeping it for every period would fill the memory."""
+
+    @property
+    def log_evidence(self) -> float:
+        """The log marginal likelihood of its periods, up to a term in the data alone."""
+
+    @property
+    def problem(self) -> str | None:
+        """Why it may be inaccurate, in words for the user."""
+
+    @property
+    def sample_stats(self) -> Draws: ...
+
+    @property
+    def chains(self) -> int: ...
+
+    def absorb(self, periods: Sequence[Period], rng: LazyGenerator) -> Posterior:
+        """Bayes' rule."""
+
+    def settle(self, rng: LazyGenerator) -> Posterior:
+        """The same distribution from the user's chosen sampler, if `absorb` used a quicker one."""
+
+    def null(self, periods: Sequence[Period], rng: Generator) -> Null:
+        """The statistic for these periods together, and its posterior-predictive null."""
+
+    def scan(
+        self, anchors: Sequence[Posterior], coming: Sequence[Period], lengths: Sequence[int]
+    ) -> tuple[Scan, Iterator[Posterior]] | None:
+        """All windows of many periods, and the posterior after each; None with no exact null."""
+
+    def log_predictive(self, periods: Sequence[Period]) -> float:
+        """What absorbing these periods would add to `log_evidence`, estimated cheaply."""
+
+    def transfer(self, reset: Reset, rng: LazyGenerator) -> Posterior:
+        """The prior of the next regime."""
+
+    def strains(self, prior: Posterior, periods: Sequence[Period], rng: LazyGenerator) -> bool:
+        """Whether `prior` may have held this fit back. False saves trying the fallbacks."""
+
+    def describe_prior(self) -> dict[str, str]: ...
+
+    def draws(self, rng: Generator, period: Period | None = None) -> Draws:
+        """Parameters and deterministics. Those that run along the rows need a `period`."""
+
+    def predict(self, period: Period, draws: Draws | int, rng: Generator) -> Draws:
+        """The observed variables, for that many fresh draws or for each of the given ones."""
+
+    def pointwise(self, period: Period, draws: Draws) -> Draws:
+        """The log-likelihood of each observation at each draw."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The names that results carry."""
+
+    parameters: tuple[str, ...]
+    observed: tuple[str, ...]
+    discrete: tuple[str, ...]
+    """The observed variables that are whole numbers."""
+    dims: dict[str, tuple[str | None, ...]]
+    coords: dict[str, tuple]
+    """Labels of every dim but those along the rows."""
+    added_rows: tuple[str, ...] = ()
+    """Observed variables to which a leading axis of rows was added."""
+
+
+class Source(Protocol):
+    """A model in any of the forms that users have."""
+
+    @property
+    def is_ready(self) -> bool:
+        """False while a function has had no data to build its model from."""
+
+    @property
+    def has_exact_null(self) -> bool:
+        """Whether reading periods ahead can speed a run up."""
+
+    @property
+    def layout(self) -> Layout: ...
+
+    @property
+    def engine(self) -> Any:
+        """What its posteriors refer to; it is rebuilt, not saved."""
+
+    def prior(self, rng: LazyGenerator) -> Posterior: ...
+
+    def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
+        """Validate the period that follows `previous`."""
+
+    def read_covariates(self, raw: Any, previous: Period | None) -> Period:
+        """A period to predict, with its observed values missing."""
+
+    def following(self, data: Draws | None, previous: Period | None) -> Period:
+        """A period from data that need no checks, or else from the model's template."""
+
+    def with_options(self, options: Options) -> Source: ...
+
+    def fingerprint(self, saved: dict | None) -> dict:
+        """Facts that tell models apart. Given saved ones, it measures at the same points."""

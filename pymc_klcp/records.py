@@ -1,0 +1,69 @@
+"""What the monitor reports."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class ChangePoint:
+    """A detected change, in the user's labels.
+
+    Attributes
+    ----------
+    start
+        The most probable first period of the new regime.
+    detected_at
+        The period at which the change was reported.
+    p_value
+        The p-value of the alarm.
+    groups
+        Under ``MomentMatch(groups=...)``, the groups that changed.
+    """
+
+    start: Hashable
+    detected_at: Hashable
+    p_value: float
+    groups: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        groups = f", groups={self.groups!r}" if self.groups else ""
+        return (
+            f"ChangePoint(start={self.start!r}, detected_at={self.detected_at!r}, "
+            f"p_value={self.p_value:.3g}{groups})"
+        )
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Step:
+    """The outcome of one period.
+
+    Attributes
+    ----------
+    label
+        The period's label.
+    kl
+        The paper's one-period statistic. NaN if the period was not tested.
+    p_value
+        The p-value over all windows. NaN if the period was not tested.
+    changed
+        Whether a change was reported at this period.
+    change_point
+        That change, or None.
+    """
+
+    label: Hashable
+    kl: float
+    p_value: float
+    changed: bool = False
+    change_point: ChangePoint | None = None
+
+    def _key(self) -> tuple:
+        # Two untested periods are equal, although NaN is not equal to itself.
+        numbers = [None if value != value else value for value in (self.kl, self.p_value)]
+        return (self.label, *numbers, self.changed, self.change_point)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Step) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())

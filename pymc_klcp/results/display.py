@@ -1,0 +1,56 @@
+"""A monitor in a few words, as text and as HTML."""
+
+from collections.abc import Hashable, Sequence
+from html import escape
+
+from ..changes import Change
+from ..options import Options
+from ..records import ChangePoint
+from .history import History
+
+_MOST_ROWS = 20
+
+
+def text_of(label: Hashable) -> str:
+    return str(label).removesuffix(" 00:00:00")
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def as_text(options: Options, history: History, points: Sequence[ChangePoint]) -> str:
+    latest = f", latest from {text_of(points[-1].start)}" if points else ""
+    return (
+        f"SequentialKLMonitor(alpha={options.alpha:g}, {_counted(len(history.records), 'period')}, "
+        f"{_counted(len(points), 'change')}{latest})"
+    )
+
+
+def _cell(value: object, tag: str = "td") -> str:
+    # A span for each dollar sign keeps MathJax from pairing two of them up.
+    text = escape(text_of(value)).replace("$", "<span>&#36;</span>")
+    return f"<{tag}>{text}</{tag}>"
+
+
+def as_html(
+    options: Options, history: History, changes: Sequence[Change], outliers: Sequence[Hashable]
+) -> str:
+    records, rows = history.records, []
+    firsts = [0, *[change.start for change in changes], len(records)]
+    for regime in range(len(firsts) - 1 if records else 0)[-_MOST_ROWS:]:
+        first, last = firsts[regime], firsts[regime + 1] - 1
+        point = changes[regime - 1].point if regime else None
+        cells = [regime, records[first].period.label, records[last].period.label, last - first + 1]
+        cells += [point.detected_at, f"{point.p_value:.2g}"] if point else ["", ""]
+        rows.append(f"<tr>{''.join(map(_cell, cells))}</tr>")
+    titles = ["regime", "from", "to", "periods", "detected at", "p-value"]
+    head = "".join(_cell(title, "th") for title in titles)
+    table = f"<table><thead><tr>{head}</tr></thead><tbody>{''.join(rows)}</tbody></table>"
+    facts = [_counted(len(records), "period"), _counted(len(changes), "change")]
+    facts += [_counted(len(outliers), "outlier")] * bool(outliers)
+    facts += [f"last {_MOST_ROWS} regimes shown"] * (len(changes) >= _MOST_ROWS)
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore"><p><strong>SequentialKLMonitor</strong>: '
+        f"alpha = {options.alpha:g}, {', '.join(facts)}</p>{table if rows else ''}</div>"
+    )

@@ -1,0 +1,67 @@
+"""The record of each period."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..detection.change_test import Verdict
+from ..periods.period import Period
+from ..posterior import Posterior
+from ..records import ChangePoint, Step
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Digest:
+    """What stays of a period's draws. The first axis of each array runs over `STATISTICS`."""
+
+    parameters: dict[str, np.ndarray]
+    predictions: dict[str, np.ndarray]
+    mean_predictions: dict[str, np.ndarray]
+    """Of the mean over the period's rows."""
+    null: np.ndarray | None
+    pit: float
+
+
+@dataclass(slots=True, eq=False)
+class Record:
+    period: Period
+    verdict: Verdict
+    before: Posterior | None
+    after: Posterior | None
+    change_point: ChangePoint | None = None
+    digest: Digest | None = None
+    """Made when first needed, and before the draws are released."""
+
+    def step(self) -> Step:
+        verdict, point = self.verdict, self.change_point
+        return Step(self.period.label, verdict.kl, verdict.p_value, point is not None, point)
+
+    def release(self) -> None:
+        self.before = self.after = None
+        self.verdict = self.verdict._replace(null_sample=None)
+
+
+class History:
+    def __init__(self, kept: int | None) -> None:
+        self.kept = kept
+        self.records: list[Record] = []
+        self.positions: dict[Hashable, int] = {}
+        self._steps: tuple[Step, ...] = ()
+
+    def last_period(self) -> Period | None:
+        return self.records[-1].period if self.records else None
+
+    def extend(self, records: Iterable[Record]) -> None:
+        first = len(self.records)
+        self.records += records
+        self.positions.update({r.period.label: r.period.position for r in self.records[first:]})
+
+    def truncate(self, count: int) -> None:
+        for record in self.records[count:]:
+            self.positions.pop(record.period.label, None)
+        del self.records[count:]
+
+    def steps(self) -> tuple[Step, ...]:
+        self._steps += tuple(record.step() for record in self.records[len(self._steps) :])
+        return self._steps

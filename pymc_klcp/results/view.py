@@ -1,0 +1,123 @@
+"""Read access to a run. Nothing here changes a later step."""
+
+import functools
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..changes import Change
+from ..labelled import as_dataset, without_added_rows
+from ..loop import State
+from ..options import Options
+from ..periods.period import Period
+from ..posterior import Draws, Layout, Posterior
+from ..randomness import Purpose, generator
+from ..records import ChangePoint
+from ..transfer.maps import resets
+from .digest import digest
+from .history import Digest, History, Record
+
+
+class Span(NamedTuple):
+    """A regime's first and last positions, and its last posterior."""
+
+    first: int
+    last: int
+    posterior: Posterior
+
+
+@dataclass(frozen=True)
+class View:
+    layout: Layout
+    options: Options
+    history: History
+    state: State
+
+    @property
+    def records(self) -> list[Record]:
+        return self.history.records
+
+    def rng(self, position: int, purpose: Purpose = Purpose.DRAWS) -> np.random.Generator:
+        return generator(self.options.seed, max(position, 0), purpose)
+
+    def draws(self, posterior: Posterior, position: int, period: Period | None = None) -> Draws:
+        return posterior.draws(self.rng(position), period)
+
+    def dataset(self, posterior: Posterior, position: int, period: Period | None = None) -> xr.Dataset:
+        return as_dataset(self.draws(posterior, position, period), self.layout, posterior.chains)
+
+    def current_posterior(self) -> xr.Dataset:
+        last = self.history.last_period()
+        return self.dataset(self.state.regime.posterior, len(self.records) - 1, last)
+
+    def prediction(self, period: Period) -> xr.Dataset:
+        posterior, rng = self.state.regime.posterior, self.rng(period.position, Purpose.PREDICTION)
+        replicates = posterior.predict(period, self.options.draws, rng)
+        return as_dataset(without_added_rows(replicates, self.layout, 1), self.layout, 1)
+
+    def spans(self) -> list[Span]:
+        changes = self.state.changes
+        firsts = [0, *[change.start for change in changes], len(self.records)]
+        posteriors = [*[change.before for change in changes], self.state.regime.posterior]
+        return [Span(firsts[at], firsts[at + 1] - 1, end) for at, end in enumerate(posteriors)]
+
+    def priors(self) -> tuple[dict[str, str], ...]:
+        described = [self.spans()[0].posterior.describe_prior()]
+        candidates = resets(self.options.transfer)
+        for change in self.state.changes:
+            note = f" [fallback: {candidates[change.choice].kind}]" if change.choice else ""
+            described.append({k: words + note for k, words in change.prior.describe_prior().items()})
+        return tuple(described)
+
+    def change_number(self, point: ChangePoint | None) -> int:
+        points = [change.point for change in self.state.changes]
+        if not points:
+            raise ValueError("No change has been detected so far.")
+        if point is not None and point not in points:
+            raise ValueError(f"change must be one of the monitor's change_points, not {point!r}.")
+        return len(points) - 1 if point is None else points.index(point)
+
+    def position_of(self, label: Hashable) -> int:
+        if label in self.history.positions:
+            return self.history.positions[label]
+        for record in self.records if isinstance(label, str | np.datetime64) else ():
+            own = record.period.label
+            if own == label or str(own).removesuffix(" 00:00:00") == str(label):
+                return record.period.position
+        labels = [record.period.label for record in self.records]
+        span = f"They run from {labels[0]!r} to {labels[-1]!r}." if labels else "There are none yet."
+        raise ValueError(f"No period is labelled {label!r}. {span}")
+
+    @functools.cached_property
+    def _around_changes(self) -> set[int]:
+        return {at for change in self.state.changes for at in _around(change)}
+
+    def has_draws(self, position: int) -> bool:
+        after, kept = self.records[position].after, self.history.kept
+        is_recent = kept is None or position >= len(self.records) - max(kept, 1)
+        return bool(after and after.is_proper and (is_recent or position in self._around_changes))
+
+    def digest_of(self, record: Record) -> Digest:
+        if record.digest is None:
+            rng = self.rng(record.period.position, Purpose.DIGEST)
+            record.digest = digest(record, self.layout, self.options.draws, rng)
+        return record.digest
+
+    def digest_expiring(self, newest: Record) -> list[Record]:
+        """The records whose draws can go once `newest` is added, with their digests made."""
+        if self.history.kept is None:
+            return []
+        # A change can be dated this far back, and the draws around it must still be there.
+        margin = self.options.lookback + self.options.confirm + 1
+        position = newest.period.position - max(self.history.kept, margin)
+        if position < 0 or any(position in _around(c) for c in self.state.changes[-margin - (self.history.kept or 0) :]):
+            return []
+        self.digest_of(self.records[position])
+        return [self.records[position]]
+
+
+def _around(change: Change) -> tuple[int, int, int]:
+    return change.start - 1, change.start, change.detected

@@ -1,0 +1,180 @@
+"""A run in progress: it reads periods, advances the loop, and commits whole steps only."""
+
+import contextlib
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+import xarray as xr
+
+from .cautions import give_warnings
+from .changes import Change, Restarter
+from .detection.change_test import ChangeTest, Verdict
+from .errors import DataError, ModelError
+from .loop import Loop, State
+from .options import Options
+from .periods.labels import check_new
+from .periods.period import Period, position_after
+from .posterior import Source
+from .randomness import Purpose, lazy_generator
+from .regime import Regime
+from .results.history import History, Record
+from .results.view import View
+from .sources import open_source
+
+_LARGEST_BLOCK = 4096
+
+
+@contextlib.contextmanager
+def _naming(period: Any) -> Iterator[None]:
+    try:
+        yield
+    except (DataError, ModelError) as error:
+        raise _named(error, period) from None
+
+
+def _named(error: Exception, period: Any) -> Exception:
+    kind = DataError if isinstance(error, DataError) else ModelError
+    return kind(f"period {period}: {error}")
+
+
+class Run:
+    def __init__(self, source: Source, options: Options) -> None:
+        self.source, self.options = source, options
+        self.history = History(options.history)
+        self.state: State | None = None
+        """None until the model is known: a function gives it only with the first data."""
+        self.warned: frozenset[str] = frozenset()
+        self._test = ChangeTest(
+            options.alpha, options.lookback, options.tail, options.ties, options.null_draws
+        )
+        self._loop: Loop | None = None
+        if self.source.is_ready:
+            self.state = self._first_state()
+
+    @classmethod
+    def open(cls, model: Any, options: Options) -> "Run":
+        return cls(open_source(model, options), options)
+
+    def afresh(self, options: Options) -> "Run":
+        """An empty run of the same compiled model, for periods that are already read."""
+        return Run(self.source.with_options(options), options)
+
+    @property
+    def changes(self) -> tuple[Change, ...]:
+        return self.state.changes if self.state else ()
+
+    def _first_state(self) -> State:
+        options = self.options
+        self._loop = None
+        prior = self.source.prior(lazy_generator(options.seed, 0, Purpose.PRIOR))
+        self.loop()
+        if options.null_draws:
+            fewest = self._test.fewest_null_draws(prior.dimension, prior.blur)
+            if options.null_draws < fewest:
+                raise ValueError(
+                    f"With null_draws={options.null_draws} no p-value could reach alpha="
+                    f"{options.alpha:g}. Use at least {fewest}, or None."
+                )
+        return State(Regime(prior, options.lookback))
+
+    def loop(self) -> Loop:
+        if self._loop is None:
+            restarter = Restarter(self.options.transfer, self.source.layout.parameters)
+            self._loop = Loop(self._test, restarter, self.options.confirm)
+        return self._loop
+
+    def feed(self, items: Iterator[tuple[Hashable, Any]], read_ahead: bool) -> Iterator[int]:
+        """Monitor each (label, data), and yield the number done from time to time."""
+        before = len(self.history.records)
+        size = _LARGEST_BLOCK if read_ahead and self.source.has_exact_null else 1
+        while True:
+            periods: list[Period] = []
+            try:
+                self._read(items, size, periods)
+            except Exception:
+                self.take(periods)  # the periods before a bad one stand
+                raise
+            if not periods:
+                return
+            self.take(periods)
+            yield len(self.history.records) - before
+
+    def _read(self, items: Iterator[tuple[Hashable, Any]], size: int | None, into: list[Period]) -> None:
+        previous, read = self.history.last_period(), self.source.read
+        known, fresh = self.history.positions, set()
+        for label, raw in items:
+            label = position_after(previous) if label is None else label
+            try:
+                check_new(label, previous and previous.label, known, fresh)
+                previous = read(raw, label, previous)
+            except (DataError, ModelError) as error:
+                raise _named(error, label) from None
+            into.append(previous)
+            fresh.add(label)
+            if len(into) == size:
+                return
+
+    def read_all(self, items: Iterator[tuple[Hashable, Any]]) -> list[Period]:
+        periods: list[Period] = []
+        self._read(items, None, periods)
+        return periods
+
+    def take(self, periods: Sequence[Period]) -> None:
+        done = 0
+        # About one expected run between false alarms: the tests past an alarm are wasted.
+        reach = int(min(max(1.5 / (self.options.alpha or 1e-9), 16), _LARGEST_BLOCK))
+        while done < len(periods):
+            verdict = None
+            if self.state and len(periods) > 1:
+                block = periods[done : done + reach]
+                gap = next((at for at, period in enumerate(block) if not period.size), len(block))
+                state, records, verdict = self.loop().advance_while_quiet(self.state, block[:gap])
+                if records:
+                    self._commit(state, records)
+                    done += len(records)
+                    if verdict is None:
+                        continue
+            self._step(periods[done], verdict)
+            done += 1
+
+    def _step(self, period: Period, verdict: Verdict | None) -> None:
+        if self.state is None and not period.size:
+            self._commit(None, [Record(period, Verdict(), None, None)])
+            return
+        rng = lazy_generator(self.options.seed, period.position, Purpose.STEP)
+        with _naming(period.label):
+            state = self.state or self._first_state()
+            state, record = self.loop().advance(state, period, rng, verdict)
+        self._commit(state, [record])
+
+    def _commit(self, state: State | None, records: list[Record]) -> None:
+        previous, count = (self.state, self.warned), len(self.history.records)
+        warned, expiring = self.warned, []
+        if state:
+            warned = give_warnings(state, records[-1].period, self.options.alpha, warned)
+            if state.regime.prior.holds_draws:
+                view = View(self.source.layout, self.options, self.history, state)
+                expiring = view.digest_expiring(records[0])
+        try:
+            self.history.extend(records)
+            self.state, self.warned = state, warned
+        except BaseException:
+            self.history.truncate(count)
+            self.state, self.warned = previous
+            raise
+        for record in expiring:
+            record.release()
+
+    def view(self) -> View:
+        if self.state is None:
+            raise ModelError(
+                "There are no results yet: the model comes from a function, which has had no "
+                "data. Call update or run first."
+            )
+        return View(self.source.layout, self.options, self.history, self.state)
+
+    def predict(self, data: Any) -> xr.Dataset:
+        view = self.view()
+        with _naming("to be predicted"):
+            period = self.source.read_covariates(data, self.history.last_period())
+        return view.prediction(period)

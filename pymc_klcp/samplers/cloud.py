@@ -1,0 +1,55 @@
+"""Weighted points in unconstrained space."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+def log_mean_exp(values: np.ndarray) -> float:
+    highest = values.max()
+    return float(highest + np.log(np.exp(values - highest).mean())) if highest > -np.inf else -np.inf
+
+
+def normalised(log_weights: np.ndarray) -> np.ndarray:
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
+
+
+def effective_size(log_weights: np.ndarray) -> float:
+    if log_weights.max() == -np.inf:
+        return 0.0
+    weights = normalised(log_weights)
+    return float(1 / (weights @ weights))
+
+
+def resample(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Systematic resampling. It keeps the order, so the copies of a point stay side by side."""
+    marks = (rng.uniform() + np.arange(len(log_weights))) / len(log_weights)
+    edges = np.cumsum(normalised(log_weights))
+    return np.searchsorted(edges / edges[-1], marks, side="right")
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    points: np.ndarray
+    log_weights: np.ndarray
+    """Scaled so that the weights average 1."""
+    log_mass: float
+    """The log integral of the unnormalised density that the points follow."""
+    chains: int = 1
+    stats: dict[str, np.ndarray] = field(default_factory=dict)
+    problem: str | None = None
+
+    @classmethod
+    def of(cls, points: np.ndarray, log_mass: float = 0.0) -> "Cloud":
+        return cls(points, np.zeros(len(points)), log_mass)
+
+    def reweighted(self, increment: np.ndarray) -> "Cloud":
+        log_weights = self.log_weights + increment
+        gain = log_mean_exp(log_weights)
+        return Cloud(self.points, log_weights - gain, self.log_mass + gain)
+
+    def equally_weighted(self, rng: np.random.Generator) -> np.ndarray:
+        if not self.log_weights.any():
+            return self.points
+        return self.points[rng.permutation(resample(self.log_weights, rng))]

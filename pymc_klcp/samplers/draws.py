@@ -1,0 +1,190 @@
+"""The posterior of a PyMC model, held as weighted draws."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from ..detection.null import Null
+from ..errors import ModelError
+from ..graph.blocks import Block
+from ..graph.model_graph import ModelGraph
+from ..graph.refit import regime_model
+from ..periods.period import Period, PeriodLog
+from ..posterior import Draws, LazyGenerator, Layout
+from ..labelled import as_dataset
+from ..transfer.maps import Reset
+from ..transfer.prior import RegimePrior
+from . import matching
+from .cloud import Cloud, log_mean_exp
+from .fitting import fit, prior_cloud
+from .nuts import cloud_from
+from .replicates import replicate_null, scoring_draws
+
+
+@dataclass(frozen=True, eq=False)
+class Engine:
+    """A compiled model and the way to sample it."""
+
+    graph: ModelGraph
+    layout: Layout
+    count: int
+    is_laplace: bool = False
+    refit: Callable[..., Any] | None = None
+
+    @functools.cached_property
+    def prior_draws(self) -> np.ndarray:
+        """Draws from the model's own prior, for variables that cannot be drawn directly."""
+        rng = np.random.default_rng(0)
+        cloud = prior_cloud(self.graph, RegimePrior(), 1000, rng)
+        return self.graph.priors.rough_draws if cloud is None else cloud.equally_weighted(rng)
+
+    def start(self, prior: RegimePrior, rng: Generator) -> "DrawsPosterior":
+        cloud = prior_cloud(self.graph, prior, self.count, rng)
+        return DrawsPosterior(self, prior, PeriodLog(), cloud, cloud.log_mass if cloud else 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class DrawsPosterior:
+    engine: Engine
+    prior: RegimePrior
+    periods: PeriodLog
+    cloud: Cloud | None
+    """None while flat priors leave the posterior improper."""
+    prior_log_mass: float
+
+    holds_draws = True
+
+    @property
+    def _cloud(self) -> Cloud:
+        if self.cloud is None:
+            raise ModelError(
+                "The posterior is still improper: the model has flat priors and too few data so "
+                "far. Add periods, or use proper priors."
+            )
+        return self.cloud
+
+    @property
+    def dimension(self) -> int:
+        return self.engine.graph.space.size
+
+    @property
+    def blur(self) -> float:
+        draws = scoring_draws(self.dimension, self.engine.count)
+        return self.dimension / (self.dimension + draws) / 2
+
+    @property
+    def is_proper(self) -> bool:
+        return self.cloud is not None
+
+    @property
+    def log_evidence(self) -> float:
+        return self.cloud.log_mass - self.prior_log_mass if self.cloud else -np.inf
+
+    @property
+    def problem(self) -> str | None:
+        return self.cloud and self.cloud.problem
+
+    @property
+    def chains(self) -> int:
+        return self._cloud.chains
+
+    @property
+    def sample_stats(self) -> Draws:
+        cloud = self._cloud
+        useful = len(cloud.points) / np.exp(2 * cloud.log_weights).mean()
+        return cloud.stats or {"effective_draws": np.full(len(cloud.points), useful)}
+
+    def absorb(self, periods: Sequence[Period], rng: LazyGenerator) -> "DrawsPosterior":
+        engine = self.engine
+        cloud = fit(
+            engine.graph, self.prior, self.cloud, self.periods, periods, engine.count,
+            engine.is_laplace, rng(),
+        )
+        return replace(self, periods=self.periods.plus(periods), cloud=cloud)
+
+    def settle(self, rng: LazyGenerator) -> "DrawsPosterior":
+        if self.engine.refit is None or self.cloud is None:
+            return self
+        graph, start = self.engine.graph, self.cloud.points[self.cloud.log_weights.argmax()]
+        model = regime_model(graph, self.prior, self.periods.all(), start)
+        with model:
+            idata = self.engine.refit(model, int(rng().integers(2**30)))
+        return replace(self, cloud=cloud_from(idata, graph.space, self.cloud.log_mass))
+
+    def null(self, periods: Sequence[Period], rng: Generator) -> Null:
+        return replicate_null(self.engine.graph, self._cloud, periods, rng)
+
+    def scan(self, *_: Any) -> None:
+        return None
+
+    def log_predictive(self, periods: Sequence[Period]) -> float:
+        blocks = self.engine.graph.blocks(periods)
+        cloud = self._cloud
+        return log_mean_exp(sum((b.log_likelihood(cloud.points) for b in blocks), cloud.log_weights))
+
+    def transfer(self, reset: Reset, rng: LazyGenerator) -> "DrawsPosterior":
+        engine, generator = self.engine, rng()
+        if reset.function:
+            posterior = as_dataset(self.draws(generator), engine.layout, self.chains)
+            prior = matching.users_prior(engine.graph, reset.function(posterior))
+        else:
+            points = self._cloud.equally_weighted(generator)
+            prior = matching.next_prior(
+                engine.graph, points, reset, lambda: engine.prior_draws, generator
+            )
+        return engine.start(prior, generator)
+
+    def strains(self, prior: Any, periods: Sequence[Period], rng: LazyGenerator) -> bool:
+        """True if the fit lies in the prior's far tail, or still explains its own data badly."""
+        if self.cloud is None or prior.cloud is None:
+            return self.cloud is not None
+        points = self.cloud.equally_weighted(rng())
+        middle = np.median(points, axis=0)
+        low, high = np.quantile(prior.cloud.equally_weighted(rng()), [0.003, 0.997], axis=0)
+        if self.cloud.problem or ((middle < low) | (middle > high)).any():
+            return True
+        null = self.null(periods, rng())
+        worse = null.simulate(100).log_predictive < null.observed.log_predictive
+        return not 0.02 < worse.mean() < 0.98
+
+    def describe_prior(self) -> dict[str, str]:
+        return matching.describe(self.engine.graph, self.prior)
+
+    def draws(self, rng: Generator, period: Period | None = None) -> Draws:
+        graph = self.engine.graph
+        points = self._cloud.equally_weighted(rng)
+        draws = graph.space.constrain(points)
+        has_rows = period is not None and period.size > 0
+        inputs = graph.space.split(points)
+        inputs |= graph.likelihood.inputs_for(period.data if period and has_rows else graph.example)
+        for name, program in graph.likelihood.derived.items():
+            if has_rows or name not in graph.row_deterministics:
+                [value] = program(inputs)
+                ndim = graph.likelihood.deterministics[name].type.ndim
+                shape = np.shape(value)[np.ndim(value) - ndim :]
+                draws[name] = np.broadcast_to(value, (len(points), *shape))
+        return draws
+
+    def predict(self, period: Period, draws: Draws | int, rng: Generator) -> Draws:
+        graph = self.engine.graph
+        if isinstance(draws, int):
+            points = np.resize(rng.permutation(self._cloud.equally_weighted(rng)), (draws, self.dimension))
+        else:
+            points = graph.space.unconstrain(draws)
+        block = Block(graph.likelihood, {name: period.data[name][None] for name in graph.example})
+        return {name: values[:, 0] for name, values in block.simulate(points, rng).items()}
+
+    def pointwise(self, period: Period, draws: Draws) -> Draws:
+        graph = self.engine.graph
+        points = graph.space.unconstrain(draws)
+        inputs = graph.space.split(points) | graph.likelihood.inputs_for(period.data)
+        results = {}
+        for name, outcome in graph.likelihood.outcomes.items():
+            present = inputs[outcome.present.name]
+            values = np.where(present, graph.likelihood.pointwise[name](inputs)[0], np.nan)
+            results[name] = np.broadcast_to(values, (len(points), *present.shape))
+        return results

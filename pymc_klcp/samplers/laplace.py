@@ -1,0 +1,77 @@
+"""The Gaussian approximation at the mode, by Newton's method on batched gradients."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .cloud import Cloud, effective_size
+from .targets import StudentProposal, Target
+
+_LINE_SEARCH = 2.0 ** np.arange(6, -24, -1)
+_STEP = 1e-3
+
+
+def _slopes(target: Target, points: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Gradients in units of `scale`, by differences if the model has none."""
+    if target.has_gradient:
+        return target.gradient(points)[1] * scale
+    offsets = _STEP * np.diag(scale)
+    slopes = [target(point + offsets) - target(point - offsets) for point in points]
+    return np.nan_to_num(np.array(slopes) / (2 * _STEP), posinf=0, neginf=0)
+
+
+def approximate(
+    target: Target, point: np.ndarray, scale: np.ndarray, freedom: float, iterations: int = 150
+) -> StudentProposal | None:
+    """The approximation near `point`, or None if there is no proper peak to be found."""
+    size = len(point)
+    for _ in range(iterations):
+        offsets = _STEP * np.diag(scale)
+        slopes = _slopes(target, np.vstack([point, point + offsets, point - offsets]), scale)
+        curvature = (slopes[1 + size :] - slopes[1 : 1 + size]) / (2 * _STEP)
+        diagonal = np.abs(np.diag(curvature))
+        rescale = np.clip(diagonal, 1e-6, 1e12) ** -0.5
+        curvature = (curvature + curvature.T) / 2 * np.outer(rescale, rescale)
+        if not np.isfinite(curvature).all():
+            return None
+        scale, slope = scale * rescale, slopes[0] * rescale
+        values, vectors = np.linalg.eigh(curvature)
+        step = vectors @ (vectors.T @ slope / np.maximum(np.abs(values), 1e-10))
+        if slope @ step < 1e-3 and (diagonal > 0.01).all() and (diagonal < 100).all():
+            root = scale[:, None] * vectors / np.sqrt(np.abs(values))
+            is_peak = values[0] > 1e-10 and _falls_away(target, point, root)
+            return StudentProposal(point, root, freedom) if is_peak else None
+        candidates = point + np.append(_LINE_SEARCH, 0)[:, None] * (scale * step)
+        point = candidates[np.argmax(target(candidates))]
+    return None
+
+
+def _falls_away(target: Target, point: np.ndarray, root: np.ndarray) -> bool:
+    far = np.vstack([point, point + 1000 * root.T, point - 1000 * root.T])
+    density = target(far)
+    return bool(np.isfinite(density[0]) and (density[1:] < density[0] - 5).all())
+
+
+def laplace_cloud(target: Target, near: Cloud, rng: np.random.Generator) -> Cloud | None:
+    """Draws from the approximation, corrected by importance weights where those can be trusted."""
+    count, size = near.points.shape
+    middle = np.median(near.points, axis=0)
+    proposal = approximate(target, middle, spread_of(near.points), freedom=30 + 10 * size)
+    if proposal is None:
+        return None
+    points = proposal.draw(count, rng)
+    cloud = Cloud.of(points).reweighted(target(points) - proposal(points))
+    useful = effective_size(cloud.log_weights) / count
+    if useful >= 0.3:
+        return cloud
+    problem = (
+        f"the Laplace approximation is poor: importance weights leave {useful:.0%} of the draws "
+        "useful. Use sampler='smc'."
+    )
+    return replace(Cloud.of(points, cloud.log_mass), problem=problem)
+
+
+def spread_of(points: np.ndarray) -> np.ndarray:
+    """Standard deviations that far tails do not inflate."""
+    low, high = np.quantile(points, [0.16, 0.84], axis=0)
+    return np.where(high > low, (high - low) / 2, 1.0)

@@ -1,0 +1,115 @@
+"""Markov moves that spread resampled points out again, all points at once."""
+
+import numpy as np
+
+from .targets import StudentProposal, Target, covariance_root
+
+_MOST_CYCLES = 30
+_MOST_FOR_INDEPENDENCE = 12
+
+
+class _Chains:
+    """One short chain for each point."""
+
+    def __init__(
+        self, points: np.ndarray, target: Target, discrete: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        self.points, self.target, self.rng = points.copy(), target, rng
+        self.discrete, self.continuous = np.flatnonzero(discrete), np.flatnonzero(~discrete)
+        self.density = target(points)
+        self.unmoved = np.ones(len(points), dtype=bool)
+        self.step = 1.3 * max(len(self.continuous), 1) ** -0.25
+
+    def _accept(self, proposed: np.ndarray, density: np.ndarray, correction: np.ndarray) -> float:
+        accepted = -self.rng.exponential(size=len(density)) < density - self.density + correction
+        self.points[accepted], self.density[accepted] = proposed[accepted], density[accepted]
+        self.unmoved &= ~accepted
+        return float(accepted.mean())
+
+    def _with(self, values: np.ndarray) -> np.ndarray:
+        proposed = self.points.copy()
+        proposed[:, self.continuous] = values
+        return proposed
+
+    def independence(self) -> float:
+        current = self.points[:, self.continuous]
+        proposal = StudentProposal(current.mean(axis=0), covariance_root(current), 10)
+        values = proposal.draw(len(current), self.rng)
+        proposed = self._with(values)
+        return self._accept(proposed, self.target(proposed), proposal(current) - proposal(values))
+
+    def differential(self) -> None:
+        """Step by the gap between two other points. A whole gap jumps between modes."""
+        count, size = self.points.shape
+        gaps = self.points[self.rng.permutation(count)] - self.points[self.rng.permutation(count)]
+        factor = 1.7 / np.sqrt(size) * 10 ** self.rng.uniform(-1.2, 0.2, (count, 1))
+        factor[self.rng.uniform(size=count) < 0.3] = 1.0
+        proposed = self.points + factor * gaps
+        proposed[:, self.discrete] = self.points[:, self.discrete] + np.round(
+            (factor * gaps)[:, self.discrete]
+        )
+        self._accept(proposed, self.target(proposed), np.zeros(count))
+
+    def hamiltonian(self) -> None:
+        current = self.points[:, self.continuous]
+        root, count = covariance_root(current), len(current)
+        # Some small steps serve the points in the neck of a funnel.
+        step = self.step * self.rng.uniform(0.7, 1.2, (count, 1))
+        step[self.rng.uniform(size=count) < 0.1] *= 0.2
+        momentum = self.rng.standard_normal(current.shape)
+        energy = 0.5 * (momentum**2).sum(axis=1)
+        density, slope = self.target.gradient(self.points)
+        for _ in range(min(int(np.ceil(1.5 / self.step)), 16)):
+            momentum += step / 2 * (slope[:, self.continuous] @ root)
+            current = current + step * (momentum @ root.T)
+            density, slope = self.target.gradient(self._with(current))
+            momentum += step / 2 * (slope[:, self.continuous] @ root)
+        rate = self._accept(self._with(current), density, energy - 0.5 * (momentum**2).sum(axis=1))
+        self.step = min(self.step * np.exp(1.5 * (rate - 0.75)), 1.2)
+
+    def whole_steps(self) -> None:
+        count = len(self.points)
+        for _ in range(min(2 * len(self.discrete), 20)):
+            proposed = self.points.copy()
+            jump = self.rng.geometric(0.7, count) * self.rng.choice([-1, 1], count)
+            proposed[np.arange(count), self.rng.choice(self.discrete, count)] += jump
+            self._accept(proposed, self.target(proposed), np.zeros(count))
+
+
+def _memory(origin: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The correlation of each coordinate with where it started."""
+    before, after = origin - origin.mean(axis=0), points - points.mean(axis=0)
+    scale = np.sqrt((before**2).sum(axis=0) * (after**2).sum(axis=0))
+    return np.nan_to_num((before * after).sum(axis=0) / scale)
+
+
+def rejuvenate(
+    points: np.ndarray, target: Target, discrete: np.ndarray, final: bool, rng: np.random.Generator
+) -> tuple[np.ndarray, bool]:
+    """Move until the points forget where they were. Also says whether they did."""
+    chains = _Chains(points, target, discrete, rng)
+    size = len(chains.continuous)
+    is_small = 0 < size <= _MOST_FOR_INDEPENDENCE
+    for _ in range(10 if is_small and not discrete.any() else 0):
+        if chains.independence() < 0.3:
+            break
+        if chains.unmoved.mean() < (0.03 if final else 0.15):
+            return chains.points, True
+    wanted = (0.1 if final else 0.3) + 3 / np.sqrt(len(points))
+    origin, memories = np.column_stack([points, chains.density]), []
+    for cycle in range(_MOST_CYCLES if final else _MOST_CYCLES // 3):
+        if size and target.has_gradient:
+            chains.hamiltonian()
+        for _ in range(1 if size and target.has_gradient and not is_small else 4):
+            chains.differential()
+        if is_small:
+            chains.independence()
+        chains.whole_steps()
+        memory = _memory(origin, np.column_stack([chains.points, chains.density]))
+        memory[-1] /= 2  # the energy is always the slowest to forget
+        memories.append(memory.max())
+        has_stalled = cycle >= 8 and memories[-1] > 0.97 * memories[-5]
+        if (memories[-1] < wanted or has_stalled) and chains.unmoved.mean() < 0.03:
+            break
+    # Separate modes remember which they are, but their weights were right to begin with.
+    return chains.points, memories[-1] < 0.9 and chains.unmoved.mean() < 0.1

@@ -1,0 +1,173 @@
+"""A `bambi.Model`: its design matrices become inputs, coded and centred as in its own data."""
+
+import copy
+import warnings
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError, ModelError
+from ..graph.constants import dissect, with_inputs
+from ..graph.model_graph import ModelGraph
+from ..graph.template import read_template
+from ..options import Options
+from ..periods.columns import find, named_columns, not_found
+from ..periods.period import Period
+from ..periods.schema import is_empty
+from ..periods.values import as_array, as_numbers
+from ..samplers.nuts import quietly
+from .pymc_model import ModelSource
+
+Recipe = Callable[[pd.DataFrame], np.ndarray]
+
+
+def _dense(matrix: Any) -> np.ndarray:
+    return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
+
+
+class CompiledBambi:
+    def __init__(self, model: Any) -> None:
+        if not model.built:
+            model = copy.copy(model)  # building sets attributes, and the user's model stays as it is
+            with quietly():
+                model.build()
+        self._model = model
+        self._parts = list(model.distributional_components.values())
+        parent = next(part for part in self._parts if part.is_parent)
+        self._response = parent.design.response.term.term
+        self.responses = sorted(self._response.var_names & set(model.data))
+        used = set().union(*[part.design.model.var_names for part in self._parts])
+        self.columns = [name for name in model.data if name in used]
+        self.frame = model.data[self.columns].dropna()
+        template = read_template(model.backend.model)
+        [(self.observed, observation)] = template.observed.items()
+        self._observed_values = observation.example
+        anatomy, self.recipes, inputs = dissect(template), {}, {}
+        known = [(recipe, recipe(self.frame)) for recipe in self._candidate_recipes()]
+        for at, value in list(enumerate(anatomy.values()))[anatomy.in_prior :]:
+            if value.shape[:1] != (len(self.frame),):
+                continue
+            matches = [
+                recipe
+                for recipe, result in known
+                if result.size == value.size and np.allclose(result.reshape(value.shape), value, 1e-9, 0)
+            ]
+            if not matches:
+                raise ModelError(
+                    f"A term of {anatomy.owners[at]!r} cannot be rebuilt for new data, as with "
+                    "hsgp(), censored() or weighted(). Write the model in PyMC, with pm.Data."
+                )
+            name = f"design {len(inputs)}"
+            inputs[name], self.recipes[name] = anatomy.leaves[at], matches[0]
+        self.graph = ModelGraph(with_inputs(template, inputs))
+        if not np.allclose(self.response(self.frame).ravel(), observation.example.ravel()):
+            raise ModelError("The response cannot be rebuilt for new data. Use a plain column.")
+
+    def _candidate_recipes(self) -> Iterator[Recipe]:
+        for part in self._parts:
+            terms = [term.term for term in part.common_terms.values()]
+            if terms:
+                centre = np.column_stack([term.data for term in part.common_terms.values()]).mean(0)
+                for offset in (centre, 0.0):
+                    yield lambda frame, terms=terms, offset=offset: (
+                        np.column_stack([_dense(term.eval_new_data(frame)) for term in terms]) - offset
+                    )
+            for term in part.offset_terms.values():
+                yield lambda frame, term=term.term: _dense(term.eval_new_data(frame))
+            for term in part.group_specific_terms.values():
+                yield lambda frame, term=term.term: _dense(term.expr.eval_new_data(frame))
+                yield lambda frame, term=term.term: _group_index(term.factor, frame)
+        if hasattr(self._evaluate_response(self.frame), "trials"):
+            yield lambda frame: np.ones(len(frame), int) * self._evaluate_response(frame).trials
+
+    def _evaluate_response(self, frame: pd.DataFrame) -> Any:
+        [component] = self._response.components
+        if hasattr(component, "call"):
+            return component.call.eval(frame, component.env)
+        return frame[component.name]
+
+    def response(self, frame: pd.DataFrame) -> np.ndarray:
+        values = self._evaluate_response(frame)
+        values = getattr(values, "successes", values)
+        own = self._evaluate_response(self.frame)
+        is_coded = self._model.family.name in ("bernoulli", "categorical", "cumulative", "sratio")
+        if not is_coded or not isinstance(own, pd.Series):
+            return np.array(values, dtype=float)
+        codes = dict(zip(own, self._observed_values, strict=True))
+        if all(level == code for level, code in codes.items()):
+            return np.array(values, dtype=float)
+        if unknown := [value for value in values if value not in codes]:
+            raise DataError(f"the response holds {unknown[0]!r}. Use one of {list(codes)}.")
+        return np.array([codes[value] for value in values])
+
+
+def _group_index(factor: Any, frame: pd.DataFrame) -> np.ndarray:
+    return _dense(factor.eval_new_data(frame)).argmax(axis=1)
+
+
+class BambiSource(ModelSource):
+    def __init__(self, compiled: CompiledBambi, options: Options) -> None:
+        super().__init__(compiled.graph, options)
+        self._compiled = compiled
+
+    def _frame(self, raw: Any, optional: list[str]) -> pd.DataFrame:
+        """The formula's columns, in the types that the model was built with."""
+        compiled = self._compiled
+        columns = dict(raw.items()) if isinstance(raw, pd.Series) and raw.index.dtype.kind == "O" else None
+        columns = columns or named_columns(raw)
+        if columns is None:
+            if len(compiled.columns) > 1:
+                raise DataError(f"the formula needs {compiled.columns}. Pass a DataFrame.")
+            columns = {compiled.columns[0]: raw}
+        read = {}
+        for name, own in compiled.frame.items():
+            key = find([name], columns, compiled.columns)
+            if key is None and name not in optional:
+                raise not_found(name, columns)
+            value = own.iloc[0] if key is None else columns[key]
+            try:
+                read[name] = np.atleast_1d(as_numbers(value) if own.dtype.kind in "iuf" else as_array(value))
+            except DataError as error:
+                raise DataError(f"{name!r} {error}") from None
+        try:
+            return pd.DataFrame(dict(zip(read, np.broadcast_arrays(*read.values()), strict=True)))
+        except ValueError:
+            raise DataError("the columns differ in length. Pass a DataFrame.") from None
+
+    def _design(self, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+        compiled = self._compiled
+        for name, own in compiled.frame.items():
+            if frame[name].isna().any():
+                raise DataError(
+                    f"the covariate {name!r} has a missing value. Fill it in, or leave that row out."
+                )
+            if own.dtype.kind in "iu" and (frame[name] % 1 == 0).all():
+                frame = frame.astype({name: own.dtype})
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", UserWarning)  # formulae may only warn of a new level
+                design = {name: recipe(frame) for name, recipe in compiled.recipes.items()}
+            return design | {compiled.observed: compiled.response(frame)}
+        except DataError:
+            raise
+        except (ValueError, UserWarning) as error:
+            raise DataError(
+                f"the formula cannot code these data ({error}). Build the Bambi model on data that "
+                "hold every level."
+            ) from None
+
+    def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
+        if not is_empty(raw):
+            frame = self._frame(raw, optional=[]).dropna(subset=self._compiled.responses)
+            raw = self._design(frame) if len(frame) else None
+        return self._period(self.schema.read(raw), label, previous)
+
+    def read_covariates(self, raw: Any, previous: Period | None) -> Period:
+        compiled = self._compiled
+        if raw is None and not compiled.recipes:
+            return super().read_covariates(None, previous)
+        frame = self._frame({} if raw is None else raw, optional=compiled.responses[:1] if len(compiled.responses) == 1 else [])
+        frame = frame.fillna(compiled.frame[compiled.responses].iloc[0].to_dict())
+        return super().read_covariates(self._design(frame), previous)

@@ -1,0 +1,120 @@
+"""Transfer maps, and the candidate priors that each one offers."""
+
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ..errors import ModelError
+from ..periods.columns import find
+
+
+class Reset(NamedTuple):
+    """One way to build the next prior."""
+
+    kind: str
+    """'matched', 'original', 'widened' or 'custom'."""
+    log_weight: float = 0.0
+    spread: float | None = None
+    """A multiple of the posterior's standard deviation; None restores the prior's weight."""
+    widen: float = 1.0
+    forget: tuple[str, ...] | None = None
+    """The variables that are reset; None is all."""
+    needs_evidence: bool = False
+    """An improper prior has no evidence, so a wide proper one must stand in for it."""
+    function: Callable[..., Any] | None = None
+
+
+def _names(names: str | Iterable[str]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
+@dataclass(frozen=True)
+class MomentMatch:
+    """After a change, centre each prior on its posterior mean.
+
+    Parameters
+    ----------
+    spread
+        ``"prior"`` restores the weight of the model's own prior. ``"posterior"`` matches the
+        standard deviation too, and a number multiplies it.
+    var_names
+        The variables to forget. The others keep their posterior means and covariance.
+    fallback
+        If the model's own prior, or a wider one, explains the new regime far better than the
+        matched prior, use that.
+    groups
+        Names for groups of variables that change separately. A change resets only the groups that
+        the evidence points to, and names them. Variables left out form the group ``"other"``.
+
+    Examples
+    --------
+    >>> MomentMatch(groups={"level": ["mu"], "noise": ["sigma"]}).groups
+    {'level': ('mu',), 'noise': ('sigma',)}
+    """
+
+    spread: str | float = "prior"
+    var_names: Sequence[str] | None = None
+    fallback: bool = True
+    groups: Mapping[str, Sequence[str]] | None = None
+
+    def __post_init__(self) -> None:
+        is_number = isinstance(self.spread, numbers.Real) and 0 < self.spread < math.inf
+        if not is_number and self.spread not in ("prior", "posterior"):
+            raise ValueError(
+                f"spread must be 'prior', 'posterior' or a positive number, not {self.spread!r}."
+            )
+        if self.var_names is not None and self.groups is not None:
+            raise ValueError("Give var_names or groups, not both.")
+        if self.var_names is not None:
+            object.__setattr__(self, "var_names", _names(self.var_names))
+        if self.groups is not None:
+            object.__setattr__(self, "groups", {g: _names(n) for g, n in self.groups.items()})
+        if self.var_names == () or self.groups == {} or () in (self.groups or {}).values():
+            raise ValueError("var_names and each group need at least one variable.")
+
+
+@dataclass(frozen=True)
+class Restart:
+    """After a change, go back to the model's own prior."""
+
+
+Transfer = MomentMatch | Restart | Callable[..., Any]
+
+
+def resets(transfer: Transfer) -> list[Reset]:
+    """The candidates, the preferred one first."""
+    if isinstance(transfer, Restart):
+        return [Reset("original")]
+    if not isinstance(transfer, MomentMatch):
+        return [Reset("custom", function=transfer)]
+    spread = {"prior": None, "posterior": 1.0}.get(transfer.spread, transfer.spread)  # type: ignore[arg-type]
+    forget = None if transfer.var_names is None else tuple(transfer.var_names)
+    candidates = [
+        Reset("matched", 0.0, spread, forget=forget),  # type: ignore[arg-type]
+        Reset("original", math.log(0.1), forget=forget),
+        Reset("widened", math.log(0.03), widen=30.0, forget=forget),
+        Reset("widened", math.log(0.01), widen=1000.0, forget=forget),
+    ]
+    return candidates if transfer.fallback else candidates[:1]
+
+
+def groups_of(transfer: Transfer, parameters: Sequence[str]) -> dict[str, tuple[str, ...]]:
+    """The groups that change separately, if any. Unknown variables are refused."""
+    if not isinstance(transfer, MomentMatch):
+        return {}
+    groups = {group: tuple(names) for group, names in (transfer.groups or {}).items()}
+    named = [name for names in groups.values() for name in names]
+    for name in [*named, *(transfer.var_names or ())]:
+        if name not in parameters:
+            close = find([name], parameters)
+            raise ModelError(
+                f"The transfer map names {name!r}, which is not a free variable of the model. "
+                + (f"Use {close!r}." if close else f"Choose from {list(parameters)}.")
+            )
+        if named.count(name) > 1:
+            raise ModelError(f"{name!r} is in two groups. Keep it in one.")
+    if groups and (rest := tuple(name for name in parameters if name not in named)):
+        groups["other"] = groups.get("other", ()) + rest
+    return groups
