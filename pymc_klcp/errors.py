@@ -39,10 +39,7 @@ def warn(message: str) -> None:
         return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("pymc_klcp"):
-        if (collected := _COLLECTED.get()) is not None:
-        collected.append(message)
-        return
-    frame, level = frame.f_back, level + 1
+        frame, level = frame.f_back, level + 1
     warnings.warn(message, MonitorWarning, stacklevel=level)
 
 

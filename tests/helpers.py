@@ -1,0 +1,82 @@
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_klcp as klcp
+
+
+def monitor_of(model, **options):
+    return klcp.SequentialKLMonitor(model, **{"random_seed": 1, "progressbar": False} | options)
+
+
+def starts(monitor):
+    return [point.start for point in monitor.change_points]
+
+
+def normal_model(unit=1.0):
+    with pm.Model() as model:
+        mu = pm.Normal("mu", 0, 10 * unit)
+        sigma = pm.HalfNormal("sigma", 3 * unit)
+        pm.Normal("y", mu, sigma, observed=[0.0])
+    return model
+
+
+def normal_family():
+    return klcp.families.NormalInverseGamma(0, 0.05, 2, 2)
+
+
+def regression_model(size=2, likelihood="normal", prior_sd=3.0):
+    with pm.Model(coords={"feature": [f"x{at}" for at in range(size)]}) as model:
+        design = pm.Data("X", np.zeros((3, size)), dims=("row", "feature"))
+        mean = design @ pm.Normal("coef", 0, prior_sd, dims="feature")
+        observed = {"observed": np.zeros(3), "dims": "row"}
+        if likelihood == "poisson":
+            pm.Poisson("y", pm.math.exp(mean), **observed)
+        elif likelihood == "student":
+            pm.StudentT("y", nu=4, mu=mean, sigma=pm.HalfNormal("sigma", 2), **observed)
+        else:
+            sigma = 1 if likelihood == "known" else pm.HalfNormal("sigma", 2)
+            pm.Normal("y", mean, sigma, **observed)
+    return model
+
+
+def shifted(rng, size=6.0, before=20, after=10):
+    return np.append(rng.normal(size=before), rng.normal(size, 1, after))
+
+
+def flat(array):
+    return array.stack(sample=["chain", "draw"]).transpose("sample", ...).to_numpy()
+
+
+def assert_moments(draws, mean, sd, effective=400):
+    """Within four standard errors of that many independent draws."""
+    draws = flat(draws)
+    error = 4 / np.sqrt(effective)
+    assert (draws.mean(axis=0) - mean) / sd == pytest.approx(0, abs=error)
+    assert draws.std(axis=0) / sd == pytest.approx(1, abs=error)
+
+
+def assert_on_grid(draws, grid, log_density):
+    """The draws have the moments of a one-dimensional density, found by quadrature."""
+    weights = np.exp(log_density - log_density.max())
+    mean = np.average(grid, weights=weights)
+    assert_moments(draws, mean, np.sqrt(np.average((grid - mean) ** 2, weights=weights)))
+
+
+def assert_recovers(draws, truth):
+    """A planted truth lies within four posterior standard deviations."""
+    draws = flat(draws)
+    assert (draws.mean(axis=0) - truth) / draws.std(axis=0) == pytest.approx(0, abs=4)
+
+
+def reference_fit(model, draws=1000):
+    return pm.sample(
+        draws, tune=700, chains=2, cores=1, model=model, random_seed=1, progressbar=False,
+        nuts_sampler="pymc", compute_convergence_checks=False,
+    )
+
+
+def assert_same_posterior(ours, reference, names):
+    for name in names:
+        draws = flat(reference[name])
+        assert_moments(ours[name], draws.mean(axis=0), draws.std(axis=0), effective=300)

@@ -1,0 +1,183 @@
+"""What follows an alarm: the start, the transfer, the fallback, spikes and groups."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_klcp as klcp
+from pymc_klcp.transfer import Prior, register, registry
+
+from .helpers import (
+    assert_moments, assert_recovers, flat, monitor_of, normal_family, normal_model,
+    regression_model, shifted, starts,
+)
+
+
+def nile_model():
+    with pm.Model() as model:
+        mu = pm.Normal("mu", 1000, 300)
+        pm.Normal("volume", mu, pm.HalfNormal("sigma", 200), observed=[1120])
+    return model
+
+
+def test_the_nile_changes_in_1899_for_most_seeds():
+    flow = klcp.datasets.load_nile()
+    found = [starts(monitor_of(nile_model(), random_seed=seed).run(flow)) for seed in range(10)]
+    assert found.count([1899]) >= 8
+
+
+def student_model(scale=None):
+    with pm.Model() as model:
+        sigma = scale or pm.HalfNormal("sigma", 3)
+        pm.StudentT("y", nu=4, mu=pm.Normal("mu", 0, 10), sigma=sigma, observed=[0.0])
+    return model
+
+
+@pytest.mark.parametrize(
+    ("model", "mu", "sigma"),
+    [
+        *[(m, *new) for m in (normal_model, normal_family) for new in [(10, 1), (0, 100), (0, 0.01), (1e4, 1)]],
+        (student_model, 1000, 1),
+        (lambda: student_model(scale=1), 1000, 1),
+    ],
+)
+def test_a_large_change_sets_off_no_cascade(rng, model, mu, sigma):
+    values = np.append(rng.normal(size=30), rng.normal(mu, sigma, 40))
+    monitor = monitor_of(model(), alpha=0.002).run(values)
+    assert starts(monitor)[0] == 30 and len(starts(monitor)) <= 2
+    assert_recovers(monitor.posterior["mu"], mu)
+    if "sigma" in monitor.posterior:
+        assert 0.5 < monitor.posterior["sigma"].median() / sigma < 2
+
+
+@pytest.mark.parametrize("model", [normal_model, normal_family])
+def test_the_guard_sees_a_tenfold_fall_in_noise(rng, model):
+    monitor = monitor_of(model()).run(np.append(rng.normal(size=40), rng.normal(0, 0.1, 16)))
+    assert abs(starts(monitor)[-1] - 40) <= 2
+
+
+def test_windows_find_a_small_shift_and_date_it(rng):
+    monitor = monitor_of(normal_family(), alpha=0.002).run(shifted(rng, 1.5, 60, 40))
+    [point] = monitor.change_points
+    assert abs(point.start - 60) <= 4 and point.detected_at > point.start
+    probabilities = monitor.start_probabilities()
+    assert probabilities.idxmax() == point.start and probabilities.sum() == pytest.approx(1)
+
+
+def priors_model():
+    with pm.Model() as model:
+        location = pm.Normal("location", 0, 5)
+        rate, share = pm.Gamma("rate", 3, 1), pm.Beta("share", 2, 3)
+        scale, bound = pm.HalfNormal("scale", 2), pm.Uniform("bound", -5, 5)
+        pm.Normal("a", location, scale, observed=[0.0])
+        pm.Poisson("b", rate, observed=[0])
+        pm.Bernoulli("c", share, observed=[0])
+        pm.Normal("d", bound, 1, observed=[0.0])
+    return model
+
+
+def transfer_of(transfer, rng):
+    periods = [
+        {"a": rng.normal(2, 1, 40), "b": rng.poisson(6, 40), "c": rng.binomial(1, 0.7, 40), "d": rng.normal(1, 1, 40)}
+        for _ in range(2)
+    ]
+    monitor = monitor_of(priors_model(), alpha=1, transfer=transfer, draws=3000).run(periods)
+    idata = monitor.to_inference_data()
+    return monitor, *[idata[group].isel(change=0) for group in ("transfer_before", "transfer_prior")]
+
+
+def test_matching_keeps_each_mean_and_restores_the_priors_weight(rng):
+    monitor, before, prior = transfer_of(klcp.MomentMatch(fallback=False), rng)
+    mean = {name: float(before[name].mean()) for name in monitor.posterior}
+    expected = {
+        "location": stats.norm(mean["location"], 5),
+        "rate": stats.gamma(3, scale=mean["rate"] / 3),
+        "share": stats.beta(5 * mean["share"], 5 * (1 - mean["share"])),
+        "scale": stats.halfnorm(scale=mean["scale"] * np.sqrt(np.pi / 2)),
+    }
+    for name, exact in expected.items():
+        assert_moments(prior[name], exact.mean(), exact.std(), effective=2000)
+    assert prior["bound"].median() == pytest.approx(mean["bound"], abs=0.4)
+    assert monitor.priors[1]["rate"].startswith("Gamma(alpha=3,")
+
+
+@pytest.mark.parametrize(("spread", "factor"), [("posterior", 1), (3, 3)])
+def test_spread_sets_the_standard_deviation(rng, spread, factor):
+    monitor, before, prior = transfer_of(klcp.MomentMatch(spread, fallback=False), rng)
+    for name in monitor.posterior:
+        assert_moments(prior[name], float(before[name].mean()), factor * float(before[name].std()))
+
+
+def test_restart_and_a_users_map(rng):
+    assert_moments(transfer_of(klcp.Restart(), rng)[2]["rate"], 3, np.sqrt(3))
+    monitor, before, prior = transfer_of(lambda old: {"location": Prior("Laplace", mu=old["location"].mean() + 1, b=2)}, rng)
+    assert_moments(prior["location"], float(before["location"].mean()) + 1, 2 * np.sqrt(2))
+    assert monitor.priors[1]["location"].startswith("Laplace(")
+    with pytest.raises(klcp.ModelError, match="must return a dict"):
+        transfer_of(lambda old: 3, rng)
+
+
+def test_the_registry_can_be_extended(monkeypatch):
+    monkeypatch.setitem(registry.MATCHERS, pm.Gumbel.rv_type, None)
+    register(pm.Gumbel)(lambda mean, sd, mu, beta: Prior("Gumbel", mu=mean - np.euler_gamma * beta, beta=beta))
+    with pm.Model() as model:
+        pm.Normal("y", pm.Gumbel("mu", 0, 2), 1, observed=[0.0])
+    monitor = monitor_of(model, alpha=1, **klcp.PAPER).run([[1.0, 2.0], [1.0]])
+    assert monitor.priors[1]["mu"].startswith("Gumbel(mu=")
+
+
+def test_var_names_forgets_only_those(rng):
+    _, before, prior = transfer_of(klcp.MomentMatch(var_names=["location"], fallback=False), rng)
+    assert_moments(prior["location"], float(before["location"].mean()), 5)
+    assert_moments(prior["rate"], float(before["rate"].mean()), float(before["rate"].std()))
+    with pytest.raises(klcp.ModelError, match="Use 'location'"):
+        monitor_of(priors_model(), transfer=klcp.MomentMatch(var_names="Location"))
+
+
+@pytest.mark.parametrize("model", [normal_model, normal_family])
+def test_groups_name_what_changed_and_keep_the_rest(rng, model):
+    values = [*rng.normal(0, 1, (10, 30)), *rng.normal(3, 1, (10, 30)), *rng.normal(3, 3, (1, 30))]
+    transfer = klcp.MomentMatch(groups={"level": ["mu"], "noise": ["sigma"]})
+    monitor = monitor_of(model(), alpha=0.001, transfer=transfer).run(values)
+    assert [(p.start, p.groups) for p in monitor.change_points] == [(10, ("level",)), (20, ("noise",))]
+    assert monitor.posterior["mu"].std() < 0.3  # 30 values with noise 3 alone would leave 0.55
+
+
+@pytest.mark.parametrize("model", [normal_model, normal_family])
+def test_lone_spikes_are_outliers_and_leave_the_posterior_alone(rng, model):
+    values = rng.normal(size=60)
+    spiked, blank = values.copy(), values.copy()
+    spiked[[15, 30, 31, 45]], blank[[15, 30, 31, 45]] = [30, -30, -31, 30], np.nan
+    monitor = monitor_of(model(), alpha=0.001, confirm=2).run(spiked)
+    assert not monitor.change_points and monitor.outliers == (15, 30, 31, 45)
+    without = monitor_of(model(), alpha=0, draws=4000).run(blank).posterior
+    for name in ("mu", "sigma"):
+        assert_moments(monitor.posterior[name], flat(without[name]).mean(), flat(without[name]).std())
+
+
+@pytest.mark.parametrize("model", [normal_model, normal_family])
+def test_a_surprise_that_lasts_is_dated_from_its_start(rng, model):
+    monitor = monitor_of(model(), alpha=0.001, confirm=2).run(shifted(rng, 8))
+    assert [(p.start, p.detected_at) for p in monitor.change_points] == [(20, 22)]
+    assert [step.label for step in monitor.steps if step.changed] == [22] and not monitor.outliers
+
+
+def test_what_changed_ranks_the_planted_coefficient_first():
+    coef, first = np.zeros((2, 10)), 0
+    model = regression_model(10)
+    for seed in range(10):
+        coef[1] = np.eye(10)[seed]
+        data = klcp.datasets.simulate_regression(coef, periods=4, random_seed=seed).data
+        monitor = monitor_of(model, draws=400, lookback=4, alpha=0.002).run(data, by="period")
+        table = monitor.what_changed()
+        first += table.index[0] == f"coef[x{seed}]"
+    assert first >= 9 and table["share"].sum() == pytest.approx(1)
+    assert table.iloc[0]["lower"] < table.iloc[0]["difference"] == pytest.approx(1, abs=0.4)
+
+
+def test_what_changed_covers_deterministics(rng):
+    with normal_model() as model:
+        pm.Deterministic("double", 2 * model["mu"])
+    table = monitor_of(model).run(shifted(rng)).what_changed(var_names=["double", "mu"])
+    assert table.loc["double", "difference"] == pytest.approx(2 * table.loc["mu", "difference"])
