@@ -30,6 +30,13 @@ def default_ci_prob() -> float:
     return float(az.rcParams["stats.ci_prob"])
 
 
+def bambi_parts(model: Any) -> list:
+    """The parameters of a Bambi model that have a formula."""
+    if hasattr(type(model), "conditional_parameters"):
+        return list(model.conditional_parameters.values())
+    return list(model.distributional_components.values())
+
+
 def index_of(node: Apply, values: Sequence[Any]) -> tuple:
     """The NumPy index of an indexing node, given the values of its index inputs."""
     entries = getattr(node.op, "idx_list", None)

@@ -14,6 +14,7 @@ from .regime import Regime
 from .transfer.maps import Reset, Transfer, groups_of, resets
 
 _HOPELESS = 15.0  # nats behind the best start, past which earlier ones are not tried
+_FROZEN = 4  # equal values in a row that date a change from the first of them
 _YOUNG = 32  # periods for which a regime's prior can still be what causes an alarm
 
 
@@ -100,6 +101,11 @@ class Restarter:
         if not earlier and len(self._resets) == 1:
             return Start(0, {new[0].position: 1.0}, 0)
         old = [anchor.log_evidence for anchor in reversed(regime.anchors)]
+        frozen = regime.frozen_for(new[0])
+        if sum(period.size for period in frozen) >= _FROZEN:
+            # No scale is small enough for constant data, so evidence cannot weigh their start.
+            fit = self.best_fit(regime.anchors[-len(frozen)], [*frozen, *new[1:]], rng)
+            return Start(len(frozen) - 1, {frozen[0].position: 1.0}, fit.choice)
         scores: dict[tuple[int, int], float] = {}
         leader = -math.inf
         for fit in self._fits(regime.anchors[-window], new, rng):
@@ -173,9 +179,11 @@ class Restarter:
         if len(self._resets) == 1 or len(regime.periods) > _YOUNG or test.alpha == 1:
             return None
         periods, groups = [*regime.periods.all(), period], change.point.groups
-        fits = self._fits(change.before, periods, rng, groups)
-        best = max(fits, key=lambda fit: fit.score, default=None)
-        if best is None or best.choice == change.choice:
+        try:
+            best = self.best_fit(change.before, periods, rng, groups)
+        except Unreachable:
+            return None
+        if best.choice == change.choice:
             return None
         prior = change.before.transfer(self._candidates(groups)[best.choice], rng)
         regime = regime.refitted(prior, rng)

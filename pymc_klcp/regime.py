@@ -3,9 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from .detection.change_test import ChangeTest, Verdict
 from .periods.period import Period, PeriodLog
 from .posterior import LazyGenerator, Posterior
+
+_FROZEN_VALUES = 8
+_FROZEN_SHARE = 1e-3  # of alpha
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +63,32 @@ class Regime:
     def stuck_in(self, period: Period) -> list[str]:
         return [pair[0] for pair in self.constants if pair in period.constants]
 
+    def frozen_for(self, period: Period) -> list[Period]:
+        """The run of periods, ending with this one, over which some variable has not moved."""
+        run, constants = [period], set(period.constants)
+        for earlier in reversed(self.recent()):
+            if not constants.intersection(earlier.constants):
+                break
+            run.insert(0, earlier)
+            constants.intersection_update(earlier.constants)
+        return run if constants.difference(self.constants) else []
+
+    def _chance_of_freezing(self, period: Period) -> float:
+        """Of a long run of one value, judged by how often the regime held that value before it.
+
+        A sensor stuck near the mean hardly surprises a likelihood, which sees one value at a time.
+        """
+        run = self.frozen_for(period)
+        if sum(each.size for each in run) < _FROZEN_VALUES:
+            return 1.0
+        earlier, chances = self.periods.all()[: len(self.periods) + 1 - len(run)], [1.0]
+        for name, value in set(run[0].constants).intersection(period.constants) - set(self.constants):
+            before = np.concatenate([each.data[name].ravel() for each in earlier])
+            repeats = sum(np.count_nonzero(each.data[name] == value) for each in run) - 1
+            frequency = (np.count_nonzero(before == value) + 2) / (np.isfinite(before).sum() + 4)
+            chances.append(float(frequency**repeats))
+        return min(chances)
+
     def test(self, test: ChangeTest, period: Period, rng: LazyGenerator) -> Verdict:
         if not self.anchors:
             return Verdict()
@@ -68,12 +99,25 @@ class Regime:
             if not periods[-1].size:
                 kl = self.posterior.null([period], rng()).observed.kl[0]
                 return Verdict(float(kl), 1.0)
-        return test.assess(self.anchors, periods, len(self.periods), rng)
+        verdict = test.assess(self.anchors, periods, len(self.periods), rng)
+        if test.tail == "upper" and not verdict.alarm:
+            p_value = self._chance_of_freezing(period) / _FROZEN_SHARE
+            if p_value <= test.alpha > 0:
+                return verdict._replace(p_value=p_value, alarm=True)
+        return verdict
 
     def test_ahead(
         self, test: ChangeTest, periods: Sequence[Period]
     ) -> list[tuple[Verdict, Posterior]]:
         """Verdicts up to the first alarm, where a closed form can give many at once."""
-        if not self.anchors or not periods or self.stuck_in(periods[0]):
+        if not self.anchors:
             return []
-        return test.scan(self.anchors, periods, len(self.periods))
+        previous = self.periods.last(1)[0].constants
+        for at, period in enumerate(periods):
+            constants = period.constants
+            # Empty periods, and those that may be stuck, take the ordinary path.
+            if not period.size or (constants and (constants == previous or period.size > 1)):
+                periods = periods[:at]
+                break
+            previous = constants
+        return test.scan(self.anchors, periods, len(self.periods)) if periods else []

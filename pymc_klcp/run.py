@@ -127,8 +127,7 @@ class Run:
             verdict = None
             if self.state and len(periods) > 1:
                 block = periods[done : done + reach]
-                gap = next((at for at, period in enumerate(block) if not period.size), len(block))
-                state, records, verdict = self.loop().advance_while_quiet(self.state, block[:gap])
+                state, records, verdict = self.loop().advance_while_quiet(self.state, block)
                 if records:
                     self._commit(state, records)
                     done += len(records)

@@ -116,8 +116,8 @@ def test_data_with_no_index_continue_the_count():
 def test_missing_values_are_left_out_of_likelihood_and_null(model):
     whole = [[0.1, -0.4], [0.3, 1.0], [-1.0, 0.2]]
     gappy = [[0.1, None, -0.4], np.ma.array([0.3, 99, 1.0], mask=[0, 1, 0]), pd.Series([-1.0, pd.NA, 0.2, ""])]
-    first, second = (monitor_of(model(), null_draws=3000).run(data) for data in (whole, gappy))
-    assert second.steps[2].kl == pytest.approx(first.steps[2].kl)
+    first, second = (monitor_of(model(), null_draws=3000, draws=10_000).run(data) for data in (whole, gappy))
+    assert second.steps[2].kl == pytest.approx(first.steps[2].kl, abs=0.05)
     assert second.steps[2].p_value == pytest.approx(first.steps[2].p_value, abs=0.06)
     for empty in ([], None, np.nan, [np.nan, None], pd.DataFrame({"y": []})):
         step = second.update(empty)

@@ -127,7 +127,7 @@ def test_a_posterior_with_two_modes_keeps_both_in_proportion(rng):
 
 
 def test_mvnormal_with_an_lkj_prior(rng):
-    with pm.Model(coords={"axis": ["a", "b", "c"]}) as model:
+    with pm.Model(coords={"axis": ["a", "b", "c"], "row": [0, 1]}) as model:
         chol, _, _ = pm.LKJCholeskyCov("cov", n=3, eta=2, sd_dist=pm.Exponential.dist(1))
         pm.MvNormal("y", pm.Normal("mu", 0, 3, dims="axis"), chol=chol, observed=np.zeros((2, 3)), dims=("row", "axis"))
     covariances = [np.array([[1, r, 0], [r, 1, 0], [0, 0, 1]]) for r in (0.7, 0.7, 0.7, -0.7, -0.7)]

@@ -168,10 +168,13 @@ class ConjugateFamily:
             return first
         weight = self._weight(first)
         if reset.kind == "widened":
-            weight = min(weight, 1.0) / np.log(reset.widen)
+            weight = min(weight, 1.0) / np.log(reset.widen * reset.widen_scales)
         elif reset.spread is not None:
             weight = self._weight_for_spread(state, reset.spread)
         return tuple(float(value * weight / self._weight(state)) for value in state)
+
+    def _strains(self, prior: Any, state: Any) -> bool:
+        return True  # trying the fallbacks costs less than asking
 
     def _continued(self, new: Any, state: Any) -> Any:
         """The state `new` from a user's transfer map, in the place of `state`."""

@@ -88,8 +88,8 @@ def transferred_noise(
     scale: Any, freedom: float, first_freedom: float, outputs: int, reset: Reset
 ) -> tuple[Any, float]:
     """The diagonal of the next scale matrix, and the next degrees of freedom."""
-    if reset.kind == "widened":
-        return scale / freedom / (2 * reset.widen**2), min(first_freedom, outputs - 0.5)
+    if reset.widen_scales > 1:
+        return scale / freedom / (2 * reset.widen_scales**2), min(first_freedom, outputs - 0.5)
     new = first_freedom
     if reset.spread is not None:
         excess = freedom - outputs - 3  # the variance of a variance falls as 1 / excess

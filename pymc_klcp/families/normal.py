@@ -108,6 +108,12 @@ class NormalInverseGamma(ConjugateFamily):
             kappa = first[2] / reset.widen**2 if reset.spread is None else kappa / reset.spread**2
         return mu, rest, kappa, alpha, beta
 
+    def _strains(self, prior: Any, state: Any) -> bool:
+        """Whether beta grew much faster or slower than the prior expects."""
+        half = state[3] - prior[3]
+        growth = math.log(state[4] / prior[4]) / math.log(state[3] / prior[3])
+        return growth > 1 + 2 / math.sqrt(half) or growth < 1 - 1.2 / math.sqrt(half)
+
     def _describe(self, state: Any) -> dict[str, str]:
         mu, _, kappa, alpha, beta = state
         return {

@@ -132,7 +132,7 @@ class FamilyPosterior:
         return FamilyPosterior(self.engine, state, state)
 
     def strains(self, prior: Any, periods: Sequence[Period], rng: LazyGenerator) -> bool:
-        return True  # trying the fallbacks costs less than asking
+        return self.engine.family._strains(self.prior_state, self.state)
 
     def describe_prior(self) -> dict[str, str]:
         return self.engine.family._describe(self.prior_state)

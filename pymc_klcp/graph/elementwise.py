@@ -38,7 +38,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Switch": _switch,
     "Second": lambda like, value: np.broadcast_to(value, np.broadcast(like, value).shape),
     "Identity": lambda value: value,
-    "Clip": np.clip,
+    "Clip": lambda x, low, high: np.where(x < low, low, np.minimum(x, high)),  # even if low > high
     "Sigmoid": lambda value: 1 / (1 + np.exp(-value)),
     "Softplus": softplus,
     "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),

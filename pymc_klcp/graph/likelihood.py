@@ -14,7 +14,7 @@ from .gradients import gradient_program, stabilised
 from .kernels import Kernel, recognise
 from .parameters import ParameterSpace
 from .program import Program
-from .surgery import depends_on, frozen, substitute
+from .surgery import placeholder, depends_on, frozen, substitute
 from .template import Template
 
 
@@ -93,7 +93,7 @@ class Likelihood:
         size = example.shape[1 : example.ndim - support_ndim]
         rows = pt.lscalar(f"rows:{name}")
         discrete = not observation.rv.type.dtype.startswith("float")
-        value = pt.tensor(
+        value = placeholder(
             f"value:{name}",
             shape=(None, *example.shape[1:]),
             dtype="int64" if discrete else "float64",
@@ -101,7 +101,8 @@ class Likelihood:
         if observation.dims and observation.dims[0] and not added:
             new[template.dim_lengths[observation.dims[0]]] = rows
         [rv] = substitute([observation.rv], new)
-        rv = change_dist_size(rv, (rows, *size))
+        # Resizing a CustomDist brings back the parameters that it was first made with.
+        [rv] = substitute([change_dist_size(rv, (rows, *size))], new)
         try:
             pointwise = pm.logp(rv, value, warn_rvs=False)
         except NotImplementedError:
@@ -109,7 +110,7 @@ class Likelihood:
                 f"{name!r} has no log-probability. Give its pm.CustomDist dist=, or logp= "
                 "as well as random=."
             ) from None
-        present = pt.tensor(f"present:{name}", shape=(None, *size), dtype="bool")
+        present = placeholder(f"present:{name}", shape=(None, *size), dtype="bool")
         self.outcomes[name] = Outcome(
             name, rv, value, present, rows, pointwise, example, added, support_ndim
         )

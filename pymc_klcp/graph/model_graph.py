@@ -17,7 +17,7 @@ from .parameters import ParameterSpace
 from .priors import Priors
 from .program import Program
 from .rows import RowProbe
-from .surgery import depends_on, frozen, integer_uses, substitute, value_of, without_casts
+from .surgery import placeholder, depends_on, frozen, integer_uses, substitute, value_of, without_casts
 from .template import Template
 
 _VALUES_PER_BLOCK = 4096
@@ -67,7 +67,7 @@ class ModelGraph:
                 if leaf not in self._integer_uses:
                     value = value.astype(float)
                 shape = (None, *leaf.type.shape[1:]) if value.ndim else ()
-                covariates[name] = pt.tensor(f"data:{name}", shape=shape, dtype=value.dtype)
+                covariates[name] = placeholder(f"data:{name}", shape=shape, dtype=value.dtype.name)
                 self.example[name] = value
         self.likelihood = Likelihood(template, self.space, covariates)
         for name, source in sources.items():

@@ -1,5 +1,6 @@
 """The model's parameters as one flat, unconstrained vector."""
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from pytensor.graph.basic import Variable
 
 from ..errors import ModelError
 from .program import Program
-from .surgery import depends_on, frozen, substitute
+from .surgery import placeholder, depends_on, frozen, substitute
 from .template import Template
 
 MAX_PARAMETERS = 2_000
@@ -44,6 +45,12 @@ class Parameter:
         """False where the transform narrows the support, as `ordered` does."""
         usual = _default_transform(self.rv.owner.op, self.rv)
         return self.transform is None or type(usual) is type(self.transform)
+
+    @functools.cached_property
+    def arguments(self) -> list[np.ndarray]:
+        """The fixed parameters of a root's prior."""
+        values = Program([], self.rv.owner.op.dist_params(self.rv.owner))({})
+        return [np.asarray(value, dtype=float) for value in values]
 
     def constrain(self, unconstrained: Variable) -> Variable:
         if self.transform is None:
@@ -86,7 +93,7 @@ class ParameterSpace:
         value, start = Program(self.inputs, [point, forward])(self.split(self.start))
         shape, offset = np.shape(value), len(self.start)
         dtype = "float64" if rv.type.dtype.startswith("float") else "int64"
-        unconstrained = pt.tensor(f"u:{name}", shape=np.shape(start), dtype=dtype)
+        unconstrained = placeholder(f"u:{name}", shape=np.shape(start), dtype=dtype)
         constrained = (
             transform.backward(unconstrained, *rv.owner.inputs) if transform else unconstrained
         )
@@ -132,7 +139,7 @@ class ParameterSpace:
         parameter = self.parameters[name]
         if parameter.transform is not None:
             if name not in self._forward:
-                given = pt.tensor("value", shape=parameter.shape)
+                given = placeholder("value", shape=parameter.shape)
                 forward = parameter.transform.forward(given, *parameter.rv.owner.inputs)
                 self._forward[name] = Program([given, *self.inputs], [forward])
             [value] = self._forward[name]({"value": value, **self.split(points)})

@@ -14,6 +14,7 @@ from .gradients import gradient_program
 from .looping import PYTENSOR_LOCK, Randomness
 from .parameters import Parameter, ParameterSpace
 from .program import Program
+from .surgery import placeholder
 
 
 class PriorGraph:
@@ -24,7 +25,7 @@ class PriorGraph:
     ) -> None:
         self._space, self._has_potentials = space, bool(potentials)
         self.numbers = {
-            name: pt.tensor(name, shape=value.shape) for name, value in prior.numbers().items()
+            name: placeholder(name, shape=value.shape) for name, value in prior.numbers().items()
         }
         self._inputs = [*space.inputs, *self.numbers.values()]
         self._rvs = {

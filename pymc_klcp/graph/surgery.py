@@ -13,6 +13,11 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.shape import SpecifyShape
 
 
+def placeholder(name: str, shape: tuple, dtype: str = "float64") -> Variable:
+    # `pt.tensor` tries to read a name as a dtype, and fails on some of Bambi's.
+    return pt.TensorType(dtype, shape)(name)
+
+
 def value_of(leaf: Variable) -> np.ndarray:
     return np.array(leaf.get_value() if isinstance(leaf, SharedVariable) else leaf.data)
 

@@ -108,4 +108,4 @@ def _before_imputation(
         return parameter
 
     parameters = [unmasked(parameter) for parameter in rv.owner.op.dist_params(rv.owner)]
-    return rv.owner.op(*parameters, size=present.shape), whole
+    return rv.owner.op.make_node(rv.owner.inputs[0], present.shape, *parameters).outputs[1], whole

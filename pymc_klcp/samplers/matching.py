@@ -10,7 +10,6 @@ from ..errors import ModelError
 from ..graph.model_graph import ModelGraph
 from ..graph.parameters import Parameter
 from ..graph.priors import kept_columns
-from ..graph.program import Program
 from ..transfer.maps import Reset
 from ..transfer.prior import Prior, RegimePrior, show
 from ..transfer.registry import MATCHERS
@@ -43,12 +42,11 @@ def next_prior(
             continue
         if not is_forgotten or (parameter.is_flat and reset.needs_evidence):
             kept.append(name)
-            widen = np.log(np.e * reset.widen) if parameter.transform else reset.widen
-            factor = _STAND_IN_SPREAD * widen if is_forgotten else 1.0
+            factor = _STAND_IN_SPREAD * _stretch(parameter, reset) if is_forgotten else 1.0
             stretch += [factor] * points[0, parameter.columns].size
         elif parameter.is_flat or reset.kind == "original":
             continue
-        elif reset.kind == "matched" and (prior := _same_family(parameter, values[name], reset)):
+        elif not _is_widened(parameter, reset) and (prior := _same_family(parameter, values[name], reset)):
             replaced[name] = prior
         else:
             moved[name] = _shift_and_scale(graph, parameter, points, reset, prior_draws, rng)
@@ -59,14 +57,23 @@ def next_prior(
     return RegimePrior(replaced, moved, tuple(kept), columns.mean(axis=0), root)
 
 
+def _stretch(parameter: Parameter, reset: Reset) -> float:
+    # On a log or logit scale, a small stretch already spans orders of magnitude.
+    if parameter.transform is not None and parameter.transform.name != "zerosum":
+        return max(np.log(reset.widen_scales), 1.0)
+    return reset.widen
+
+
+def _is_widened(parameter: Parameter, reset: Reset) -> bool:
+    return _stretch(parameter, reset) > 1
+
+
 def _same_family(parameter: Parameter, draws: np.ndarray, reset: Reset) -> Prior | None:
-    op = parameter.rv.owner.op
-    matcher = MATCHERS.get(type(op))
+    matcher = MATCHERS.get(type(parameter.rv.owner.op))
     if matcher is None or not parameter.is_root or not parameter.has_usual_transform:
         return None
     mean, sd = centre_and_spread(draws)
-    own = [np.asarray(v, dtype=float) for v in Program([], op.dist_params(parameter.rv.owner))({})]
-    prior = matcher(mean, None if reset.spread is None else sd * reset.spread, *own)
+    prior = matcher(mean, None if reset.spread is None else sd * reset.spread, *parameter.arguments)
     return prior if prior and all(np.isfinite(v).all() for v in prior.parameters.values()) else None
 
 
@@ -87,10 +94,8 @@ def _shift_and_scale(
     own_centre, own_spread = centre_and_spread(own)
     centre, spread = centre_and_spread(points[:, parameter.columns])
     scale = np.ones_like(centre)
-    if reset.kind == "widened":
-        # On a log or logit scale, a small stretch already spans orders of magnitude.
-        on_log_scale = parameter.transform is not None and parameter.transform.name != "zerosum"
-        scale *= np.log(reset.widen) if on_log_scale else reset.widen
+    if _is_widened(parameter, reset):
+        scale *= _stretch(parameter, reset)
     elif reset.spread is not None:
         scale = reset.spread * spread / own_spread
     shape = parameter.unconstrained.type.shape

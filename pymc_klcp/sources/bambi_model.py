@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._compat import bambi_parts
 from ..errors import DataError, ModelError
 from ..graph.constants import dissect, with_inputs
 from ..graph.model_graph import ModelGraph
@@ -34,7 +35,7 @@ class CompiledBambi:
             with quietly():
                 model.build()
         self._model = model
-        self._parts = list(model.distributional_components.values())
+        self._parts = bambi_parts(model)
         parent = next(part for part in self._parts if part.is_parent)
         self._response = parent.design.response.term.term
         self.responses = sorted(self._response.var_names & set(model.data))

@@ -19,6 +19,9 @@ class Reset(NamedTuple):
     spread: float | None = None
     """A multiple of the posterior's standard deviation; None restores the prior's weight."""
     widen: float = 1.0
+    """A factor on the width of the priors of locations."""
+    widen_scales: float = 1.0
+    """The factor, up or down, that the priors of scales and rates must allow for."""
     forget: tuple[str, ...] | None = None
     """The variables that are reset; None is all."""
     needs_evidence: bool = False
@@ -95,6 +98,7 @@ def resets(transfer: Transfer) -> list[Reset]:
         Reset("matched", 0.0, spread, forget=forget),  # type: ignore[arg-type]
         Reset("original", math.log(0.1), forget=forget),
         Reset("widened", math.log(0.03), widen=30.0, forget=forget),
+        Reset("widened", math.log(0.03), widen_scales=1000.0, forget=forget),
         Reset("widened", math.log(0.01), widen=1000.0, forget=forget),
     ]
     return candidates if transfer.fallback else candidates[:1]

@@ -1,0 +1,64 @@
+import itertools
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+from scipy.special import expit
+
+import pymc_klcp as klcp
+
+from .helpers import assert_same_posterior, flat, monitor_of, reference_fit, starts
+
+
+def plain_log_probability(spikes, beta):
+    total = 0.0
+    for at, neuron in np.ndindex(spikes.shape):
+        own = np.flatnonzero(spikes[:at, neuron])
+        chance = expit(beta[neuron] @ spikes[own[-1] if len(own) else 0 : at].sum(axis=0))
+        total += np.log(chance if spikes[at, neuron] else 1 - chance)
+    return total
+
+
+def network_model(size, n_bins):
+    with pm.Model() as model:
+        klcp.RenewalNetwork("spikes", pm.Normal("beta", shape=(size, size)), observed=np.zeros((n_bins, size)))
+    return model
+
+
+def test_the_log_probability_equals_a_plain_loop(rng):
+    beta, spikes = rng.normal(0, 0.5, (2, 4, 4)), rng.binomial(1, 0.2, (2, 60, 4))
+    for given, each in [(beta[0], beta[[0, 0]]), (beta, beta)]:
+        logp = pm.logp(klcp.RenewalNetwork.dist(given, 60), spikes).eval(mode="FAST_COMPILE")
+        assert logp == pytest.approx(list(map(plain_log_probability, spikes, each)))
+    assert pm.logp(klcp.RenewalNetwork.dist(beta[0], 60), 2 * spikes[0]).eval(mode="FAST_COMPILE") == -np.inf
+
+
+def test_the_simulator_matches_the_log_probability(rng):
+    beta = rng.normal(0, 0.7, (2, 2))
+    draws = pm.draw(klcp.RenewalNetwork.dist(beta, 3, size=40_000), random_seed=1, mode="FAST_COMPILE")
+    trains = np.array(list(itertools.product([0, 1], repeat=6))).reshape(-1, 3, 2)
+    expected = 40_000 * np.exp([plain_log_probability(train, beta) for train in trains])
+    counts = np.bincount(draws.reshape(-1, 6) @ 2 ** np.arange(5, -1, -1), minlength=64)
+    assert stats.chisquare(counts, expected).pvalue > 0.001
+
+
+def test_pm_sample_works_on_it_and_agrees_with_the_monitor():
+    data = klcp.datasets.simulate_network([[-2, 0.5], [-0.3, -1.5]], periods=3, n_bins=100, random_seed=1).data
+    with pm.Model() as whole:
+        klcp.RenewalNetwork("spikes", pm.Normal("beta", shape=(2, 2)), observed=data.to_numpy())
+    monitor = monitor_of(network_model(2, 100), alpha=0).run(data)
+    assert_same_posterior(monitor.posterior, reference_fit(whole).posterior, ["beta"])
+
+
+def test_seven_neurons_show_a_planted_change_and_their_connections(rng):
+    before = rng.normal(0, 0.15, (7, 7)) - 2.5 * np.eye(7)
+    after = before.copy()
+    after[5, 2] += 1.2
+    after[1, 4] -= 1.2
+    data = klcp.datasets.simulate_network([before, after], periods=5, n_bins=600, random_seed=1).data
+    monitor = monitor_of(network_model(7, 600), lookback=2, draws=600).run(data)
+    assert starts(monitor) == [5]
+    draws = flat(monitor.posterior["beta"])
+    assert np.abs((draws.mean(axis=0) - after) / draws.std(axis=0)).max() < 4
+    assert set(monitor.what_changed().index[:2]) == {"beta[5, 2]", "beta[1, 4]"}
