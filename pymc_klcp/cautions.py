@@ -11,7 +11,9 @@ from .periods.period import Period
 _STUCK_VALUES = 5
 
 
-def give_warnings(state: State, period: Period, alpha: float, given: frozenset[str]) -> frozenset[str]:
+def give_warnings(
+    state: State, period: Period, alpha: float, given: frozenset[str]
+) -> frozenset[str]:
     """Warn of whatever is new, and return the keys of all warnings so far."""
     for key, message in _cautions(state, period, alpha):
         if key not in given:
@@ -33,7 +35,11 @@ def _cautions(state: State, period: Period, alpha: float) -> Iterator[tuple[str,
         )
     if state.changes and state.changes[-1].detected == period.position:
         expected = alpha * period.position
-        if alarms >= 5 and alarms > 4 * expected and bdtrc(alarms - 1, period.position, alpha) < 1e-4:
+        if (
+            alarms >= 5
+            and alarms > 4 * expected
+            and bdtrc(alarms - 1, period.position, alpha) < 1e-4
+        ):
             yield (
                 "misfit",
                 f"{alarms} alarms in {period.position + 1} periods, where alpha allows about "

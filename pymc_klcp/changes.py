@@ -156,7 +156,12 @@ class Restarter:
         return tuple(group for group in self._groups if group in chosen), best[1]
 
     def restart(
-        self, regime: Regime, new: Sequence[Period], start: Start, p_value: float, rng: LazyGenerator
+        self,
+        regime: Regime,
+        new: Sequence[Period],
+        start: Start,
+        p_value: float,
+        rng: LazyGenerator,
     ) -> tuple[Regime, Change]:
         """Transfer from the posterior just before the start, and absorb the periods since."""
         before, periods = regime.anchors[-1 - start.back], [*regime.periods.last(start.back), *new]
@@ -168,8 +173,14 @@ class Restarter:
         first, last = periods[0], periods[-1]
         point = ChangePoint(first.label, last.label, p_value, groups)
         return regime, Change(
-            point, first.position, last.position, start.probabilities, before, prior,
-            regime.posterior, choice,
+            point,
+            first.position,
+            last.position,
+            start.probabilities,
+            before,
+            prior,
+            regime.posterior,
+            choice,
         )
 
     def reconsider(

@@ -6,7 +6,9 @@ import sys
 import warnings
 from collections.abc import Iterator
 
-_COLLECTED: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("collected", default=None)
+_COLLECTED: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
+    "collected", default=None
+)
 
 
 class ModelError(ValueError):

@@ -94,4 +94,8 @@ class Loop:
             return state, [], alarm
         verdicts, after = zip(*tested, strict=True)
         records = list(map(Record, periods, verdicts, (state.regime.posterior, *after), after))
-        return replace(state, regime=state.regime.extended(periods[: len(after)], after)), records, alarm
+        return (
+            replace(state, regime=state.regime.extended(periods[: len(after)], after)),
+            records,
+            alarm,
+        )

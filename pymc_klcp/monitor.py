@@ -81,8 +81,19 @@ class SequentialKLMonitor:
         progressbar: bool = True,
     ) -> None:
         options = Options(
-            alpha, lookback, tail, ties, confirm, transfer, sampler, sample_kwargs, draws,
-            null_draws, history, seed_from(random_seed), bool(progressbar),
+            alpha,
+            lookback,
+            tail,
+            ties,
+            confirm,
+            transfer,
+            sampler,
+            sample_kwargs,
+            draws,
+            null_draws,
+            history,
+            seed_from(random_seed),
+            bool(progressbar),
         )
         self._run = Run.open(model, options)
 
@@ -199,4 +210,6 @@ class SequentialKLMonitor:
         return display.as_text(self._run.options, self._run.history, self.change_points)
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._run.options, self._run.history, self._run.changes, self.outliers)
+        return display.as_html(
+            self._run.options, self._run.history, self._run.changes, self.outliers
+        )

@@ -56,8 +56,12 @@ class Options:
             _one_of("sampler", self.sampler, ("smc", "nuts", "laplace"))
         if self.sample_kwargs and self.sampler != "nuts":
             raise ValueError("sample_kwargs go to pm.sample, so they need sampler='nuts'.")
-        if taken := {"model", "random_seed", "return_inferencedata"} & set(self.sample_kwargs or ()):
-            raise ValueError(f"The monitor sets {sorted(taken)} itself; drop them from sample_kwargs.")
+        if taken := {"model", "random_seed", "return_inferencedata"} & set(
+            self.sample_kwargs or ()
+        ):
+            raise ValueError(
+                f"The monitor sets {sorted(taken)} itself; drop them from sample_kwargs."
+            )
         is_map = isinstance(self.transfer, MomentMatch | Restart) or callable(self.transfer)
         if not is_map or isinstance(self.transfer, type):
             raise ValueError(

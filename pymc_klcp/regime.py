@@ -82,7 +82,9 @@ class Regime:
         if sum(each.size for each in run) < _FROZEN_VALUES:
             return 1.0
         earlier, chances = self.periods.all()[: len(self.periods) + 1 - len(run)], [1.0]
-        for name, value in set(run[0].constants).intersection(period.constants) - set(self.constants):
+        for name, value in set(run[0].constants).intersection(period.constants) - set(
+            self.constants
+        ):
             before = np.concatenate([each.data[name].ravel() for each in earlier])
             repeats = sum(np.count_nonzero(each.data[name] == value) for each in run) - 1
             frequency = (np.count_nonzero(before == value) + 2) / (np.isfinite(before).sum() + 4)

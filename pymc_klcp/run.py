@@ -99,7 +99,9 @@ class Run:
             self.take(periods)
             yield len(self.history.records) - before
 
-    def _read(self, items: Iterator[tuple[Hashable, Any]], size: int | None, into: list[Period]) -> None:
+    def _read(
+        self, items: Iterator[tuple[Hashable, Any]], size: int | None, into: list[Period]
+    ) -> None:
         previous, read = self.history.last_period(), self.source.read
         known, fresh = self.history.positions, set()
         for label, raw in items:

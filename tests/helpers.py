@@ -71,8 +71,15 @@ def assert_recovers(draws, truth):
 
 def reference_fit(model, draws=1000):
     return pm.sample(
-        draws, tune=700, chains=2, cores=1, model=model, random_seed=1, progressbar=False,
-        nuts_sampler="pymc", compute_convergence_checks=False,
+        draws,
+        tune=700,
+        chains=2,
+        cores=1,
+        model=model,
+        random_seed=1,
+        progressbar=False,
+        nuts_sampler="pymc",
+        compute_convergence_checks=False,
     )
 
 

@@ -24,8 +24,10 @@ def _function(rows):
 
 
 _FRAMES = [
-    pd.DataFrame({"y": row, "gain": 1.0, "site": pd.Categorical(list("aabbc")), "note": "x"},
-                 pd.date_range("2024-01-01", periods=5, tz="UTC"))
+    pd.DataFrame(
+        {"y": row, "gain": 1.0, "site": pd.Categorical(list("aabbc")), "note": "x"},
+        pd.date_range("2024-01-01", periods=5, tz="UTC"),
+    )
     for row in _VALUES
 ]
 CASES = {
@@ -43,7 +45,9 @@ def saved_run(case):
 
 
 if __name__ == "__main__":
-    folder = Path(__file__).with_name("checkpoints") / f"format{FORMAT_VERSION}-pymc{pm.__version__[0]}"
+    folder = (
+        Path(__file__).with_name("checkpoints") / f"format{FORMAT_VERSION}-pymc{pm.__version__[0]}"
+    )
     folder.mkdir(parents=True)
     for name in CASES:
         saved_run(name).save(folder / f"{name}.nc")

@@ -43,7 +43,9 @@ def test_the_rate_with_windows_is_near_alpha(model, data, least):
 
 def test_49_parameters_do_not_inflate_the_rate():
     model = regression_model(49, "known", prior_sd=1)
-    result = rates(model, covariates(49, 60), alpha=0.05, lookback=2, streams=10, periods=8, draws=500)
+    result = rates(
+        model, covariates(49, 60), alpha=0.05, lookback=2, streams=10, periods=8, draws=500
+    )
     assert result["lower"] < 1.15 * 0.05 and result["whole_stream_rate"] < 0.2
 
 
@@ -52,9 +54,14 @@ def test_the_normal_familys_rate_is_close_to_alpha(rng, lookback, least):
     alarms = tests = 0
     for _ in range(1500 if lookback == 1 else 300):
         sigma = np.sqrt(2 / rng.gamma(2))
-        values = rng.normal(rng.normal(0, sigma / np.sqrt(0.05)), sigma, 60 if lookback == 1 else 200)
+        values = rng.normal(
+            rng.normal(0, sigma / np.sqrt(0.05)), sigma, 60 if lookback == 1 else 200
+        )
         found = monitor_of(normal_family(), alpha=0.02, lookback=lookback).run(values).change_points
-        alarms, tests = alarms + bool(found), tests + (found[0].detected_at if found else len(values) - 1)
+        alarms, tests = (
+            alarms + bool(found),
+            tests + (found[0].detected_at if found else len(values) - 1),
+        )
     assert least < alarms / tests / 0.02 < 1.15
 
 
@@ -70,7 +77,9 @@ def test_random_ties_make_the_level_exact_on_discrete_data():
     assert rates(families.BetaBernoulli(), lookback=1, **options)["upper"] < 0.17
 
 
-@pytest.mark.parametrize("model", [normal_model, poisson_model, normal_family, families.BetaBernoulli])
+@pytest.mark.parametrize(
+    "model", [normal_model, poisson_model, normal_family, families.BetaBernoulli]
+)
 def test_pit_and_one_period_p_values_are_uniform(rng, model):
     draw = {poisson_model: rng.poisson(4, 300), families.BetaBernoulli: rng.binomial(1, 0.3, 300)}
     monitor = monitor_of(model(), alpha=0, lookback=1).run(draw.get(model, rng.normal(size=300)))

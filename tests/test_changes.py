@@ -9,8 +9,15 @@ import pymc_klcp as klcp
 from pymc_klcp.transfer import Prior, register, registry
 
 from .helpers import (
-    assert_moments, assert_recovers, flat, monitor_of, normal_family, normal_model,
-    regression_model, shifted, starts,
+    assert_moments,
+    assert_recovers,
+    flat,
+    monitor_of,
+    normal_family,
+    normal_model,
+    regression_model,
+    shifted,
+    starts,
 )
 
 
@@ -37,7 +44,11 @@ def student_model(scale=None):
 @pytest.mark.parametrize(
     ("model", "mu", "sigma"),
     [
-        *[(m, *new) for m in (normal_model, normal_family) for new in [(10, 1), (0, 100), (0, 0.01), (1e4, 1)]],
+        *[
+            (m, *new)
+            for m in (normal_model, normal_family)
+            for new in [(10, 1), (0, 100), (0, 0.01), (1e4, 1)]
+        ],
         (student_model, 1000, 1),
         (lambda: student_model(scale=1), 1000, 1),
     ],
@@ -79,12 +90,19 @@ def priors_model():
 
 def transfer_of(transfer, rng):
     periods = [
-        {"a": rng.normal(2, 1, 40), "b": rng.poisson(6, 40), "c": rng.binomial(1, 0.7, 40), "d": rng.normal(1, 1, 40)}
+        {
+            "a": rng.normal(2, 1, 40),
+            "b": rng.poisson(6, 40),
+            "c": rng.binomial(1, 0.7, 40),
+            "d": rng.normal(1, 1, 40),
+        }
         for _ in range(2)
     ]
     monitor = monitor_of(priors_model(), alpha=1, transfer=transfer, draws=3000).run(periods)
     idata = monitor.to_inference_data()
-    return monitor, *[idata[group].isel(change=0) for group in ("transfer_before", "transfer_prior")]
+    return monitor, *[
+        idata[group].isel(change=0) for group in ("transfer_before", "transfer_prior")
+    ]
 
 
 def test_matching_keeps_each_mean_and_restores_the_priors_weight(rng):
@@ -111,7 +129,9 @@ def test_spread_sets_the_standard_deviation(rng, spread, factor):
 
 def test_restart_and_a_users_map(rng):
     assert_moments(transfer_of(klcp.Restart(), rng)[2]["rate"], 3, np.sqrt(3))
-    monitor, before, prior = transfer_of(lambda old: {"location": Prior("Laplace", mu=old["location"].mean() + 1, b=2)}, rng)
+    monitor, before, prior = transfer_of(
+        lambda old: {"location": Prior("Laplace", mu=old["location"].mean() + 1, b=2)}, rng
+    )
     assert_moments(prior["location"], float(before["location"].mean()) + 1, 2 * np.sqrt(2))
     assert monitor.priors[1]["location"].startswith("Laplace(")
     with pytest.raises(klcp.ModelError, match="must return a dict"):
@@ -120,7 +140,9 @@ def test_restart_and_a_users_map(rng):
 
 def test_the_registry_can_be_extended(monkeypatch):
     monkeypatch.setitem(registry.MATCHERS, pm.Gumbel.rv_type, None)
-    register(pm.Gumbel)(lambda mean, sd, mu, beta: Prior("Gumbel", mu=mean - np.euler_gamma * beta, beta=beta))
+    register(pm.Gumbel)(
+        lambda mean, sd, mu, beta: Prior("Gumbel", mu=mean - np.euler_gamma * beta, beta=beta)
+    )
     with pm.Model() as model:
         pm.Normal("y", pm.Gumbel("mu", 0, 2), 1, observed=[0.0])
     monitor = monitor_of(model, alpha=1, **klcp.PAPER).run([[1.0, 2.0], [1.0]])
@@ -140,7 +162,10 @@ def test_groups_name_what_changed_and_keep_the_rest(rng, model):
     values = [*rng.normal(0, 1, (10, 30)), *rng.normal(3, 1, (10, 30)), *rng.normal(3, 3, (1, 30))]
     transfer = klcp.MomentMatch(groups={"level": ["mu"], "noise": ["sigma"]})
     monitor = monitor_of(model(), alpha=0.001, transfer=transfer).run(values)
-    assert [(p.start, p.groups) for p in monitor.change_points] == [(10, ("level",)), (20, ("noise",))]
+    assert [(p.start, p.groups) for p in monitor.change_points] == [
+        (10, ("level",)),
+        (20, ("noise",)),
+    ]
     assert monitor.posterior["mu"].std() < 0.3  # 30 values with noise 3 alone would leave 0.55
 
 
@@ -153,7 +178,9 @@ def test_lone_spikes_are_outliers_and_leave_the_posterior_alone(rng, model):
     assert not monitor.change_points and monitor.outliers == (15, 30, 31, 45)
     without = monitor_of(model(), alpha=0, draws=4000).run(blank).posterior
     for name in ("mu", "sigma"):
-        assert_moments(monitor.posterior[name], flat(without[name]).mean(), flat(without[name]).std())
+        assert_moments(
+            monitor.posterior[name], flat(without[name]).mean(), flat(without[name]).std()
+        )
 
 
 @pytest.mark.parametrize("model", [normal_model, normal_family])

@@ -33,11 +33,15 @@ def test_a_resumed_monitor_gives_the_steps_of_one_that_never_stopped(case, tmp_p
         each.run(periods[SAVED_AFTER:])
     assert resumed.steps == monitor.steps and resumed.outliers == monitor.outliers
     for group in ("monitoring", "posterior", "predictions", "posterior_summary", "transfer_prior"):
-        xr.testing.assert_equal(resumed.to_inference_data()[group], monitor.to_inference_data()[group])
+        xr.testing.assert_equal(
+            resumed.to_inference_data()[group], monitor.to_inference_data()[group]
+        )
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("folder", sorted(Path(__file__).with_name("checkpoints").glob("format*")), ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "folder", sorted(Path(__file__).with_name("checkpoints").glob("format*")), ids=lambda p: p.name
+)
 def test_files_of_every_format_and_pymc_line_still_open(case, folder):
     model, periods, expected = CASES[case]
     monitor = load(folder / f"{case}.nc", model())
@@ -47,7 +51,12 @@ def test_files_of_every_format_and_pymc_line_still_open(case, folder):
 
 
 def in_a_new_process(code, *arguments):
-    command = [sys.executable, "-c", f"from tests.test_checkpoints import *\n{code}", *map(str, arguments)]
+    command = [
+        sys.executable,
+        "-c",
+        f"from tests.test_checkpoints import *\n{code}",
+        *map(str, arguments),
+    ]
     return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=300)
 
 
@@ -72,8 +81,18 @@ def test_another_model_is_refused(tmp_path):
     with pm.Model() as other_likelihood:
         pm.Laplace("y", pm.Normal("mu", 0, 10), pm.HalfNormal("sigma", 3), observed=[0.0])
     for case, others in {
-        "model": [normal_model(2.0), other_likelihood, regression_model(), normal_family(), CASES["function"][0]()],
-        "family": [families.NormalInverseGamma(0, 0.05, 2, 3), families.GammaPoisson(1, 1), normal_model()],
+        "model": [
+            normal_model(2.0),
+            other_likelihood,
+            regression_model(),
+            normal_family(),
+            CASES["function"][0](),
+        ],
+        "family": [
+            families.NormalInverseGamma(0, 0.05, 2, 3),
+            families.GammaPoisson(1, 1),
+            normal_model(),
+        ],
         "function": [normal_model(), normal_family()],
     }.items():
         saved_run(case).save(tmp_path / "run.nc")
@@ -87,7 +106,13 @@ def test_cut_foreign_and_newer_files_are_refused(tmp_path, monkeypatch):
     monitor.save(path)
     whole = path.read_bytes()
     middle = len(whole) // 2
-    for content in (b"", whole[:100], whole[:middle], whole[:-1], whole[:middle] + bytes(64) + whole[middle + 64 :]):
+    for content in (
+        b"",
+        whole[:100],
+        whole[:middle],
+        whole[:-1],
+        whole[:middle] + bytes(64) + whole[middle + 64 :],
+    ):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="cut short, damaged"):
             load(path, normal_model())
@@ -112,7 +137,10 @@ def test_a_users_function_must_be_passed_again(tmp_path):
     assert not load(tmp_path / "run.nc", normal_model(), transfer=restart).steps
 
 
-@pytest.mark.parametrize("target", ["regime.Regime.absorb", "changes.Restarter.restart", "results.history.History.extend"])
+@pytest.mark.parametrize(
+    "target",
+    ["regime.Regime.absorb", "changes.Restarter.restart", "results.history.History.extend"],
+)
 def test_an_interrupted_update_leaves_the_monitor_as_it_was(rng, monkeypatch, target):
     def interrupt(*_):
         raise KeyboardInterrupt
@@ -136,9 +164,17 @@ def test_after_a_failure_in_run_the_earlier_periods_stand(rng, model):
 @pytest.mark.parametrize("model", [normal_model, normal_family])
 def test_history_drops_old_draws_but_not_their_summaries(rng, model):
     values = shifted(rng, 10, 10, 30)
-    short, full = (monitor_of(model(), lookback=4, alpha=0.002, history=kept).run(values) for kept in (3, None))
+    short, full = (
+        monitor_of(model(), lookback=4, alpha=0.002, history=kept).run(values) for kept in (3, None)
+    )
     idata = short.to_inference_data()
-    assert short.steps == full.steps and idata.posterior["period"].to_numpy().tolist() == [9, 10, 37, 38, 39]
+    assert short.steps == full.steps and idata.posterior["period"].to_numpy().tolist() == [
+        9,
+        10,
+        37,
+        38,
+        39,
+    ]
     for group in ("monitoring", "posterior_summary", "predictions"):
         xr.testing.assert_equal(idata[group], full.to_inference_data()[group])
     with pytest.raises(ValueError, match="dropped, since history=3"):

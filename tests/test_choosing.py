@@ -8,9 +8,13 @@ from .helpers import monitor_of, normal_family, normal_model, shifted, starts
 
 def test_alpha_sensitivity_agrees_with_separate_runs(rng):
     values, alphas = shifted(rng, 6, 60, 20), [0.1, 0.01, 0.001]
-    table = klcp.alpha_sensitivity(normal_family(), values, alphas, random_seed=1, progressbar=False)
+    table = klcp.alpha_sensitivity(
+        normal_family(), values, alphas, random_seed=1, progressbar=False
+    )
     for alpha in alphas:
-        assert table["start"][table["alpha"] == alpha].tolist() == starts(monitor_of(normal_family(), alpha=alpha).run(values))
+        assert table["start"][table["alpha"] == alpha].tolist() == starts(
+            monitor_of(normal_family(), alpha=alpha).run(values)
+        )
     assert set(table["start"][table["stability"] == 1]) == {60} and table["stability"].min() < 1
     monitor = monitor_of(normal_family()).run(values)
     assert klcp.alpha_sensitivity(monitor, alphas=alphas).equals(table)
@@ -19,8 +23,15 @@ def test_alpha_sensitivity_agrees_with_separate_runs(rng):
 def test_the_simulated_delay_of_the_one_period_test_is_geometric():
     family = klcp.families.NormalInverseGamma(0, 1e6, 1e6, 1e6)  # a known standard normal
     result = klcp.simulate_alarms(
-        family, shift={"mu": 2}, lookback=1, alpha=0.02, streams=300, periods=30, transfer=klcp.Restart(),
-        random_seed=1, progressbar=False,
+        family,
+        shift={"mu": 2},
+        lookback=1,
+        alpha=0.02,
+        streams=300,
+        periods=30,
+        transfer=klcp.Restart(),
+        random_seed=1,
+        progressbar=False,
     )
     assert result["lower"] < 0.019 < result["upper"]
     # The statistic grows with |y| in the tails, so an alarm needs |y| above about 2.35.

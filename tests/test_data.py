@@ -15,7 +15,13 @@ import pymc_klcp as klcp
 from pymc_klcp import families
 
 from .helpers import (
-    assert_moments, monitor_of, normal_family, normal_model, regression_model, shifted, starts,
+    assert_moments,
+    monitor_of,
+    normal_family,
+    normal_model,
+    regression_model,
+    shifted,
+    starts,
 )
 
 VALUES = shifted(np.random.default_rng(0), 8, 12, 4)
@@ -29,7 +35,12 @@ def outcomes(monitor):
 @pytest.mark.parametrize(
     "convert",
     [
-        list, iter, pd.Series, pl.Series, xr.DataArray, np.ma.array,
+        list,
+        iter,
+        pd.Series,
+        pl.Series,
+        xr.DataArray,
+        np.ma.array,
         lambda v: v[:, None],
         lambda v: {"y": v},
         lambda v: ({"y": each} for each in v),
@@ -42,7 +53,10 @@ def outcomes(monitor):
     ],
 )
 def test_every_container_gives_the_same_steps(convert):
-    assert monitor_of(normal_family()).run(convert(VALUES)).steps == monitor_of(normal_family()).run(VALUES).steps
+    assert (
+        monitor_of(normal_family()).run(convert(VALUES)).steps
+        == monitor_of(normal_family()).run(VALUES).steps
+    )
 
 
 LABELS = {
@@ -71,24 +85,35 @@ def test_long_tables_group_by_a_column_or_a_grouper(rng):
     table = pd.DataFrame({"when": DAYS[:6].repeat(4).tz_localize(None), "y": values.ravel()})
     expected = outcomes(monitor_of(normal_family()).run(values))
     newest_first = table.sort_values("when", ascending=False, kind="stable")
-    polars = pl.DataFrame({"when": [day.to_pydatetime() for day in table["when"]], "y": values.ravel()})
+    polars = pl.DataFrame(
+        {"when": [day.to_pydatetime() for day in table["when"]], "y": values.ravel()}
+    )
     for data, by in [
-        (table, "when"), (newest_first, "When"), (table, pd.Grouper(key="when", freq="D")),
-        (table.set_index("when")["y"], pd.Grouper(freq="D")), (table.set_index("when"), "when"),
-        (polars, "when"), (polars, pd.Grouper(key="when", freq="D")), (table.to_xarray(), "when"),
+        (table, "when"),
+        (newest_first, "When"),
+        (table, pd.Grouper(key="when", freq="D")),
+        (table.set_index("when")["y"], pd.Grouper(freq="D")),
+        (table.set_index("when"), "when"),
+        (polars, "when"),
+        (polars, pd.Grouper(key="when", freq="D")),
+        (table.to_xarray(), "when"),
         (table.set_index("when")["y"].to_xarray(), pd.Grouper(freq="D")),
         (xr.DataArray(values.T, {"when": table["when"].unique()}, ("row", "when")), "when"),
     ]:
         monitor = monitor_of(normal_family()).run(data, by=by)
         np.testing.assert_equal(outcomes(monitor), expected)
         assert monitor.steps[1].label == pd.Timestamp("2024-03-26")
-    gappy = monitor_of(normal_family()).run(table.drop(range(8, 12)), by=pd.Grouper(key="when", freq="D"))
+    gappy = monitor_of(normal_family()).run(
+        table.drop(range(8, 12)), by=pd.Grouper(key="when", freq="D")
+    )
     assert len(gappy.steps) == 6 and np.isnan(gappy.steps[2].p_value)
     with pytest.raises(klcp.DataError, match="no value for 'when'"):
         monitor_of(normal_family()).run(table.assign(when=table["when"].shift()), by="when")
 
 
-@pytest.mark.parametrize("index", [DAYS, LABELS["months"], LABELS["years"], DAYS.strftime("%Y-%m-%d")])
+@pytest.mark.parametrize(
+    "index", [DAYS, LABELS["months"], LABELS["years"], DAYS.strftime("%Y-%m-%d")]
+)
 def test_run_puts_dates_in_order_and_refuses_to_repeat_them(index):
     series = pd.Series(VALUES, index)
     monitor = monitor_of(normal_family()).run(series[::-1])
@@ -108,15 +133,26 @@ def test_dates_out_of_order_are_refused():
 
 
 def test_data_with_no_index_continue_the_count():
-    monitor = monitor_of(normal_family()).run(pd.Series(VALUES[:3])).run(pd.Series(VALUES[3:5])).run(VALUES[5:7])
+    monitor = (
+        monitor_of(normal_family())
+        .run(pd.Series(VALUES[:3]))
+        .run(pd.Series(VALUES[3:5]))
+        .run(VALUES[5:7])
+    )
     assert [step.label for step in monitor.steps] == list(range(7))
 
 
 @pytest.mark.parametrize("model", [normal_model, normal_family])
 def test_missing_values_are_left_out_of_likelihood_and_null(model):
     whole = [[0.1, -0.4], [0.3, 1.0], [-1.0, 0.2]]
-    gappy = [[0.1, None, -0.4], np.ma.array([0.3, 99, 1.0], mask=[0, 1, 0]), pd.Series([-1.0, pd.NA, 0.2, ""])]
-    first, second = (monitor_of(model(), null_draws=3000, draws=10_000).run(data) for data in (whole, gappy))
+    gappy = [
+        [0.1, None, -0.4],
+        np.ma.array([0.3, 99, 1.0], mask=[0, 1, 0]),
+        pd.Series([-1.0, pd.NA, 0.2, ""]),
+    ]
+    first, second = (
+        monitor_of(model(), null_draws=3000, draws=10_000).run(data) for data in (whole, gappy)
+    )
     assert second.steps[2].kl == pytest.approx(first.steps[2].kl, abs=0.05)
     assert second.steps[2].p_value == pytest.approx(first.steps[2].p_value, abs=0.06)
     for empty in ([], None, np.nan, [np.nan, None], pd.DataFrame({"y": []})):
@@ -145,9 +181,15 @@ def counts_model():
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (np.inf, "infinity"), (1.5, "holds 1.5. Pass whole counts"), (-1, "-1.*no parameter could give"),
-        ("1,5", "'1,5'.*comma"), ("many", "not a number"), (np.ones((2, 2)), r"shape \(2, 2\)"),
-        ([[1, 2], [3]], "different lengths"), ({"yy": 1}, "nearest is 'yy'"), ({"Y": 1, "y ": 2}, "could both be"),
+        (np.inf, "infinity"),
+        (1.5, "holds 1.5. Pass whole counts"),
+        (-1, "-1.*no parameter could give"),
+        ("1,5", "'1,5'.*comma"),
+        ("many", "not a number"),
+        (np.ones((2, 2)), r"shape \(2, 2\)"),
+        ([[1, 2], [3]], "different lengths"),
+        ({"yy": 1}, "nearest is 'yy'"),
+        ({"Y": 1, "y ": 2}, "could both be"),
     ],
 )
 def test_bad_values_name_the_period_and_the_variable(model, data, message):
@@ -201,4 +243,6 @@ def test_overdispersed_counts_warn_once():
 
 
 def test_a_poisson_does_not_fit_the_text_messages(public_data):
-    assert_warns_once_of_misfit(np.loadtxt(os.path.join(os.environ["PYMC_KLCP_DATA"], "txtdata.csv")))
+    assert_warns_once_of_misfit(
+        np.loadtxt(os.path.join(os.environ["PYMC_KLCP_DATA"], "txtdata.csv"))
+    )

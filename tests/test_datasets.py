@@ -19,20 +19,29 @@ def test_the_shipped_series():
 def test_the_eeg_matches_its_published_checks(public_data):
     eeg = datasets.load_eeg()
     assert eeg.shape == (384, 7) and eeg.attrs["response"] == pytest.approx(0.406, abs=5e-4)
-    assert eeg.iloc[0].tolist() == pytest.approx([3.607, 8.656, 7.826, 3.088, 0.457, 10.658, 14.516], abs=5e-4)
+    assert eeg.iloc[0].tolist() == pytest.approx(
+        [3.607, 8.656, 7.826, 3.088, 0.457, 10.658, 14.516], abs=5e-4
+    )
 
 
 def test_the_locust_matches_its_published_checks(public_data):
     spikes = datasets.load_locust()
     assert spikes.shape == (77, 2000, 7)
     assert spikes.sum(["trial", "bin"]).to_numpy().tolist() == [1304, 637, 347, 411, 933, 398, 1304]
-    assert spikes["stimulus"].sel(trial=[27, 28, 52, 53]).to_numpy().tolist() == ["Spontaneous_2", "C3H_1", "C3H_1", "Citral"]
+    assert spikes["stimulus"].sel(trial=[27, 28, 52, 53]).to_numpy().tolist() == [
+        "Spontaneous_2",
+        "C3H_1",
+        "C3H_1",
+        "Citral",
+    ]
 
 
 def test_dogs_deaths_and_every_hash(public_data):
     assert datasets.load_dogs().shape == (25, 30)
     assert str(datasets.load_deaths()["deaths"].idxmax().date()) == "2020-04-01"
-    for name, expected in np.loadtxt(download.Path(download.__file__).with_name("hashes.txt"), dtype=str):
+    for name, expected in np.loadtxt(
+        download.Path(download.__file__).with_name("hashes.txt"), dtype=str
+    ):
         assert hashlib.sha256(download.fetch(str(name)).read_bytes()).hexdigest() == expected
 
 
@@ -75,4 +84,6 @@ def test_simulators_return_the_truth():
     data, starts, truth = datasets.simulate_normal([0, 5], [1, 2], periods=2000, random_seed=1)
     assert starts == (2000,) and data[2000:].mean() == pytest.approx(truth["mu"][1], abs=0.2)
     table, _, truth = datasets.simulate_regression([[1, -2]], random_seed=1)
-    assert np.linalg.lstsq(table[["x0", "x1"]], table["y"])[0] == pytest.approx(truth["coef"][0], abs=0.15)
+    assert np.linalg.lstsq(table[["x0", "x1"]], table["y"])[0] == pytest.approx(
+        truth["coef"][0], abs=0.15
+    )

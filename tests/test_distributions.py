@@ -31,20 +31,28 @@ DISTRIBUTIONS = {
     "Triangular": lambda s, **k: pm.Triangular("y", 0, 9, s, **k),
     "LogitNormal": lambda s, **k: pm.LogitNormal("y", 0, s, **k),
     "Kumaraswamy": lambda s, **k: pm.Kumaraswamy("y", s, 2, **k),
-    "TruncatedGamma": lambda s, **k: pm.Truncated("y", pm.Gamma.dist(s, 1), lower=0.5, upper=4, **k),
-    "CensoredAbove": lambda s, **k: pm.Censored("y", pm.Exponential.dist(s), lower=None, upper=1, **k),
+    "TruncatedGamma": lambda s, **k: pm.Truncated(
+        "y", pm.Gamma.dist(s, 1), lower=0.5, upper=4, **k
+    ),
+    "CensoredAbove": lambda s, **k: pm.Censored(
+        "y", pm.Exponential.dist(s), lower=None, upper=1, **k
+    ),
     "HurdleGamma": lambda s, **k: pm.HurdleGamma("y", 0.7, alpha=s, beta=1, **k),
     "Geometric": lambda s, **k: pm.Geometric("y", 1 / (1 + s), **k),
     "BetaBinomial": lambda s, **k: pm.BetaBinomial("y", n=8, alpha=s, beta=2, **k),
     "Categorical": lambda s, **k: pm.Categorical("y", logit_p=s * WEIGHTS, **k),
     "ZeroInflatedNB": lambda s, **k: pm.ZeroInflatedNegativeBinomial("y", 0.7, mu=3, alpha=s, **k),
-    "Mixture": lambda s, **k: pm.Mixture("y", [0.4, 0.6], [pm.Normal.dist(-s), pm.Laplace.dist(s, 1)], **k),
+    "Mixture": lambda s, **k: pm.Mixture(
+        "y", [0.4, 0.6], [pm.Normal.dist(-s), pm.Laplace.dist(s, 1)], **k
+    ),
     "Dirichlet": lambda s, **k: pm.Dirichlet("y", 4 * s * WEIGHTS, **k),
     "DirichletMultinomial": lambda s, **k: pm.DirichletMultinomial("y", 9, s * WEIGHTS, **k),
     "MvNormal": lambda s, **k: pm.MvNormal("y", [0, 1], cov=covariance(s), **k),
     "MvStudentT": lambda s, **k: pm.MvStudentT("y", nu=5, mu=[0, 1], scale=covariance(s), **k),
     "ZeroSumNormal": lambda s, **k: pm.ZeroSumNormal("y", s, **{"shape": (3,)} | k),
-    "RandomWalk": lambda s, **k: pm.GaussianRandomWalk("y", sigma=s, init_dist=pm.Normal.dist(), steps=3, **k),
+    "RandomWalk": lambda s, **k: pm.GaussianRandomWalk(
+        "y", sigma=s, init_dist=pm.Normal.dist(), steps=3, **k
+    ),
 }
 
 
@@ -76,7 +84,9 @@ def test_as_a_likelihood(rng, name):
     assert_same_law(replicates.reshape(-1, *draws.shape[1:]), draws)
 
 
-@pytest.mark.parametrize("name", [n for n in DISTRIBUTIONS if n not in ("CensoredAbove", "HurdleGamma")])
+@pytest.mark.parametrize(
+    "name", [n for n in DISTRIBUTIONS if n not in ("CensoredAbove", "HurdleGamma")]
+)
 def test_as_a_prior_that_the_data_do_not_inform(name):
     with pm.Model() as model:
         DISTRIBUTIONS[name](pt.constant(1.5, dtype=float))

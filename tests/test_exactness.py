@@ -9,8 +9,14 @@ from scipy import stats
 import pymc_klcp as klcp
 
 from .helpers import (
-    assert_moments, assert_same_posterior, flat, monitor_of, normal_model, reference_fit,
-    regression_model, starts,
+    assert_moments,
+    assert_same_posterior,
+    flat,
+    monitor_of,
+    normal_model,
+    reference_fit,
+    regression_model,
+    starts,
 )
 
 
@@ -32,7 +38,10 @@ def test_one_flip_at_a_time_gives_the_exact_beta_posterior(rng):
 def test_correlated_regression_has_its_closed_form(rng, sampler):
     design = rng.normal(size=(200, 1)) + 0.05 * rng.normal(size=(200, 3))
     y = design @ [1, -1, 0.5] + rng.normal(size=200)
-    periods = [{"X": design[rows], "y": y[rows]} for rows in np.split(np.arange(200), [1, 5, 30, 31, 90, 150])]
+    periods = [
+        {"X": design[rows], "y": y[rows]}
+        for rows in np.split(np.arange(200), [1, 5, 30, 31, 90, 150])
+    ]
     monitor = monitor_of(regression_model(3, "known"), alpha=0, sampler=sampler).run(periods)
     covariance = np.linalg.inv(np.eye(3) / 9 + design.T @ design)
     whiten = np.linalg.inv(np.linalg.cholesky(covariance))
@@ -45,7 +54,11 @@ def test_correlated_regression_has_its_closed_form(rng, sampler):
 def test_smc_agrees_with_pm_sample(rng, likelihood, size, rows):
     design = rng.normal(size=(8, rows, size)) / np.sqrt(size)
     mean = design @ rng.normal(size=size)
-    y = rng.poisson(np.exp(mean)) if likelihood == "poisson" else mean + rng.standard_t(4, mean.shape)
+    y = (
+        rng.poisson(np.exp(mean))
+        if likelihood == "poisson"
+        else mean + rng.standard_t(4, mean.shape)
+    )
     monitor = monitor_of(regression_model(size, likelihood, prior_sd=1), alpha=0, lookback=1)
     monitor.run([{"X": each, "y": values} for each, values in zip(design, y, strict=True)])
     with pm.Model() as whole:
@@ -54,7 +67,9 @@ def test_smc_agrees_with_pm_sample(rng, likelihood, size, rows):
             pm.Poisson("y", pm.math.exp(mean), observed=y.ravel())
         else:
             pm.StudentT("y", nu=4, mu=mean, sigma=pm.HalfNormal("sigma", 2), observed=y.ravel())
-    assert_same_posterior(monitor.posterior, reference_fit(whole).posterior, list(monitor.posterior))
+    assert_same_posterior(
+        monitor.posterior, reference_fit(whole).posterior, list(monitor.posterior)
+    )
 
 
 def test_nuts_refits_under_the_transferred_prior(rng):
@@ -62,7 +77,9 @@ def test_nuts_refits_under_the_transferred_prior(rng):
         pm.Normal("y", pm.Normal("mu", 0, 1), 1, observed=[0.0])
     first, second = rng.normal(3, 1, 20), np.array([-3.0, np.nan, -2.0])
     kwargs = {"tune": 300, "chains": 2, "nuts": {"target_accept": 0.9}}
-    monitor = monitor_of(model, sampler="nuts", sample_kwargs=kwargs, **klcp.PAPER).run([first, second])
+    monitor = monitor_of(model, sampler="nuts", sample_kwargs=kwargs, **klcp.PAPER).run(
+        [first, second]
+    )
     assert starts(monitor) == [1]
     assert_moments(monitor.posterior["mu"], (first.sum() / 21 - 5) / 3, 3**-0.5, effective=200)
     fit = monitor.to_inference_data(period=1)

@@ -10,7 +10,13 @@ import pymc_klcp as klcp
 from pymc_klcp import families
 
 from .helpers import (
-    assert_moments, assert_recovers, assert_same_posterior, flat, monitor_of, normal_family, starts,
+    assert_moments,
+    assert_recovers,
+    assert_same_posterior,
+    flat,
+    monitor_of,
+    normal_family,
+    starts,
 )
 from .test_statistic import kl_under_the_prior
 
@@ -23,15 +29,24 @@ def twins(rng):
     design = rng.normal(size=(4, 8, 2))
     return {
         "bernoulli": (families.BetaBernoulli(2, 3), list(rng.binomial(1, 0.3, (4, 9)))),
-        "binomial": (families.BetaBinomial(2, 3), [{"y": rng.binomial(9, 0.3, 2), "n": [9, 9]} for _ in range(4)]),
-        "poisson": (families.GammaPoisson(2, 1), [{"y": rng.poisson(3, 2), "exposure": 1.5} for _ in range(4)]),
+        "binomial": (
+            families.BetaBinomial(2, 3),
+            [{"y": rng.binomial(9, 0.3, 2), "n": [9, 9]} for _ in range(4)],
+        ),
+        "poisson": (
+            families.GammaPoisson(2, 1),
+            [{"y": rng.poisson(3, 2), "exposure": 1.5} for _ in range(4)],
+        ),
         "normal": (families.NormalInverseGamma(0, 1, 3, 2), list(rng.normal(size=(4, 6)))),
         "wishart": (families.NormalInverseWishart([0, 0], 1, 6, np.eye(2)), list(design)),
         "regression": (
             families.LinearRegression([0, 1], [[1, 0.5], [0.5, 2]], 3, 2),
             [{"X": each, "y": each[:, 0] + rng.normal(size=8)} for each in design],
         ),
-        "trend": (families.LinearTrend(1, 3, 2), [{"t": np.full(6, t), "y": rng.normal(t / 2, 1, 6)} for t in range(4)]),
+        "trend": (
+            families.LinearTrend(1, 3, 2),
+            [{"t": np.full(6, t), "y": rng.normal(t / 2, 1, 6)} for t in range(4)],
+        ),
     }
 
 
@@ -50,7 +65,11 @@ def test_each_family_agrees_with_its_pymc_twin(rng, name):
 @quick
 @given(weights, weights, st.integers(1, 10**6), st.floats(0, 1))
 def test_the_beta_statistic_is_finite_and_not_negative(a, b, n, share):
-    assert 0 <= kl_under_the_prior(families.BetaBinomial(a, b), {"y": round(share * n), "n": n}) < np.inf
+    assert (
+        0
+        <= kl_under_the_prior(families.BetaBinomial(a, b), {"y": round(share * n), "n": n})
+        < np.inf
+    )
 
 
 @quick
@@ -69,8 +88,12 @@ def test_the_gaussian_statistics_do_not_depend_on_the_mean(seen, mean, z):
         y = (mean + round(z * 64) / 64) + np.array([0.0, 1.0])
         return [
             kl_under_the_prior(families.NormalInverseGamma(mean, seen, seen, seen), y),
-            kl_under_the_prior(families.LinearRegression([mean], seen, seen, seen), {"X": [1, 1], "y": y}),
-            kl_under_the_prior(families.NormalInverseWishart([mean, mean], seen, seen + 2, seen), y),
+            kl_under_the_prior(
+                families.LinearRegression([mean], seen, seen, seen), {"X": [1, 1], "y": y}
+            ),
+            kl_under_the_prior(
+                families.NormalInverseWishart([mean, mean], seen, seen + 2, seen), y
+            ),
         ]
 
     assert all(0 < value < np.inf for value in statistics(mean))
@@ -85,10 +108,15 @@ def test_a_million_values_at_a_mean_of_a_billion(rng):
         return monitor.run([mean + noise[:-40], *(mean + noise[-40:])]).steps[1:]
 
     for far, near in zip(steps(1e9), steps(0.0), strict=True):
-        assert (far.kl, far.p_value) == pytest.approx((near.kl, near.p_value), rel=1e-4) and far.kl > 0
+        assert (far.kl, far.p_value) == pytest.approx(
+            (near.kl, near.p_value), rel=1e-4
+        ) and far.kl > 0
 
 
-@pytest.mark.parametrize(("kappa", "alpha", "count"), [(1, 1, 1), (30, 2, 1), (3, 2.5, 2), (0.1, 7, 5), (200, 93, 32), (5, 3, 300)])
+@pytest.mark.parametrize(
+    ("kappa", "alpha", "count"),
+    [(1, 1, 1), (30, 2, 1), (3, 2.5, 2), (0.1, 7, 5), (200, 93, 32), (5, 3, 300)],
+)
 def test_the_normal_familys_exact_null_matches_simulation(rng, kappa, alpha, count):
     family = families.NormalInverseGamma(0, kappa, alpha, alpha)
     run = monitor_of(family)._run
@@ -106,12 +134,18 @@ def student_predictive(mean, kappa, alpha, beta, values):
     n, gap = len(values), values.mean() - mean
     beta += n * values.var() / 2 + kappa * n * gap**2 / (2 * (kappa + n))
     mean, kappa, alpha = mean + n * gap / (kappa + n), kappa + n, alpha + n / 2
-    return stats.t(2 * alpha, mean, np.sqrt(beta * (kappa + 1) / (alpha * kappa))), mean, beta / (alpha - 1)
+    return (
+        stats.t(2 * alpha, mean, np.sqrt(beta * (kappa + 1) / (alpha * kappa))),
+        mean,
+        beta / (alpha - 1),
+    )
 
 
 def test_predictions_are_student_t_before_and_after_a_change(rng):
     first, second = rng.normal(size=12), rng.normal(9, 1, 3)
-    monitor = monitor_of(families.NormalInverseGamma(0, 1, 3, 2), draws=20_000, **klcp.PAPER).run([first])
+    monitor = monitor_of(families.NormalInverseGamma(0, 1, 3, 2), draws=20_000, **klcp.PAPER).run(
+        [first]
+    )
     exact, mean, variance = student_predictive(0, 1, 3, 2, first)
     assert stats.kstest(monitor.predict([])["y"][0, :, 0], exact.cdf).pvalue > 0.001
     assert monitor.update(second).changed
@@ -137,7 +171,10 @@ def test_the_wishart_transfer_keeps_variances_and_drops_covariances(rng):
     values = rng.multivariate_normal([1, 2], [[4, 1.8], [1.8, 1]], (2, 200))
     family = families.NormalInverseWishart(pd.Series(0, ["a", "b"]), 1, 12, np.eye(2))
     idata = monitor_of(family, alpha=1, draws=8000, **klcp.PAPER).run(values).to_inference_data()
-    before, prior = (flat(idata[g]["cov"].isel(change=0)).mean(axis=0) for g in ("transfer_before", "transfer_prior"))
+    before, prior = (
+        flat(idata[g]["cov"].isel(change=0)).mean(axis=0)
+        for g in ("transfer_before", "transfer_prior")
+    )
     assert prior == pytest.approx(np.diag(np.diag(before)), abs=0.1)
     assert list(idata.posterior["entry"]) == ["a", "b"]
 
@@ -160,10 +197,14 @@ class GammaExponential(families.ConjugateFamily):
 
 
 def test_a_users_family_needs_only_its_normaliser_and_statistics(rng, tmp_path):
-    predictive = integrate.quad(lambda rate: rate * np.exp(-2.5 * rate) * stats.gamma.pdf(rate, 3, scale=0.5), 0, 50)[0]
+    predictive = integrate.quad(
+        lambda rate: rate * np.exp(-2.5 * rate) * stats.gamma.pdf(rate, 3, scale=0.5), 0, 50
+    )[0]
     expected = np.log(predictive) - (digamma(3) - np.log(2) - 2.5 * 1.5)
     assert kl_under_the_prior(GammaExponential(3, 2), 2.5) == pytest.approx(expected, abs=1e-8)
-    monitor = monitor_of(GammaExponential(2, 2), alpha=0.002).run(rng.exponential(np.repeat([1, 8], 5)[:, None], (10, 20)))
+    monitor = monitor_of(GammaExponential(2, 2), alpha=0.002).run(
+        rng.exponential(np.repeat([1, 8], 5)[:, None], (10, 20))
+    )
     assert starts(monitor) == [5]
     assert_recovers(monitor.posterior["rate"], 1 / 8)
     monitor.save(tmp_path / "own.nc")
@@ -199,20 +240,32 @@ def test_an_autoregression_needs_only_the_series(rng):
     frame = pd.DataFrame({"y": series[1:50]})
     periods = [{"X": np.column_stack([np.ones(49), series[:49]]), "y": frame["y"]}]
     twin = monitor_of(families.Autoregression().to_model()).run(periods)
-    assert_same_posterior(twin.posterior, monitor.to_inference_data(period=49).posterior, ["coef", "sigma"])
+    assert_same_posterior(
+        twin.posterior, monitor.to_inference_data(period=49).posterior, ["coef", "sigma"]
+    )
 
 
-@pytest.mark.parametrize("family", [families.LinearTrend(), families.Autoregression(kappa=10, alpha=5, beta=0.5)])
+@pytest.mark.parametrize(
+    "family", [families.LinearTrend(), families.Autoregression(kappa=10, alpha=5, beta=0.5)]
+)
 def test_the_series_families_hold_their_rate(family):
-    result = klcp.simulate_alarms(family, alpha=0.05, streams=60, periods=30, random_seed=1, progressbar=False)
+    result = klcp.simulate_alarms(
+        family, alpha=0.05, streams=60, periods=30, random_seed=1, progressbar=False
+    )
     assert result["lower"] < 1.15 * 0.05 and result["upper"] > 0.5 * 0.05
 
 
 @pytest.mark.parametrize(
     "build",
-    [lambda: families.BetaBernoulli(0), lambda: families.GammaPoisson(1, -1), lambda: families.NormalInverseGamma(np.nan, 1, 1, 1),
-     lambda: families.NormalInverseWishart([0, 0], 1, 1, np.eye(2)), lambda: families.LinearRegression([0, 0], [[1, 2], [2, 1]], 1, 1),
-     lambda: families.Autoregression(0), lambda: monitor_of(normal_family(), sampler="nuts")],
+    [
+        lambda: families.BetaBernoulli(0),
+        lambda: families.GammaPoisson(1, -1),
+        lambda: families.NormalInverseGamma(np.nan, 1, 1, 1),
+        lambda: families.NormalInverseWishart([0, 0], 1, 1, np.eye(2)),
+        lambda: families.LinearRegression([0, 0], [[1, 2], [2, 1]], 1, 1),
+        lambda: families.Autoregression(0),
+        lambda: monitor_of(normal_family(), sampler="nuts"),
+    ],
 )
 def test_bad_parameters_are_refused(build):
     with pytest.raises(ValueError, match=r"must be|needs no sampler"):

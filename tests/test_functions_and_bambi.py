@@ -35,7 +35,11 @@ def test_a_function_follows_each_periods_constants(rng, sizes):
     precision = 1 / 9 + x @ x
     assert_moments(monitor.posterior["slope"], x @ seen["y"] / precision, precision**-0.5)
     predicted = monitor.predict(pd.DataFrame({"x": [0.0, 10.0], "gain": 1.0, "y": 0.0}))["y"]
-    assert_moments(predicted, np.array([0, 10]) * (x @ seen["y"]) / precision, np.sqrt([1, 1 + 100 / precision]))
+    assert_moments(
+        predicted,
+        np.array([0, 10]) * (x @ seen["y"]) / precision,
+        np.sqrt([1, 1 + 100 / precision]),
+    )
 
 
 def test_a_function_with_groups_and_counts(rng):
@@ -45,7 +49,9 @@ def test_a_function_with_groups_and_counts(rng):
             pm.Binomial("y", rows["n"], p[rows["group"].to_numpy()], observed=rows["y"])
         return model
 
-    data = pd.DataFrame({"day": np.arange(40) // 7, "group": rng.integers(0, 2, 40), "n": rng.integers(5, 20, 40)})
+    data = pd.DataFrame(
+        {"day": np.arange(40) // 7, "group": rng.integers(0, 2, 40), "n": rng.integers(5, 20, 40)}
+    )
     data["y"] = rng.binomial(data["n"], np.array([0.2, 0.7])[data["group"]])
     monitor = monitor_of(counts, alpha=0).run(data, by="day")
     assert_recovers(monitor.posterior["p"], [0.2, 0.7])
@@ -77,20 +83,34 @@ def test_empty_periods_before_a_functions_first_data(rng):
 
 
 def shop_data(rng, days=6, rows=30):
-    data = pd.DataFrame({"day": np.arange(days * rows) // rows, "shop": rng.choice(list("abc"), days * rows)})
+    data = pd.DataFrame(
+        {"day": np.arange(days * rows) // rows, "shop": rng.choice(list("abc"), days * rows)}
+    )
     data["x"] = rng.normal(data["day"], 1)
-    return data.assign(y=rng.normal(1 + 0.5 * data["x"] + data["shop"].map({"a": 0, "b": 1, "c": -1})))
+    return data.assign(
+        y=rng.normal(1 + 0.5 * data["x"] + data["shop"].map({"a": 0, "b": 1, "c": -1}))
+    )
 
 
 def test_bambi_keeps_its_coding_and_centring(rng):
     data = shop_data(rng)
     data = data[(data["day"] != 3) | (data["shop"] == "c")]
-    priors = {"Intercept": bmb.Prior("Normal", mu=0, sigma=10), "common": bmb.Prior("Normal", mu=0, sigma=10), "sigma": 1}
+    priors = {
+        "Intercept": bmb.Prior("Normal", mu=0, sigma=10),
+        "common": bmb.Prior("Normal", mu=0, sigma=10),
+        "sigma": 1,
+    }
     first = data[data["day"] == 0]
     model = bmb.Model("y ~ scale(x) + shop", first, priors=priors)
     monitor = monitor_of(model, alpha=0.002).run(data, by="day")
     assert not monitor.change_points and not model.built
-    design = np.column_stack([(data["x"] - first["x"].mean()) / first["x"].std(ddof=0), data["shop"] == "b", data["shop"] == "c"])
+    design = np.column_stack(
+        [
+            (data["x"] - first["x"].mean()) / first["x"].std(ddof=0),
+            data["shop"] == "b",
+            data["shop"] == "c",
+        ]
+    )
     design = np.column_stack([np.ones(len(data)), design - design[: len(first)].mean(axis=0)])
     covariance = np.linalg.inv(np.eye(4) / 100 + design.T @ design)
     mean, sd = covariance @ design.T @ data["y"], np.sqrt(np.diag(covariance))
@@ -105,11 +125,17 @@ def test_bambi_keeps_its_coding_and_centring(rng):
 
 @pytest.mark.parametrize(
     ("formula", "family"),
-    [("y ~ x + (x | shop)", "gaussian"), ("p(hits, n) ~ x", "binomial"), ("answer['yes'] ~ x", "bernoulli"),
-     ("hits ~ x + offset(np.log(n))", "poisson")],
+    [
+        ("y ~ x + (x | shop)", "gaussian"),
+        ("p(hits, n) ~ x", "binomial"),
+        ("answer['yes'] ~ x", "bernoulli"),
+        ("hits ~ x + offset(np.log(n))", "poisson"),
+    ],
 )
 def test_bambi_families_and_group_terms_find_a_change(rng, formula, family):
-    data = shop_data(rng, days=4, rows=60).assign(x=rng.normal(size=240), n=rng.integers(5, 15, 240))
+    data = shop_data(rng, days=4, rows=60).assign(
+        x=rng.normal(size=240), n=rng.integers(5, 15, 240)
+    )
     is_late = data["day"] == 3
     data["y"] = rng.normal(data["x"] + 3 * is_late)
     data["hits"] = rng.binomial(data["n"], np.where(is_late, 0.6, 0.1))
@@ -127,7 +153,15 @@ def test_deaths_flag_april_2020(public_data, library):
         model = bmb.Model("deaths ~ temp + cos + sin", data[:36])
     else:
         with pm.Model() as model:
-            terms = [pm.Normal(f"per_{name}", 0, 5000) * pm.Data(name, [0.0]) for name in ("temp", "cos", "sin")]
-            pm.Normal("deaths", pm.Normal("base", 45_000, 15_000) + sum(terms), pm.HalfNormal("sigma", 5000), observed=[0])
+            terms = [
+                pm.Normal(f"per_{name}", 0, 5000) * pm.Data(name, [0.0])
+                for name in ("temp", "cos", "sin")
+            ]
+            pm.Normal(
+                "deaths",
+                pm.Normal("base", 45_000, 15_000) + sum(terms),
+                pm.HalfNormal("sigma", 5000),
+                observed=[0],
+            )
     monitor = monitor_of(model, draws=500).run(data[:"2020-06"])
     assert pd.Timestamp("2020-04-01") in [point.detected_at for point in monitor.change_points]

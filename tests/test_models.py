@@ -10,7 +10,14 @@ from scipy import stats
 import pymc_klcp as klcp
 
 from .helpers import (
-    assert_moments, assert_on_grid, assert_recovers, flat, monitor_of, normal_model, shifted, starts,
+    assert_moments,
+    assert_on_grid,
+    assert_recovers,
+    flat,
+    monitor_of,
+    normal_model,
+    shifted,
+    starts,
 )
 
 GROUPS = ["north", "south", "east", "west"]
@@ -47,7 +54,12 @@ def test_hierarchy_with_absent_and_late_groups(rng, centred):
 
 def test_unknown_groups_are_refused():
     monitor = monitor_of(hierarchical_model(True))
-    for index, message in [(["north", "up"], "'up'.*coords"), ([0, 4], "past the end"), ([0, -1], "from 0"), ([0, 0.5], "whole")]:
+    for index, message in [
+        (["north", "up"], "'up'.*coords"),
+        ([0, 4], "past the end"),
+        ([0, -1], "from 0"),
+        ([0, 0.5], "whole"),
+    ]:
         with pytest.raises(klcp.DataError, match=message):
             monitor.update({"shop_index": index, "y": [0, 0]})
     categories = pd.Categorical(["west", "west"], categories=GROUPS[::-1])
@@ -56,22 +68,37 @@ def test_unknown_groups_are_refused():
 
 
 def custom_by_dist(mu):
-    return pm.CustomDist("y", mu, dist=lambda mu, size: pt.exp(pm.Normal.dist(mu, 1, size=size)), observed=[1.0, 2.0])
+    return pm.CustomDist(
+        "y", mu, dist=lambda mu, size: pt.exp(pm.Normal.dist(mu, 1, size=size)), observed=[1.0, 2.0]
+    )
 
 
 def custom_by_logp(mu):
     return pm.CustomDist(
-        "y", mu, logp=lambda y, mu: -abs(y - mu) - np.log(2),
-        random=lambda mu, rng=None, size=None: rng.laplace(mu, 1, size), observed=[1.0, 2.0],
+        "y",
+        mu,
+        logp=lambda y, mu: -abs(y - mu) - np.log(2),
+        random=lambda mu, rng=None, size=None: rng.laplace(mu, 1, size),
+        observed=[1.0, 2.0],
     )
 
 
 # A likelihood in PyMC, its log density in SciPy, and a simulator.
 LIKELIHOODS = {
-    "custom dist": (custom_by_dist, lambda y, mu: stats.norm.logpdf(np.log(y), mu), lambda r, mu, n: np.exp(r.normal(mu, 1, n))),
-    "custom logp": (custom_by_logp, lambda y, mu: -abs(y - mu), lambda r, mu, n: r.laplace(mu, 1, n)),
+    "custom dist": (
+        custom_by_dist,
+        lambda y, mu: stats.norm.logpdf(np.log(y), mu),
+        lambda r, mu, n: np.exp(r.normal(mu, 1, n)),
+    ),
+    "custom logp": (
+        custom_by_logp,
+        lambda y, mu: -abs(y - mu),
+        lambda r, mu, n: r.laplace(mu, 1, n),
+    ),
     "censored": (
-        lambda mu: pm.Censored("y", pm.Normal.dist(mu, 1), lower=0, upper=None, observed=[0.0, 1.0]),
+        lambda mu: pm.Censored(
+            "y", pm.Normal.dist(mu, 1), lower=0, upper=None, observed=[0.0, 1.0]
+        ),
         lambda y, mu: np.where(y == 0, stats.norm.logcdf(-mu), stats.norm.logpdf(y, mu)),
         lambda r, mu, n: np.maximum(r.normal(mu, 1, n), 0),
     ),
@@ -83,10 +110,14 @@ LIKELIHOODS = {
     "truncated logistic": (
         lambda mu: pm.Truncated("y", pm.Logistic.dist(mu, 0.5), lower=-1, observed=[1.0, 2.0]),
         lambda y, mu: stats.logistic.logpdf(y, mu, 0.5) - stats.logistic.logsf(-1, mu, 0.5),
-        lambda r, mu, n: stats.logistic.isf(r.uniform(size=n) * stats.logistic.sf(-1, mu, 0.5), mu, 0.5),
+        lambda r, mu, n: stats.logistic.isf(
+            r.uniform(size=n) * stats.logistic.sf(-1, mu, 0.5), mu, 0.5
+        ),
     ),
     "mixture": (
-        lambda mu: pm.NormalMixture("y", [0.3, 0.7], mu=pt.stack([-3.0, mu]), sigma=1, observed=[0.0, 1.0]),
+        lambda mu: pm.NormalMixture(
+            "y", [0.3, 0.7], mu=pt.stack([-3.0, mu]), sigma=1, observed=[0.0, 1.0]
+        ),
         lambda y, mu: np.log(0.3 * stats.norm.pdf(y, -3) + 0.7 * stats.norm.pdf(y, mu)),
         lambda r, mu, n: r.normal(np.where(r.uniform(size=n) < 0.3, -3, mu)),
     ),
@@ -97,7 +128,10 @@ LIKELIHOODS = {
     ),
     "ordinal": (
         lambda mu: pm.OrderedLogistic("y", eta=mu, cutpoints=np.array([0.0, 1.5]), observed=[0, 1]),
-        lambda y, mu: np.log(stats.logistic.cdf(np.array([0, 1.5, 99])[y] - mu) - stats.logistic.cdf(np.array([-99, 0, 1.5])[y] - mu)),
+        lambda y, mu: np.log(
+            stats.logistic.cdf(np.array([0, 1.5, 99])[y] - mu)
+            - stats.logistic.cdf(np.array([-99, 0, 1.5])[y] - mu)
+        ),
         lambda r, mu, n: np.digitize(r.logistic(mu, 1, n), [0, 1.5]),
     ),
 }
@@ -111,7 +145,9 @@ def test_likelihoods_match_quadrature_and_find_a_change(rng, name):
     quiet = [simulate(rng, 0.5, size) for size in (1, 12, 20, 9)]
     monitor = monitor_of(model, alpha=0.003, lookback=2).run(quiet)
     grid = np.linspace(-4, 4, 801)
-    exact = log_density(np.concatenate(quiet)[:, None], grid).sum(axis=0) + stats.norm.logpdf(grid, 0, 2)
+    exact = log_density(np.concatenate(quiet)[:, None], grid).sum(axis=0) + stats.norm.logpdf(
+        grid, 0, 2
+    )
     assert_on_grid(monitor.posterior["mu"], grid, exact)
     assert starts(monitor.run([simulate(rng, 3.5, 30)])) == [4]
 
@@ -122,17 +158,30 @@ def test_a_posterior_with_two_modes_keeps_both_in_proportion(rng):
         pm.NormalMixture("y", [0.5, 0.5], mu=pt.stack([-mu, mu]), sigma=1, observed=[0.0])
     values = rng.normal(rng.choice([-3, 3], (8, 15)))
     draws = monitor_of(model, alpha=0, lookback=1).run(values).posterior["mu"]
-    assert (draws > 0).mean() == pytest.approx(1 / (1 + np.exp(-0.25 * abs(values).mean())), abs=0.1)
+    assert (draws > 0).mean() == pytest.approx(
+        1 / (1 + np.exp(-0.25 * abs(values).mean())), abs=0.1
+    )
     assert abs(draws).std() == pytest.approx(120**-0.5, rel=0.2)
 
 
 def test_mvnormal_with_an_lkj_prior(rng):
     with pm.Model(coords={"axis": ["a", "b", "c"], "row": [0, 1]}) as model:
         chol, _, _ = pm.LKJCholeskyCov("cov", n=3, eta=2, sd_dist=pm.Exponential.dist(1))
-        pm.MvNormal("y", pm.Normal("mu", 0, 3, dims="axis"), chol=chol, observed=np.zeros((2, 3)), dims=("row", "axis"))
+        pm.MvNormal(
+            "y",
+            pm.Normal("mu", 0, 3, dims="axis"),
+            chol=chol,
+            observed=np.zeros((2, 3)),
+            dims=("row", "axis"),
+        )
     covariances = [np.array([[1, r, 0], [r, 1, 0], [0, 0, 1]]) for r in (0.7, 0.7, 0.7, -0.7, -0.7)]
-    periods = [pd.DataFrame(rng.multivariate_normal(np.zeros(3), c, 40), columns=["a", "b", "c"]) for c in covariances]
-    monitor = monitor_of(model, alpha=0.003, lookback=2, draws=500).run([p[["c", "a", "b"]] for p in periods])
+    periods = [
+        pd.DataFrame(rng.multivariate_normal(np.zeros(3), c, 40), columns=["a", "b", "c"])
+        for c in covariances
+    ]
+    monitor = monitor_of(model, alpha=0.003, lookback=2, draws=500).run(
+        [p[["c", "a", "b"]] for p in periods]
+    )
     assert starts(monitor) == [3]
     assert_recovers(monitor.posterior["cov_corr"][:, :, 0, 1], -0.7)
     with pytest.warns(klcp.MonitorWarning, match="whole value is left out"):
@@ -143,21 +192,30 @@ def test_simplex_prior_has_its_dirichlet_posterior(rng):
     with pm.Model() as model:
         pm.Multinomial("y", 30, pm.Dirichlet("p", np.ones(3)), observed=[10, 10, 10])
     counts = rng.multinomial(30, [0.2, 0.3, 0.5], 6)
-    monitor, exact = monitor_of(model, alpha=0.002).run(counts), stats.dirichlet(1 + counts.sum(axis=0))
+    monitor, exact = (
+        monitor_of(model, alpha=0.002).run(counts),
+        stats.dirichlet(1 + counts.sum(axis=0)),
+    )
     assert_moments(monitor.posterior["p"], exact.mean(), np.sqrt(exact.var()))
     assert monitor.update([28, 1, 1]).changed and monitor.priors[1]["p"].startswith("Dirichlet")
 
 
 def test_ordered_prior_with_initval_matches_rejection_sampling(rng):
     with pm.Model() as model:
-        mu = pm.Normal("mu", [1, 0], [1, 2], transform=pm.distributions.transforms.ordered, initval=[-1, 1])
+        mu = pm.Normal(
+            "mu", [1, 0], [1, 2], transform=pm.distributions.transforms.ordered, initval=[-1, 1]
+        )
         pm.Normal("y", mu, 2, observed=[0.0, 0.0])
     monitor = monitor_of(model).run([[1.0, 0.5]])
     variance = 1 / (1 / np.array([1, 4]) + 1 / 4)
-    exact = rng.normal(variance * (np.array([1, 0]) + np.array([1, 0.5]) / 4), np.sqrt(variance), (50_000, 2))
+    exact = rng.normal(
+        variance * (np.array([1, 0]) + np.array([1, 0.5]) / 4), np.sqrt(variance), (50_000, 2)
+    )
     exact = exact[exact[:, 0] < exact[:, 1]]
     assert_moments(monitor.posterior["mu"], exact.mean(axis=0), exact.std(axis=0))
-    assert monitor.update([20.0, 30.0]).changed and (np.diff(flat(monitor.posterior["mu"])) > 0).all()
+    assert (
+        monitor.update([20.0, 30.0]).changed and (np.diff(flat(monitor.posterior["mu"])) > 0).all()
+    )
 
 
 def test_a_potential_is_part_of_the_prior():
@@ -167,7 +225,9 @@ def test_a_potential_is_part_of_the_prior():
         pm.Normal("y", mu, 1, observed=[0.0])
     grid = np.linspace(0, 5, 1001)
     monitor = monitor_of(model, alpha=0).run([0.5, -0.2])
-    assert_on_grid(monitor.posterior["mu"], grid, -grid - (grid**2 + (grid - 0.5) ** 2 + (grid + 0.2) ** 2) / 2)
+    assert_on_grid(
+        monitor.posterior["mu"], grid, -grid - (grid**2 + (grid - 0.5) ** 2 + (grid + 0.2) ** 2) / 2
+    )
 
 
 @pytest.mark.parametrize("unit", [1, 1e6, 1e-6])
@@ -197,7 +257,9 @@ def test_discrete_parameters_match_enumeration(rng):
     log_mass = stats.norm.logpdf(y[:, None], means).sum(axis=0) + np.log([0.2, 0.3, 0.5])
     assert_on_grid(monitor.posterior["which"], np.arange(3), log_mass)
     grid = np.arange(80)
-    log_mass = stats.binom.logpmf(seen[:, None], grid, 0.5).sum(axis=0) + stats.poisson.logpmf(grid, 20)
+    log_mass = stats.binom.logpmf(seen[:, None], grid, 0.5).sum(axis=0) + stats.poisson.logpmf(
+        grid, 20
+    )
     assert_on_grid(monitor.posterior["count"], grid, log_mass)
 
 
@@ -238,7 +300,9 @@ def test_nested_names_observed_data_and_integer_templates():
     monitor.update({"plant::x": [0.5, 1.5, 2.5], "plant::level": [0.25, 0.75, 1.25]})
     monitor.update({"x": 0.5, "y": 0.25})
     assert_moments(monitor.posterior["plant::slope"], 450 / 901, 901**-0.5)
-    np.testing.assert_allclose(monitor.posterior["plant::mean"][..., 0], 0.5 * monitor.posterior["plant::slope"])
+    np.testing.assert_allclose(
+        monitor.posterior["plant::mean"][..., 0], 0.5 * monitor.posterior["plant::slope"]
+    )
 
 
 def test_observed_variables_with_their_own_rows_and_one_that_feeds_another(rng):
@@ -249,9 +313,13 @@ def test_observed_variables_with_their_own_rows_and_one_that_feeds_another(rng):
         pm.Normal("other", a, 1, observed=np.zeros(5))
     x, other = rng.normal(1, 1, (4, 10)), rng.normal(1, 1, (4, 3))
     y = rng.normal(0.5 * x)
-    monitor = monitor_of(model, alpha=0.002).run([{"first": u, "second": v, "other": w} for u, v, w in zip(x, y, other, strict=True)])
+    monitor = monitor_of(model, alpha=0.002).run(
+        [{"first": u, "second": v, "other": w} for u, v, w in zip(x, y, other, strict=True)]
+    )
     assert_moments(monitor.posterior["a"], (x.sum() + other.sum()) / 53, 53**-0.5)
-    assert_moments(monitor.posterior["b"], (x * y).sum() / (1 + (x**2).sum()), (1 + (x**2).sum()) ** -0.5)
+    assert_moments(
+        monitor.posterior["b"], (x * y).sum() / (1 + (x**2).sum()), (1 + (x**2).sum()) ** -0.5
+    )
 
 
 def test_rows_that_depend_on_each_other_are_not_joined_across_periods(rng):
@@ -268,7 +336,11 @@ def test_rows_that_depend_on_each_other_are_not_joined_across_periods(rng):
 
 def test_a_template_with_missing_values_adds_no_parameter():
     coal = klcp.datasets.load_coal()
-    with pytest.warns(pm.exceptions.ImputationWarning), np.errstate(invalid="ignore"), pm.Model() as model:
+    with (
+        pytest.warns(pm.exceptions.ImputationWarning),
+        np.errstate(invalid="ignore"),
+        pm.Model() as model,
+    ):
         pm.Poisson("disasters", pm.Exponential("rate", 0.5), observed=coal)
     monitor = monitor_of(model).run(coal)
     assert 1887 <= starts(monitor)[0] <= 1897 and list(monitor.posterior) == ["rate"]
@@ -303,7 +375,12 @@ def no_simulator():
 
 
 def no_density():
-    pm.CustomDist("y", pm.Normal("mu"), random=lambda mu, rng=None, size=None: rng.normal(mu, 1, size), observed=[0.0])
+    pm.CustomDist(
+        "y",
+        pm.Normal("mu"),
+        random=lambda mu, rng=None, size=None: rng.normal(mu, 1, size),
+        observed=[0.0],
+    )
 
 
 def latent_by_shape():
@@ -353,9 +430,22 @@ def test_what_cannot_work_is_refused_at_once(build, message):
 
 @pytest.mark.parametrize(
     "options",
-    [{"alpha": -0.1}, {"alpha": 1e-9}, {"alpha": np.nan}, {"lookback": 0}, {"lookback": 2.5}, {"tail": "lower"},
-     {"ties": "mid"}, {"confirm": -1}, {"sampler": "gibbs"}, {"draws": 3}, {"history": -1},
-     {"transfer": klcp.Restart}, {"sample_kwargs": {"tune": 5}}, {"random_seed": "one"}],
+    [
+        {"alpha": -0.1},
+        {"alpha": 1e-9},
+        {"alpha": np.nan},
+        {"lookback": 0},
+        {"lookback": 2.5},
+        {"tail": "lower"},
+        {"ties": "mid"},
+        {"confirm": -1},
+        {"sampler": "gibbs"},
+        {"draws": 3},
+        {"history": -1},
+        {"transfer": klcp.Restart},
+        {"sample_kwargs": {"tune": 5}},
+        {"random_seed": "one"},
+    ],
 )
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):

@@ -22,7 +22,9 @@ def plain_log_probability(spikes, beta):
 
 def network_model(size, n_bins):
     with pm.Model() as model:
-        klcp.RenewalNetwork("spikes", pm.Normal("beta", shape=(size, size)), observed=np.zeros((n_bins, size)))
+        klcp.RenewalNetwork(
+            "spikes", pm.Normal("beta", shape=(size, size)), observed=np.zeros((n_bins, size))
+        )
     return model
 
 
@@ -31,12 +33,17 @@ def test_the_log_probability_equals_a_plain_loop(rng):
     for given, each in [(beta[0], beta[[0, 0]]), (beta, beta)]:
         logp = pm.logp(klcp.RenewalNetwork.dist(given, 60), spikes).eval(mode="FAST_COMPILE")
         assert logp == pytest.approx(list(map(plain_log_probability, spikes, each)))
-    assert pm.logp(klcp.RenewalNetwork.dist(beta[0], 60), 2 * spikes[0]).eval(mode="FAST_COMPILE") == -np.inf
+    assert (
+        pm.logp(klcp.RenewalNetwork.dist(beta[0], 60), 2 * spikes[0]).eval(mode="FAST_COMPILE")
+        == -np.inf
+    )
 
 
 def test_the_simulator_matches_the_log_probability(rng):
     beta = rng.normal(0, 0.7, (2, 2))
-    draws = pm.draw(klcp.RenewalNetwork.dist(beta, 3, size=40_000), random_seed=1, mode="FAST_COMPILE")
+    draws = pm.draw(
+        klcp.RenewalNetwork.dist(beta, 3, size=40_000), random_seed=1, mode="FAST_COMPILE"
+    )
     trains = np.array(list(itertools.product([0, 1], repeat=6))).reshape(-1, 3, 2)
     expected = 40_000 * np.exp([plain_log_probability(train, beta) for train in trains])
     counts = np.bincount(draws.reshape(-1, 6) @ 2 ** np.arange(5, -1, -1), minlength=64)
@@ -44,7 +51,9 @@ def test_the_simulator_matches_the_log_probability(rng):
 
 
 def test_pm_sample_works_on_it_and_agrees_with_the_monitor():
-    data = klcp.datasets.simulate_network([[-2, 0.5], [-0.3, -1.5]], periods=3, n_bins=100, random_seed=1).data
+    data = klcp.datasets.simulate_network(
+        [[-2, 0.5], [-0.3, -1.5]], periods=3, n_bins=100, random_seed=1
+    ).data
     with pm.Model() as whole:
         klcp.RenewalNetwork("spikes", pm.Normal("beta", shape=(2, 2)), observed=data.to_numpy())
     monitor = monitor_of(network_model(2, 100), alpha=0).run(data)
@@ -56,7 +65,9 @@ def test_seven_neurons_show_a_planted_change_and_their_connections(rng):
     after = before.copy()
     after[5, 2] += 1.2
     after[1, 4] -= 1.2
-    data = klcp.datasets.simulate_network([before, after], periods=5, n_bins=600, random_seed=1).data
+    data = klcp.datasets.simulate_network(
+        [before, after], periods=5, n_bins=600, random_seed=1
+    ).data
     monitor = monitor_of(network_model(7, 600), lookback=2, draws=600).run(data)
     assert starts(monitor) == [5]
     draws = flat(monitor.posterior["beta"])

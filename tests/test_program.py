@@ -14,18 +14,31 @@ from pymc_klcp.graph.program import Program
 from .helpers import monitor_of
 
 EXPRESSIONS = {
-    "arithmetic": lambda m, v, i: pt.switch(m > 0, m**2, pt.exp(m)) + pt.sigmoid(v) * pt.softplus(m) / 3,
-    "special": lambda m, v, i: pt.gammaln(abs(v)) + pt.erf(m) + pt.log1mexp(-abs(m)) + pt.clip(m, -1, v**2),
+    "arithmetic": lambda m, v, i: (
+        pt.switch(m > 0, m**2, pt.exp(m)) + pt.sigmoid(v) * pt.softplus(m) / 3
+    ),
+    "special": lambda m, v, i: (
+        pt.gammaln(abs(v)) + pt.erf(m) + pt.log1mexp(-abs(m)) + pt.clip(m, -1, v**2)
+    ),
     "booleans": lambda m, v, i: ((m > 0) + (v > 0)) * m + (m > 0).sum(axis=0),
     "products": lambda m, v, i: (m @ v) @ m.T + pt.dot(v, m) + pt.outer(v, v).sum(0) + v @ v,
-    "reductions": lambda m, v, i: m.max(axis=0) + m.prod(axis=1) + pt.cumsum(m, axis=1).mean() + pt.logsumexp(m, axis=0),
-    "shapes": lambda m, v, i: pt.concatenate([m.T.ravel(), pt.tile(v, 2), pt.stack([v[0], 1.0]), pt.ones(v.shape)]),
+    "reductions": lambda m, v, i: (
+        m.max(axis=0) + m.prod(axis=1) + pt.cumsum(m, axis=1).mean() + pt.logsumexp(m, axis=0)
+    ),
+    "shapes": lambda m, v, i: pt.concatenate(
+        [m.T.ravel(), pt.tile(v, 2), pt.stack([v[0], 1.0]), pt.ones(v.shape)]
+    ),
     "rows": lambda m, v, i: m[i] * v[i][:, None],
     "columns": lambda m, v, i: m[:, i] + m[1:, ::-1].sum(),
     "pairs": lambda m, v, i: m[i, i[::-1]] + v[i[0]] + m[i[1], 1],
     "writes": lambda m, v, i: pt.inc_subtensor(m[i], v) + pt.set_subtensor(m[0, 1:], v[:2]),
-    "softmax": lambda m, v, i: pt.special.softmax(m, axis=1) * v + pt.special.log_softmax(m, axis=0),
-    "matrices": lambda m, v, i: pt.linalg.solve_triangular(pt.linalg.cholesky(m @ m.T + pt.diag(v**2)), v, lower=True) * pt.linalg.det(m),
+    "softmax": lambda m, v, i: (
+        pt.special.softmax(m, axis=1) * v + pt.special.log_softmax(m, axis=0)
+    ),
+    "matrices": lambda m, v, i: (
+        pt.linalg.solve_triangular(pt.linalg.cholesky(m @ m.T + pt.diag(v**2)), v, lower=True)
+        * pt.linalg.det(m)
+    ),
     "no rule": lambda m, v, i: pt.sort(v) * pt.argmax(m),
 }
 
@@ -40,8 +53,15 @@ def test_values_and_gradients_match_pytensor_over_crossed_batches(rng, name, bat
     m, v, i = rng.normal(size=(4, 1, 3, 3)), rng.normal(size=(2, 3)), rng.integers(0, 3, (2, 5))
     results = Program(inputs, outputs)({"m": m, "v": v, "i": i if batched_index else i[0]})
     for a, b in np.ndindex(4, 2):
-        for result, expected in zip(results, plain(m[a, 0], v[b], i[b * batched_index]), strict=True):
-            np.testing.assert_allclose(np.broadcast_to(result, (4, 2, *expected.shape))[a, b], expected, rtol=1e-6, atol=1e-9)
+        for result, expected in zip(
+            results, plain(m[a, 0], v[b], i[b * batched_index]), strict=True
+        ):
+            np.testing.assert_allclose(
+                np.broadcast_to(result, (4, 2, *expected.shape))[a, b],
+                expected,
+                rtol=1e-6,
+                atol=1e-9,
+            )
 
 
 def test_a_variable_with_no_batched_parent_is_drawn_afresh_for_each_replicate(rng):
@@ -69,7 +89,9 @@ LIKELIHOODS = {
 def test_each_kernel_matches_the_generic_graph(rng, name):
     with pm.Model() as model:
         if name == "network":
-            klcp.RenewalNetwork("y", pm.Normal("beta", -1, shape=(3, 3)), observed=np.zeros((40, 3)))
+            klcp.RenewalNetwork(
+                "y", pm.Normal("beta", -1, shape=(3, 3)), observed=np.zeros((40, 3))
+            )
             data = {"y": rng.binomial(1, 0.2, (2, 40, 3)).astype(float)}
         else:
             mean, scale = pm.Normal("slope") * pm.Data("x", [0.0, 1.0]), pm.LogNormal("scale")
@@ -81,4 +103,6 @@ def test_each_kernel_matches_the_generic_graph(rng, name):
     points = rng.normal(0, 0.5, (7, source.graph.space.size))
     replicates = block.simulate(points[:4], rng)
     assert block._kernels(points) is not None
-    np.testing.assert_allclose(block.scorer(points)(replicates), block.score_generically(points, replicates), rtol=1e-6)
+    np.testing.assert_allclose(
+        block.scorer(points)(replicates), block.score_generically(points, replicates), rtol=1e-6
+    )

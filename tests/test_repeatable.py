@@ -27,20 +27,36 @@ def test_a_familys_blocks_give_the_steps_of_update(rng, options):
     values[[5, 200, 201]], values[300] = np.nan, 40
     periods = [*values[:550].tolist(), *values[550:].reshape(10, 5)]
     looped = monitor_of(normal_family(), **options)
-    assert tuple(map(looped.update, periods)) == monitor_of(normal_family(), **options).run(periods).steps
+    assert (
+        tuple(map(looped.update, periods))
+        == monitor_of(normal_family(), **options).run(periods).steps
+    )
 
 
 def test_another_seed_gives_other_draws(rng):
     values = rng.normal(size=5)
-    assert monitor_of(normal_model()).run(values).steps != monitor_of(normal_model(), random_seed=2).run(values).steps
+    assert (
+        monitor_of(normal_model()).run(values).steps
+        != monitor_of(normal_model(), random_seed=2).run(values).steps
+    )
 
 
 def test_the_users_model_is_untouched_and_later_edits_do_not_leak(rng):
     model = regression_model()
-    data = klcp.datasets.simulate_regression([[0, 0], [2, 0]], periods=3, rows=20, random_seed=1).data
-    before = (list(model.named_vars), model.str_repr(), pm.draw(model["y"], random_seed=1, mode="FAST_COMPILE"))
+    data = klcp.datasets.simulate_regression(
+        [[0, 0], [2, 0]], periods=3, rows=20, random_seed=1
+    ).data
+    before = (
+        list(model.named_vars),
+        model.str_repr(),
+        pm.draw(model["y"], random_seed=1, mode="FAST_COMPILE"),
+    )
     first, second = monitor_of(model).run(data, by="period"), monitor_of(model)
-    after = (list(model.named_vars), model.str_repr(), pm.draw(model["y"], random_seed=1, mode="FAST_COMPILE"))
+    after = (
+        list(model.named_vars),
+        model.str_repr(),
+        pm.draw(model["y"], random_seed=1, mode="FAST_COMPILE"),
+    )
     np.testing.assert_equal(before, after)
     np.testing.assert_array_equal(model["X"].get_value(), np.zeros((3, 2)))
     model["X"].set_value(np.ones((3, 2)))

@@ -15,27 +15,43 @@ from pymc_klcp import families
 
 from .helpers import monitor_of, normal_family, normal_model, regression_model, shifted
 
-PLOTS = [klcp.plot_monitor, klcp.plot_kl, klcp.plot_parameters, klcp.plot_null, klcp.plot_transfer, klcp.plot_calibration]
+PLOTS = [
+    klcp.plot_monitor,
+    klcp.plot_kl,
+    klcp.plot_parameters,
+    klcp.plot_null,
+    klcp.plot_transfer,
+    klcp.plot_calibration,
+]
 IS_ARVIZ_1 = int(az.__version__[0]) >= 1
 
 
 @pytest.fixture(scope="module")
 def regression():
-    data = klcp.datasets.simulate_regression([[0, 1], [2, 1]], periods=4, rows=30, random_seed=1).data
+    data = klcp.datasets.simulate_regression(
+        [[0, 1], [2, 1]], periods=4, rows=30, random_seed=1
+    ).data
     data.loc[245 - 10, "y"] = np.nan
     return monitor_of(regression_model(), alpha=0.002).run(data.drop([3, 4]), by="period")
 
 
 def test_one_period_is_an_ordinary_fit(regression):
-    for monitor in (regression, monitor_of(normal_family()).run(np.random.default_rng(0).normal(size=(8, 29)))):
+    for monitor in (
+        regression,
+        monitor_of(normal_family()).run(np.random.default_rng(0).normal(size=(8, 29))),
+    ):
         fit = monitor.to_inference_data(period=7)
-        assert type(fit) is type(pm.to_inference_data(prior={"mu": np.zeros((1, 2))}, model=normal_model()))
+        assert type(fit) is type(
+            pm.to_inference_data(prior={"mu": np.zeros((1, 2))}, model=normal_model())
+        )
         assert "sigma" in az.summary(fit).index
         az.plot_trace(fit)
         az.plot_forest(fit)
         (az.plot_ppc_dist if IS_ARVIZ_1 else az.plot_ppc)(fit)
         loo = az.loo(fit)
-        assert loo.n_data_points == 29 and (loo.elpd if IS_ARVIZ_1 else loo.elpd_loo) == pytest.approx(-29 * 1.42, abs=15)
+        assert loo.n_data_points == 29 and (
+            loo.elpd if IS_ARVIZ_1 else loo.elpd_loo
+        ) == pytest.approx(-29 * 1.42, abs=15)
     assert "effective_draws" in regression.to_inference_data(period=0).sample_stats
     with pytest.raises(ValueError, match="No period is labelled 99"):
         regression.to_inference_data(period=99)
@@ -44,7 +60,9 @@ def test_one_period_is_an_ordinary_fit(regression):
 def test_the_whole_run(regression):
     idata = regression.to_inference_data()
     assert idata.posterior["coef"].dims == ("chain", "draw", "period", "feature")
-    assert idata.monitoring["changed"].to_numpy().tolist() == [step.changed for step in regression.steps]
+    assert idata.monitoring["changed"].to_numpy().tolist() == [
+        step.changed for step in regression.steps
+    ]
     assert idata.change_points["start"].to_numpy().tolist() == [4]
     assert idata.observed_data["y"].notnull().sum() == 237
     assert idata.predictions["y"].dims == ("period", "statistic", "y_row")
@@ -77,7 +95,9 @@ def test_plots_take_a_monitor_or_results_from_disk(regression, plot, tmp_path, m
 
 
 def test_var_names_and_coords_select_panels(regression):
-    ax = klcp.plot_parameters(regression, var_names="~sigma", coords={"feature": "x1", "period": slice(2, 5)})
+    ax = klcp.plot_parameters(
+        regression, var_names="~sigma", coords={"feature": "x1", "period": slice(2, 5)}
+    )
     assert ax.get_title() == "coef[x1]" and list(ax.lines[0].get_xdata()) == [2, 3, 4, 5]
     with pytest.raises(ValueError, match="no variable 'beta'"):
         klcp.plot_parameters(regression, var_names=["beta"])
@@ -85,7 +105,11 @@ def test_var_names_and_coords_select_panels(regression):
 
 @pytest.mark.parametrize(
     "index",
-    [[f"${at} <b>$\\x" for at in range(30)], pd.date_range("2024", periods=30, tz="Asia/Tokyo"), pd.period_range("2020", periods=30, freq="Q")],
+    [
+        [f"${at} <b>$\\x" for at in range(30)],
+        pd.date_range("2024", periods=30, tz="Asia/Tokyo"),
+        pd.period_range("2020", periods=30, freq="Q"),
+    ],
 )
 def test_labels_stay_text(rng, index):
     monitor = monitor_of(normal_family()).run(pd.Series(shifted(rng), index))
@@ -99,7 +123,10 @@ def test_labels_stay_text(rng, index):
 
 def test_plots_with_no_change_or_no_data():
     monitor = monitor_of(families.BetaBernoulli())
-    assert monitor.to_inference_data().monitoring.sizes["period"] == 0 and "0 periods" in monitor._repr_html_()
+    assert (
+        monitor.to_inference_data().monitoring.sizes["period"] == 0
+        and "0 periods" in monitor._repr_html_()
+    )
     with pytest.raises(ValueError, match="no periods"):
         klcp.plot_monitor(monitor)
     monitor.run([0, 1, 1, 0, 1])
@@ -114,4 +141,8 @@ def test_a_run_prints_only_its_progress_bar(rng, capfd):
         warnings.simplefilter("error")
         monitor_of(normal_model(), progressbar=True).run(shifted(rng)).to_inference_data()
     printed = capfd.readouterr()
-    assert not printed.out and len(printed.err.splitlines()) == 1 and "30/30 periods, 1 change" in printed.err
+    assert (
+        not printed.out
+        and len(printed.err.splitlines()) == 1
+        and "30/30 periods, 1 change" in printed.err
+    )

@@ -25,7 +25,9 @@ CASES = {
         0.795775784115,
     ),
     "wishart": (
-        families.NormalInverseWishart([0, 0], 3, 6, [[2, 0.5], [0.5, 1]]), [1, -1], 3.511263456638,
+        families.NormalInverseWishart([0, 0], 3, 6, [[2, 0.5], [0.5, 1]]),
+        [1, -1],
+        3.511263456638,
     ),
 }
 
@@ -47,7 +49,9 @@ def test_the_draws_of_each_pymc_twin_give_the_check_values(case):
     family, data, expected = CASES[case]
     # The log-likelihood's standard deviation is about the statistic's size, over 20,000 draws.
     tolerance = 4 * 1.6 * max(expected, 1) / np.sqrt(20_000)
-    assert kl_under_the_prior(family.to_model(), data, draws=40_000) == pytest.approx(expected, abs=tolerance)
+    assert kl_under_the_prior(family.to_model(), data, draws=40_000) == pytest.approx(
+        expected, abs=tolerance
+    )
 
 
 def test_steps_report_the_check_value():

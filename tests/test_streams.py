@@ -22,12 +22,19 @@ def steps_of(results):
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         yield client
 
 
-@pytest.mark.parametrize("model", [normal_model(), normal_family(), as_function], ids=["model", "family", "function"])
+@pytest.mark.parametrize(
+    "model", [normal_model(), normal_family(), as_function], ids=["model", "family", "function"]
+)
 def test_results_depend_on_neither_the_executor_nor_the_order(client, model):
     alone = klcp.run_streams(model, STREAMS, **OPTIONS)
     assert {"shop 1", "shop 3", "shop 5"} <= set(alone.change_points["stream"])
@@ -35,7 +42,9 @@ def test_results_depend_on_neither_the_executor_nor_the_order(client, model):
     with ThreadPoolExecutor(2) as threads:
         for executor in (threads, client):
             results = klcp.run_streams(model, backwards, executor=executor, **OPTIONS)
-            assert steps_of(results) == steps_of(alone) and list(results.monitors) == list(backwards)
+            assert steps_of(results) == steps_of(alone) and list(results.monitors) == list(
+                backwards
+            )
     for each in (alone, results):
         assert each.monitors["shop 0"].update(50.0).changed
     assert steps_of(results) == steps_of(alone)

@@ -141,7 +141,9 @@ class ChangeTest:
         verdicts = map(Verdict, *[column[:count].tolist() for column in columns])
         return list(zip(verdicts, posteriors, strict=False))
 
-    def _combine(self, scan: Scan, lengths: tuple[int, ...], age: int, dimension: int) -> np.ndarray:
+    def _combine(
+        self, scan: Scan, lengths: tuple[int, ...], age: int, dimension: int
+    ) -> np.ndarray:
         """The rule of `assess`, for arrays of (periods, windows)."""
         exists = scan.sizes > 0
         ages = age + np.arange(len(exists))[:, None]

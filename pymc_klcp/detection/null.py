@@ -59,7 +59,8 @@ def tail_probabilities(
         return np.count_nonzero(beyond), np.count_nonzero(reaching)
 
     shares = [
-        1.0 if tie_share is None else tie_share if tail.sign > 0 else 1 - tie_share for tail in tails
+        1.0 if tie_share is None else tie_share if tail.sign > 0 else 1 - tie_share
+        for tail in tails
     ]
     if weights is not None:
         counts = [count(tail, batch) for tail in tails]

@@ -133,7 +133,8 @@ class ConjugateFamily:
             step = max(1, 2**21 // data["y"].size)
             sizes = [min(step, count - first) for first in range(0, count, step)]
             parts = [
-                scores(self._predict(state, self._draw(state, size, rng), data, rng)) for size in sizes
+                scores(self._predict(state, self._draw(state, size, rng), data, rng))
+                for size in sizes
             ]
             return Scores(*map(np.concatenate, zip(*parts, strict=True)))
 

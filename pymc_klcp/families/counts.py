@@ -187,7 +187,11 @@ class GammaPoisson(_CountFamily):
 
     def _prepare(self, data: Data, previous: Period | None) -> Data:
         y = data["y"]
-        exposure = np.broadcast_to(data["exposure"], y.shape) if len(data["exposure"]) == 1 else data["exposure"]
+        exposure = (
+            np.broadcast_to(data["exposure"], y.shape)
+            if len(data["exposure"]) == 1
+            else data["exposure"]
+        )
         _refuse(y < 0, "y", y, "Pass counts from 0 up.")
         _refuse((exposure < 0) | np.isinf(exposure), "exposure", exposure, "Pass a positive one.")
         _refuse((exposure == 0) & (y > 0), "y", y, "A count above 0 needs an exposure above 0.")

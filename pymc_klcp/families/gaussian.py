@@ -128,7 +128,10 @@ class GaussianFamily(ConjugateFamily):
         residuals -= design @ step
         scale = state.scale + residuals.T @ residuals + step.T @ state.precision @ step
         return state._replace(
-            mean=state.mean + step, precision=precision, scale=scale, freedom=state.freedom + len(values)
+            mean=state.mean + step,
+            precision=precision,
+            scale=scale,
+            freedom=state.freedom + len(values),
         )
 
     def _log_mass(self, state: Any) -> float:
@@ -151,7 +154,9 @@ class GaussianFamily(ConjugateFamily):
         covariance = noise_root.swapaxes(-1, -2) @ noise_root
         return self._named(state.mean + spread @ white @ noise_root, covariance)
 
-    def _means_and_roots(self, state: Any, draws: Draws, data: Data) -> tuple[np.ndarray, np.ndarray]:
+    def _means_and_roots(
+        self, state: Any, draws: Draws, data: Data
+    ) -> tuple[np.ndarray, np.ndarray]:
         coefficients, covariance = self._unnamed(draws)
         variances, axes = np.linalg.eigh(covariance)  # unlike Cholesky, it never fails
         roots = axes * np.sqrt(np.maximum(variances, 1e-300))[:, None, :]

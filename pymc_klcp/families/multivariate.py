@@ -50,7 +50,9 @@ class NormalInverseWishart(GaussianFamily):
     _mean_names, _noise_name = ("mu",), "cov"
 
     def __init__(self, mu: Any, kappa: float, nu: float, psi: Any) -> None:
-        mean = finite_vector("mu", np.full(len(psi), mu) if np.ndim(psi) and not np.ndim(mu) else mu)
+        mean = finite_vector(
+            "mu", np.full(len(psi), mu) if np.ndim(psi) and not np.ndim(mu) else mu
+        )
         if positive("nu", nu) <= len(mean) - 1:
             raise ValueError(f"nu must be above {len(mean) - 1}, the dimension less one, not {nu}.")
         scale = positive_definite("psi", psi, len(mean))
@@ -79,7 +81,9 @@ class NormalInverseWishart(GaussianFamily):
         """The same model in PyMC, with the inverse Wishart built from Bartlett's decomposition."""
         prior, size = self._prior, len(self._prior.scale)
         with pm.Model(model=None, coords={"entry": self._labels or range(size)}) as model:
-            root = pt.diag(pt.sqrt(pm.ChiSquared("bartlett_diagonal", prior.freedom - np.arange(size))))
+            root = pt.diag(
+                pt.sqrt(pm.ChiSquared("bartlett_diagonal", prior.freedom - np.arange(size)))
+            )
             if size > 1:
                 below = pm.Normal("bartlett_below", shape=size * (size - 1) // 2)
                 root = pt.set_subtensor(root[np.tril_indices(size, -1)], below)

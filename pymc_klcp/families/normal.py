@@ -88,7 +88,9 @@ class NormalInverseGamma(ConjugateFamily):
 
     def _null(self, state: Any, data: Data, rng: Generator) -> Null:
         mu, rest, kappa, alpha, beta = state
-        centred = Gaussian(np.array([[rest]]), np.array([[kappa]]), np.array([[2 * beta]]), 2 * alpha)
+        centred = Gaussian(
+            np.array([[rest]]), np.array([[kappa]]), np.array([[2 * beta]]), 2 * alpha
+        )
         return null_of(centred, np.ones((len(data["y"]), 1)), data["y"][:, None] - mu, rng)
 
     def _scan(

@@ -35,7 +35,9 @@ def _tail(level: np.ndarray, slope: np.ndarray, alpha: np.ndarray, half: np.ndar
     power = alpha + half
     height = np.maximum((level - _least(slope, power)) / power, 1e-300)
     reach = np.sqrt(2 * height)
-    roots = np.stack([np.log1p(reach + 2 * height / 3), -reach - height * (1 + reach) / (3 + reach)])
+    roots = np.stack(
+        [np.log1p(reach + 2 * height / 3), -reach - height * (1 + reach) / (3 + reach)]
+    )
     for _ in range(3):  # Newton's method on exp(v) - 1 - v = height
         grown = np.expm1(roots)
         roots -= (grown - roots - height) / grown * (reach > 1e-6)
@@ -70,7 +72,9 @@ def _build(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.log((alpha + pull * share) * growth - (alpha + half) * np.log1p(growth) - least)
 
     first = log_excess(0.5, 1 / count) - 4
-    step = (np.minimum(log_excess(1e-9, np.minimum(40 / count, 1)), first + 30) - first) / (_POINTS - 1)
+    step = (np.minimum(log_excess(1e-9, np.minimum(40 / count, 1)), first + 30) - first) / (
+        _POINTS - 1
+    )
     levels = least[:, None] + np.exp(first[:, None] + step[:, None] * np.arange(_POINTS))
     # With V = sin² φ the density of φ is smooth: cos φ to the power n - 2.
     angles = np.minimum(np.pi / 2, 7 / np.sqrt(count))[:, None] * (_NODES + 1) / 2
@@ -102,7 +106,9 @@ def _tabulated_tail(
     count: np.ndarray, alpha: np.ndarray, kappa: np.ndarray, growth: np.ndarray, share: np.ndarray
 ) -> np.ndarray:
     """`growth` is log(1 + S) over its mean, whose law hardly varies between neighbouring α."""
-    bins = [np.rint(np.log(value) / _GRID).astype(np.int64) + 2048 for value in (alpha, alpha / kappa)]
+    bins = [
+        np.rint(np.log(value) / _GRID).astype(np.int64) + 2048 for value in (alpha, alpha / kappa)
+    ]
     tables, rows = _lookup(count.astype(np.int64) << 24 | bins[0] << 12 | bins[1])
     alpha, pull, mean_growth, least, first, step = tables.facts[rows].T
     growth = np.minimum(growth * mean_growth, 300)
@@ -134,7 +140,9 @@ def scan_states(states: Sequence[Any], count: int, lengths: Sequence[int]) -> Sc
     if (one := sizes == 1).any():
         tail[one] = _tail(statistic[one], slope[one], alpha[one], half[one])
     if (more := exists & (sizes > 1)).any():
-        tail[more] = _tabulated_tail(sizes[more], alpha[more], kappa[more], growth[more], share[more])
+        tail[more] = _tabulated_tail(
+            sizes[more], alpha[more], kappa[more], growth[more], share[more]
+        )
 
     # The guard matters only well out in a tail, so the rest need no special function.
     surprise, far = np.ones(count), growth[:, 0] > 1 + 1 / np.sqrt(sizes[:, 0])

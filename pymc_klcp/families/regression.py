@@ -111,7 +111,9 @@ class Autoregression(_Regression):
     >>> family = Autoregression(order=2)
     """
 
-    def __init__(self, order: int = 1, kappa: Any = 0.1, alpha: float = 1, beta: float = 0.1) -> None:
+    def __init__(
+        self, order: int = 1, kappa: Any = 0.1, alpha: float = 1, beta: float = 0.1
+    ) -> None:
         if not isinstance(order, int | np.integer) or order < 1:
             raise ValueError(f"order must be a whole number, at least 1, not {order!r}.")
         self._set_prior(np.zeros(order + 1), kappa, alpha, beta)
@@ -129,7 +131,9 @@ class Autoregression(_Regression):
         y = value if np.isfinite(lags).all() else np.array([np.nan])
         return {"y": y, "value": value, "X": np.append(1.0, lags)[None]}
 
-    def _predict(self, state: Any, draws: Draws, data: Data, rng: np.random.Generator) -> np.ndarray:
+    def _predict(
+        self, state: Any, draws: Draws, data: Data, rng: np.random.Generator
+    ) -> np.ndarray:
         if np.isnan(data["X"]).any():
             raise DataError("the last values are missing, so an autoregression cannot predict yet.")
         return super()._predict(state, draws, data, rng)
@@ -188,6 +192,8 @@ class LinearTrend(_Regression):
         with pm.Model(model=None) as model:
             sigma = self._sigma()
             level = pm.Normal("level", 0, sigma * np.sqrt(spread[0, 0]))
-            slope = pm.Normal("slope", pull * level, sigma * np.sqrt(spread[1, 1] - pull * spread[0, 1]))
+            slope = pm.Normal(
+                "slope", pull * level, sigma * np.sqrt(spread[1, 1] - pull * spread[0, 1])
+            )
             pm.Normal("y", level + slope * pm.Data("t", [0.0]), sigma, observed=[0.0])
         return model

@@ -66,7 +66,10 @@ def before_compiling(template: Template) -> None:
                 )
         for name, rv in template.free.items():
             by_value = used_by(arguments_of(rv), free)
-            if depends_on([rv], [v for v in free if v is not rv]) & set(row_data.values()) - by_value:
+            if (
+                depends_on([rv], [v for v in free if v is not rv])
+                & set(row_data.values()) - by_value
+            ):
                 raise _latent_per_row(name, observed)
             moving = [n for n, leaf in row_data.items() if leaf in by_value]
             if moving or observation.rv in by_value:

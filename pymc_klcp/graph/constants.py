@@ -77,7 +77,11 @@ def data_like(template: Template, anatomy: Anatomy) -> list[int]:
         at
         for at, (value, user) in enumerate(zip(anatomy.values(), anatomy.users, strict=True))
         if at >= anatomy.in_prior
-        and (user in _ARITHMETIC if value.ndim == 0 else value.shape[:1] in rows and user != "Reshape")
+        and (
+            user in _ARITHMETIC
+            if value.ndim == 0
+            else value.shape[:1] in rows and user != "Reshape"
+        )
     ]
 
 

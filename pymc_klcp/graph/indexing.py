@@ -22,7 +22,9 @@ def _positions(
         return None
     depth = max(ndims)
     padded = [
-        np.reshape(value, batch_shape(value, ndim) + (1,) * (depth - ndim) + core_shape(value, ndim))
+        np.reshape(
+            value, batch_shape(value, ndim) + (1,) * (depth - ndim) + core_shape(value, ndim)
+        )
         if isinstance(value, np.ndarray | np.generic)
         else value
         for value, ndim in zip(values, ndims, strict=True)

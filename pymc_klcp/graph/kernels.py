@@ -40,7 +40,9 @@ def _linear(
         return None
 
     def score(values: np.ndarray) -> np.ndarray:
-        result = sum(map(_product, statistics(values), weights), -_total(normaliser, values.shape[1]))
+        result = sum(
+            map(_product, statistics(values), weights), -_total(normaliser, values.shape[1])
+        )
         return result if base is None else result + base(values).sum(axis=1, keepdims=True)
 
     return score
@@ -97,7 +99,10 @@ def _poisson(mu: np.ndarray) -> Score | None:
 
 def _negative_binomial(n: np.ndarray, logit: np.ndarray) -> Score | None:
     rest = _linear(
-        lambda y: (y,), [-softplus(logit)], n * softplus(-logit) + gammaln(n), lambda y: -gammaln(y + 1)
+        lambda y: (y,),
+        [-softplus(logit)],
+        n * softplus(-logit) + gammaln(n),
+        lambda y: -gammaln(y + 1),
     )
     if rest is None or n.shape[1] > 1:
         return None

@@ -17,7 +17,15 @@ from .parameters import ParameterSpace
 from .priors import Priors
 from .program import Program
 from .rows import RowProbe
-from .surgery import placeholder, depends_on, frozen, integer_uses, substitute, value_of, without_casts
+from .surgery import (
+    placeholder,
+    depends_on,
+    frozen,
+    integer_uses,
+    substitute,
+    value_of,
+    without_casts,
+)
 from .template import Template
 
 _VALUES_PER_BLOCK = 4096
@@ -32,7 +40,9 @@ class ModelGraph:
             self._read_data(template)
             new = frozen(template.potentials.values()) | self.space.values
             continuous = any(not o.is_discrete for o in self.likelihood.outcomes.values())
-            self.priors = Priors(self.space, substitute(template.potentials.values(), new), continuous)
+            self.priors = Priors(
+                self.space, substitute(template.potentials.values(), new), continuous
+            )
             self._find_rows()
             checks.after_compiling(self)
 
@@ -44,7 +54,8 @@ class ModelGraph:
         self._in_likelihood = checks.used_by(arguments, free)
         used = self._in_likelihood | checks.used_by(list(template.deterministics.values()), free)
         self._integer_uses = integer_uses(
-            [o.rv for o in template.observed.values()] + list(template.deterministics.values()), free
+            [o.rv for o in template.observed.values()] + list(template.deterministics.values()),
+            free,
         )
         self.aliases: dict[str, tuple[str, ...]] = {}
         self.computed: dict[str, Program] = {}
@@ -127,7 +138,8 @@ class ModelGraph:
     def fields(self) -> list[Field]:
         """What a period's data must hold."""
         fields = [
-            Field(name, value.shape, default=value, fixed=True) for name, value in self.fixed.items()
+            Field(name, value.shape, default=value, fixed=True)
+            for name, value in self.fixed.items()
         ]
         for name, example in self.example.items():
             if name in self.computed:
@@ -219,6 +231,7 @@ class ModelGraph:
         """Whether a plain array in the likelihood has an entry for each row of the variable."""
         arguments = checks.arguments_of(self.template.observed[name].rv)
         return any(
-            isinstance(leaf, pt.TensorConstant) and leaf.data.shape[:1] == self.example[name].shape[:1]
+            isinstance(leaf, pt.TensorConstant)
+            and leaf.data.shape[:1] == self.example[name].shape[:1]
             for leaf in checks.used_by(arguments, list(self.template.free.values()))
         )

@@ -38,7 +38,9 @@ def regime_model(
                 initval=initial.get(name),
             )
         values = {}
-        for parameter, original in zip(space.parameters.values(), template.free.values(), strict=True):
+        for parameter, original in zip(
+            space.parameters.values(), template.free.values(), strict=True
+        ):
             rv, transform = new[original], parameter.transform
             values[parameter.value] = rv
             values[parameter.unconstrained] = (

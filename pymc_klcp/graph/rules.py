@@ -219,5 +219,7 @@ def _tamed(op: RandomVariable, parameters: tuple) -> tuple:
         return (np.minimum(parameters[0], 1e18),)
     if op.name == "negative_binomial":
         n, p = parameters
-        return np.maximum(n, 1e-300), np.clip(p, 1e-17 * (n + 10 * np.sqrt(n)), math.nextafter(1, 0))
+        return np.maximum(n, 1e-300), np.clip(
+            p, 1e-17 * (n + 10 * np.sqrt(n)), math.nextafter(1, 0)
+        )
     return parameters

@@ -37,7 +37,9 @@ def check_new(label: Hashable, previous: Hashable, seen: Container, also_seen: C
     try:
         repeated = label in seen or label in also_seen
     except TypeError:
-        raise DataError("a label must be hashable. Use a number, text, a date or a tuple.") from None
+        raise DataError(
+            "a label must be hashable. Use a number, text, a date or a tuple."
+        ) from None
     if repeated:
         raise DataError(
             "this label was already monitored. Pass new periods only, or start a new monitor. "

@@ -131,7 +131,9 @@ class Schema:
         blank = {}
         for field in self.observed:
             count = rows.get(field.rows) or len(like.get(field.name, ())) or 1  # type: ignore[arg-type]
-            blank[field.name] = np.full((count, *field.shape) if field.rows else field.shape, np.nan)
+            blank[field.name] = np.full(
+                (count, *field.shape) if field.rows else field.shape, np.nan
+            )
         return data | blank
 
 
@@ -167,7 +169,12 @@ def _count(values: np.ndarray) -> int:
 def _gathered(field: Field, columns: dict[Any, Any], raw: Any, alone: bool) -> np.ndarray:
     """A matrix that a table holds as one column for each entry of its last axis."""
     keys = [find([str(label)], columns) for label in field.columns]
-    if not keys and alone and isinstance(raw, pd.DataFrame) and field.shape == raw.shape[1:] != (1,):
+    if (
+        not keys
+        and alone
+        and isinstance(raw, pd.DataFrame)
+        and field.shape == raw.shape[1:] != (1,)
+    ):
         keys = list(raw.columns)
     if not keys or None in keys or not field.shape:
         some_found = any(key is not None for key in keys)

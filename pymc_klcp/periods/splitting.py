@@ -58,7 +58,9 @@ def _refuse_reversed_dates(columns: Iterable[tuple[Any, Any]]) -> None:
 
 def _rows(data: pd.Series | pd.DataFrame) -> Split:
     index = data.index
-    is_default = index.name is None and index.dtype.kind == "i" and index.equals(pd.RangeIndex(len(index)))
+    is_default = (
+        index.name is None and index.dtype.kind == "i" and index.equals(pd.RangeIndex(len(index)))
+    )
     if is_default and isinstance(data, pd.DataFrame):
         _refuse_reversed_dates(data.items())
     if (order := chronological(index)) is not None:

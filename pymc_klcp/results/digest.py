@@ -47,7 +47,9 @@ def digest(record: Record, layout: Layout, draws: int, rng: np.random.Generator)
                     means[name] = summarise((values * seen).sum(axis=1) / seen.sum(axis=0))
         pit = _pit(replicates, data, rng)
     sample = null_sample(record, rng)
-    return Digest(parameters, predictions, means, None if sample is None else summarise(sample), pit)
+    return Digest(
+        parameters, predictions, means, None if sample is None else summarise(sample), pit
+    )
 
 
 def _pit(replicates: Draws, data: dict[str, np.ndarray], rng: np.random.Generator) -> float:

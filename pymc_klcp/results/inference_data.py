@@ -27,7 +27,9 @@ def coordinate(labels: Sequence[Hashable]) -> np.ndarray:
         stamps = [v.start_time if isinstance(v, pd.Period) else pd.Timestamp(v) for v in labels]
         local = pd.DatetimeIndex([stamp.tz_localize(None) for stamp in stamps])
         # Local time repeats an hour when the clocks go back; UTC does not.
-        return (local if local.is_unique else pd.to_datetime(stamps, utc=True).tz_localize(None)).to_numpy()
+        return (
+            local if local.is_unique else pd.to_datetime(stamps, utc=True).tz_localize(None)
+        ).to_numpy()
     return np.array([str(label) for label in labels])
 
 
@@ -87,7 +89,9 @@ def _monitoring(view: View) -> xr.Dataset:
         "changed": np.array([r.change_point is not None for r in records], dtype=bool),
         "regime": np.searchsorted(starts, positions, side="right"),
         "outlier": np.isin(positions, view.state.outliers),
-        "one_period_p_value": np.array([r.verdict.one_period_p_value for r in records], dtype=float),
+        "one_period_p_value": np.array(
+            [r.verdict.one_period_p_value for r in records], dtype=float
+        ),
         "pit": np.array([digest.pit for digest in digests], dtype=float),
         "kl_null_mean": null[:, 0],
         "kl_null_sd": null[:, 1],
@@ -194,5 +198,7 @@ def one_period(view: View, label: Hashable) -> Any:
                     )
                     for name, values in pointwise.items()
                 }
-            ).pipe(lambda d: d.assign_coords({k: groups["posterior_predictive"][k] for k in d.dims}))
+            ).pipe(
+                lambda d: d.assign_coords({k: groups["posterior_predictive"][k] for k in d.dims})
+            )
     return _compat.inference_data(groups, _ATTRS)

@@ -46,7 +46,9 @@ class View:
     def draws(self, posterior: Posterior, position: int, period: Period | None = None) -> Draws:
         return posterior.draws(self.rng(position), period)
 
-    def dataset(self, posterior: Posterior, position: int, period: Period | None = None) -> xr.Dataset:
+    def dataset(
+        self, posterior: Posterior, position: int, period: Period | None = None
+    ) -> xr.Dataset:
         return as_dataset(self.draws(posterior, position, period), self.layout, posterior.chains)
 
     def current_posterior(self) -> xr.Dataset:
@@ -69,7 +71,9 @@ class View:
         candidates = resets(self.options.transfer)
         for change in self.state.changes:
             note = f" [fallback: {candidates[change.choice].kind}]" if change.choice else ""
-            described.append({k: words + note for k, words in change.prior.describe_prior().items()})
+            described.append(
+                {k: words + note for k, words in change.prior.describe_prior().items()}
+            )
         return tuple(described)
 
     def change_number(self, point: ChangePoint | None) -> int:
@@ -88,7 +92,9 @@ class View:
             if own == label or str(own).removesuffix(" 00:00:00") == str(label):
                 return record.period.position
         labels = [record.period.label for record in self.records]
-        span = f"They run from {labels[0]!r} to {labels[-1]!r}." if labels else "There are none yet."
+        span = (
+            f"They run from {labels[0]!r} to {labels[-1]!r}." if labels else "There are none yet."
+        )
         raise ValueError(f"No period is labelled {label!r}. {span}")
 
     @functools.cached_property
@@ -113,7 +119,9 @@ class View:
         # A change can be dated this far back, and the draws around it must still be there.
         margin = self.options.lookback + self.options.confirm + 1
         position = newest.period.position - max(self.history.kept, margin)
-        if position < 0 or any(position in _around(c) for c in self.state.changes[-margin - (self.history.kept or 0) :]):
+        if position < 0 or any(
+            position in _around(c) for c in self.state.changes[-margin - (self.history.kept or 0) :]
+        ):
             return []
         self.digest_of(self.records[position])
         return [self.records[position]]

@@ -7,7 +7,9 @@ import numpy as np
 
 def log_mean_exp(values: np.ndarray) -> float:
     highest = values.max()
-    return float(highest + np.log(np.exp(values - highest).mean())) if highest > -np.inf else -np.inf
+    return (
+        float(highest + np.log(np.exp(values - highest).mean())) if highest > -np.inf else -np.inf
+    )
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:

@@ -101,8 +101,14 @@ class DrawsPosterior:
     def absorb(self, periods: Sequence[Period], rng: LazyGenerator) -> "DrawsPosterior":
         engine = self.engine
         cloud = fit(
-            engine.graph, self.prior, self.cloud, self.periods, periods, engine.count,
-            engine.is_laplace, rng(),
+            engine.graph,
+            self.prior,
+            self.cloud,
+            self.periods,
+            periods,
+            engine.count,
+            engine.is_laplace,
+            rng(),
         )
         return replace(self, periods=self.periods.plus(periods), cloud=cloud)
 
@@ -124,7 +130,9 @@ class DrawsPosterior:
     def log_predictive(self, periods: Sequence[Period]) -> float:
         blocks = self.engine.graph.blocks(periods)
         cloud = self._cloud
-        return log_mean_exp(sum((b.log_likelihood(cloud.points) for b in blocks), cloud.log_weights))
+        return log_mean_exp(
+            sum((b.log_likelihood(cloud.points) for b in blocks), cloud.log_weights)
+        )
 
     def transfer(self, reset: Reset, rng: LazyGenerator) -> "DrawsPosterior":
         engine, generator = self.engine, rng()
@@ -172,7 +180,9 @@ class DrawsPosterior:
     def predict(self, period: Period, draws: Draws | int, rng: Generator) -> Draws:
         graph = self.engine.graph
         if isinstance(draws, int):
-            points = np.resize(rng.permutation(self._cloud.equally_weighted(rng)), (draws, self.dimension))
+            points = np.resize(
+                rng.permutation(self._cloud.equally_weighted(rng)), (draws, self.dimension)
+            )
         else:
             points = graph.space.unconstrain(draws)
         block = Block(graph.likelihood, {name: period.data[name][None] for name in graph.example})

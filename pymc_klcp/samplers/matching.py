@@ -46,7 +46,9 @@ def next_prior(
             stretch += [factor] * points[0, parameter.columns].size
         elif parameter.is_flat or reset.kind == "original":
             continue
-        elif not _is_widened(parameter, reset) and (prior := _same_family(parameter, values[name], reset)):
+        elif not _is_widened(parameter, reset) and (
+            prior := _same_family(parameter, values[name], reset)
+        ):
             replaced[name] = prior
         else:
             moved[name] = _shift_and_scale(graph, parameter, points, reset, prior_draws, rng)

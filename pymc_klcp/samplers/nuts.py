@@ -80,7 +80,9 @@ def cloud_from(idata: Any, space: ParameterSpace, log_mass: float) -> Cloud:
     stats = {
         str(name): values.to_numpy().ravel()
         for name, values in (group(idata, "sample_stats") or {}).items()
-        if values.dims == ("chain", "draw") and values.size == len(points) and values.dtype.kind in "bif"
+        if values.dims == ("chain", "draw")
+        and values.size == len(points)
+        and values.dtype.kind in "bif"
     }
     problem = _diagnose(points.reshape(chains, -1, space.size), stats.get("diverging"))
     return Cloud(points, np.zeros(len(points)), log_mass, chains, stats, problem)

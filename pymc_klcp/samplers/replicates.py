@@ -56,6 +56,8 @@ def replicate_null(
             score(log_likelihood(sources[part]), weights)
             for part in chunks(count, len(points), _SCORES_AT_ONCE)
         ]
-        return parts[0] if len(parts) == 1 else Scores(*map(np.concatenate, zip(*parts, strict=True)))
+        return (
+            parts[0] if len(parts) == 1 else Scores(*map(np.concatenate, zip(*parts, strict=True)))
+        )
 
     return Null(score(log_likelihood(None), weights), simulate)

@@ -52,7 +52,9 @@ class Smc:
         scale, peaks = spread_of(cloud.points), []
         for start in ranked[[0, len(ranked) // 20, len(ranked) // 4]]:
             peak = approximate(whole, cloud.points[start], scale, self._freedom, iterations=40)
-            if peak is None or (peaks and peaks[0](peak.mean[None]) < peaks[0](peaks[0].mean[None]) - 0.1):
+            if peak is None or (
+                peaks and peaks[0](peak.mean[None]) < peaks[0](peaks[0].mean[None]) - 0.1
+            ):
                 return None
             peaks.append(peak)
         return self.bridge(peaks[0], whole, least_useful=0.03)

@@ -31,7 +31,9 @@ def _dense(matrix: Any) -> np.ndarray:
 class CompiledBambi:
     def __init__(self, model: Any) -> None:
         if not model.built:
-            model = copy.copy(model)  # building sets attributes, and the user's model stays as it is
+            model = copy.copy(
+                model
+            )  # building sets attributes, and the user's model stays as it is
             with quietly():
                 model.build()
         self._model = model
@@ -53,7 +55,8 @@ class CompiledBambi:
             matches = [
                 recipe
                 for recipe, result in known
-                if result.size == value.size and np.allclose(result.reshape(value.shape), value, 1e-9, 0)
+                if result.size == value.size
+                and np.allclose(result.reshape(value.shape), value, 1e-9, 0)
             ]
             if not matches:
                 raise ModelError(
@@ -72,8 +75,11 @@ class CompiledBambi:
             if terms:
                 centre = np.column_stack([term.data for term in part.common_terms.values()]).mean(0)
                 for offset in (centre, 0.0):
-                    yield lambda frame, terms=terms, offset=offset: (
-                        np.column_stack([_dense(term.eval_new_data(frame)) for term in terms]) - offset
+                    yield (
+                        lambda frame, terms=terms, offset=offset: (
+                            np.column_stack([_dense(term.eval_new_data(frame)) for term in terms])
+                            - offset
+                        )
                     )
             for term in part.offset_terms.values():
                 yield lambda frame, term=term.term: _dense(term.eval_new_data(frame))
@@ -116,7 +122,11 @@ class BambiSource(ModelSource):
     def _frame(self, raw: Any, optional: list[str]) -> pd.DataFrame:
         """The formula's columns, in the types that the model was built with."""
         compiled = self._compiled
-        columns = dict(raw.items()) if isinstance(raw, pd.Series) and raw.index.dtype.kind == "O" else None
+        columns = (
+            dict(raw.items())
+            if isinstance(raw, pd.Series) and raw.index.dtype.kind == "O"
+            else None
+        )
         columns = columns or named_columns(raw)
         if columns is None:
             if len(compiled.columns) > 1:
@@ -129,7 +139,9 @@ class BambiSource(ModelSource):
                 raise not_found(name, columns)
             value = own.iloc[0] if key is None else columns[key]
             try:
-                read[name] = np.atleast_1d(as_numbers(value) if own.dtype.kind in "iuf" else as_array(value))
+                read[name] = np.atleast_1d(
+                    as_numbers(value) if own.dtype.kind in "iuf" else as_array(value)
+                )
             except DataError as error:
                 raise DataError(f"{name!r} {error}") from None
         try:
@@ -169,6 +181,9 @@ class BambiSource(ModelSource):
         compiled = self._compiled
         if raw is None and not compiled.recipes:
             return super().read_covariates(None, previous)
-        frame = self._frame({} if raw is None else raw, optional=compiled.responses[:1] if len(compiled.responses) == 1 else [])
+        frame = self._frame(
+            {} if raw is None else raw,
+            optional=compiled.responses[:1] if len(compiled.responses) == 1 else [],
+        )
         frame = frame.fillna(compiled.frame[compiled.responses].iloc[0].to_dict())
         return super().read_covariates(self._design(frame), previous)

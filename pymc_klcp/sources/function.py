@@ -82,7 +82,9 @@ class FunctionSource:
             return {}
         own = self._source.fingerprint(None)
         if saved and "points" in saved:
-            own = self._source.fingerprint(saved | {"data": own["data"], "example": self.first_data})
+            own = self._source.fingerprint(
+                saved | {"data": own["data"], "example": self.first_data}
+            )
         elif "points" in own:
             own = self._source.fingerprint(own | {"example": self.first_data})
         return {key: value for key, value in own.items() if key not in ("data", "example")}
@@ -104,7 +106,9 @@ class FunctionSource:
         shapes = [observation.example.shape for observation in template.observed.values()]
         key = (
             tuple(anatomy.structure),
-            tuple((at, v.dtype.kind) if at in lifted else v.tobytes() for at, v in enumerate(values)),
+            tuple(
+                (at, v.dtype.kind) if at in lifted else v.tobytes() for at, v in enumerate(values)
+            ),
             tuple((shape[:1] == (1,), shape[1:]) for shape in shapes),
             tuple(map(repr, (template.dims, [type(t) for t in template.transforms.values()]))),
             self._coords,
@@ -152,7 +156,9 @@ class FunctionSource:
             name: values[at].reshape(()) if values[at].size == 1 else values[at]
             for name, at in self._inputs.items()
         }
-        return given | {name: observation.example for name, observation in template.observed.items()}
+        return given | {
+            name: observation.example for name, observation in template.observed.items()
+        }
 
     def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
         position = position_after(previous)
@@ -201,7 +207,9 @@ class FunctionSource:
     def read_covariates(self, raw: Any, previous: Period | None) -> Period:
         if raw is None:
             if any(field.rows and not field.observed_as for field in self._compiled.schema.fields):
-                raise DataError("pass the next period's data, with any values for the observed ones.")
+                raise DataError(
+                    "pass the next period's data, with any values for the observed ones."
+                )
             like = previous.data if previous and previous.size else self.first_data
             return Period(None, position_after(previous), like, 0)
         try:

@@ -109,7 +109,9 @@ class ModelSource:
         draws = graph.priors.rough_draws
         draws = draws[np.isfinite(draws).all(axis=1)][:300]
         middle, stretches = np.median(draws, axis=0), (1, 3, 10, 100, 1e4)
-        wider = [np.where(graph.space.discrete, draws, middle + s * (draws - middle)) for s in stretches]
+        wider = [
+            np.where(graph.space.discrete, draws, middle + s * (draws - middle)) for s in stretches
+        ]
         return np.vstack([graph.typical_point(), *wider])
 
     def _pointwise(self, data: Data, points: np.ndarray) -> Data:

@@ -54,7 +54,9 @@ def _logistic(mean: Array, sd: Array | None, mu: Array, s: Array) -> Prior:
 def _student_t(mean: Array, sd: Array | None, nu: Array, mu: Array, sigma: Array) -> Prior | None:
     if sd is not None and (nu <= 2).any():
         return None
-    return Prior("StudentT", nu=nu, mu=mean, sigma=sigma if sd is None else sd * np.sqrt(1 - 2 / nu))
+    return Prior(
+        "StudentT", nu=nu, mu=mean, sigma=sigma if sd is None else sd * np.sqrt(1 - 2 / nu)
+    )
 
 
 @register(pm.Cauchy)
@@ -94,7 +96,9 @@ def _gamma(mean: Array, sd: Array | None, alpha: Array, scale: Array) -> Prior:
 @register(pm.InverseGamma)
 def _inverse_gamma(mean: Array, sd: Array | None, alpha: Array, beta: Array) -> Prior | None:
     alpha = alpha if sd is None else 2 + (mean / sd) ** 2
-    return Prior("InverseGamma", alpha=alpha, beta=mean * (alpha - 1)) if (alpha > 1).all() else None
+    return (
+        Prior("InverseGamma", alpha=alpha, beta=mean * (alpha - 1)) if (alpha > 1).all() else None
+    )
 
 
 @register(pm.LogNormal)
