@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from scipy.special import bdtrc
 
 from .errors import warn
-from .loop import State
 from .periods.period import Period
+from .state import State
 
 _STUCK_VALUES = 5
 

@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from .detection.change_test import ChangeTest, Verdict
 from .errors import Unreachable
 from .periods.period import Period
 from .posterior import LazyGenerator, Posterior
@@ -15,7 +14,6 @@ from .transfer.maps import Reset, Transfer, groups_of, resets
 
 _HOPELESS = 15.0  # nats behind the best start, past which earlier ones are not tried
 _FROZEN = 4  # equal values in a row that date a change from the first of them
-_YOUNG = 32  # periods for which a regime's prior can still be what causes an alarm
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +36,8 @@ class Start(NamedTuple):
     """The new regime holds this many of the old one's last periods."""
     probabilities: dict[int, float]
     choice: int
+    score: float = math.inf
+    """The log evidence for the old regime and the new one together, where it was weighed."""
 
 
 class Fit(NamedTuple):
@@ -51,6 +51,15 @@ class Restarter:
     def __init__(self, transfer: Transfer, parameters: Sequence[str]) -> None:
         self._resets = resets(transfer)
         self._groups = groups_of(transfer, parameters)
+        self.has_fallbacks = len(self._resets) > 1
+
+    def log_weight(self, choice: int) -> float:
+        return self._resets[choice].log_weight
+
+    def prior(
+        self, before: Posterior, choice: int, groups: Sequence[str], rng: LazyGenerator
+    ) -> Posterior:
+        return before.transfer(self._candidates(groups)[choice], rng)
 
     def _candidates(self, groups: Sequence[str] = ()) -> list[Reset]:
         if not groups:
@@ -73,6 +82,22 @@ class Restarter:
                 continue
             yield Fit(reset.log_weight + posterior.log_evidence, choice, prior, posterior)
 
+    def ranked_fits(
+        self,
+        before: Posterior,
+        periods: Sequence[Period],
+        rng: LazyGenerator,
+        groups: Sequence[str] = (),
+        try_all: bool = False,
+    ) -> list[Fit]:
+        """The periods as a new regime under each candidate prior worth trying, the best first."""
+        fits = []
+        for fit in self._fits(before, periods, rng, groups):
+            fits.append(fit)
+            if fit.choice == 0 and not try_all and not self._needs_fallback(fit, periods, rng):
+                break
+        return sorted(fits, key=lambda fit: -fit.score)
+
     def best_fit(
         self,
         before: Posterior,
@@ -80,25 +105,19 @@ class Restarter:
         rng: LazyGenerator,
         groups: Sequence[str] = (),
     ) -> Fit:
-        """The periods as a new regime, under the candidate prior that explains them best."""
-        fits = []
-        for fit in self._fits(before, periods, rng, groups):
-            fits.append(fit)
-            if fit.choice == 0 and not self._needs_fallback(fit, periods, rng):
-                break
-        if not fits:
-            raise Unreachable.of_prior()
-        return max(fits, key=lambda fit: fit.score)
+        if fits := self.ranked_fits(before, periods, rng, groups):
+            return fits[0]
+        raise Unreachable.of_prior()
 
     def _needs_fallback(self, fit: Fit, periods: Sequence[Period], rng: LazyGenerator) -> bool:
-        return len(self._resets) > 1 and fit.posterior.strains(fit.prior, periods, rng)
+        return self.has_fallbacks and fit.posterior.strains(fit.prior, periods, rng)
 
     def locate(
         self, regime: Regime, new: Sequence[Period], window: int, rng: LazyGenerator
     ) -> Start:
         """Weigh each start by the old regime's evidence before it and the new one's from it on."""
         earlier = regime.recent()[::-1]
-        if not earlier and len(self._resets) == 1:
+        if not earlier and not self.has_fallbacks:
             return Start(0, {new[0].position: 1.0}, 0)
         old = [anchor.log_evidence for anchor in reversed(regime.anchors)]
         frozen = regime.frozen_for(new[0])
@@ -110,7 +129,7 @@ class Restarter:
         leader = -math.inf
         for fit in self._fits(regime.anchors[-window], new, rng):
             # Absorbing backwards gives the evidence for every start in one pass.
-            posterior, weight = fit.posterior, self._resets[fit.choice].log_weight
+            posterior, weight = fit.posterior, self.log_weight(fit.choice)
             best = (-math.inf, 0, posterior)
             for back, evidence in enumerate(old):
                 try:
@@ -134,7 +153,7 @@ class Restarter:
         back, total, starts = masses.index(max(masses)), sum(masses), [new[0], *earlier]
         choice = max((key for key in scores if key[0] == back), key=scores.__getitem__)[1]
         probabilities = {starts[at].position: mass / total for at, mass in enumerate(masses)}
-        return Start(back, probabilities, choice)
+        return Start(back, probabilities, choice, leader + math.log(total))
 
     def _changed_groups(
         self, before: Posterior, periods: Sequence[Period], rng: LazyGenerator
@@ -165,10 +184,10 @@ class Restarter:
     ) -> tuple[Regime, Change]:
         """Transfer from the posterior just before the start, and absorb the periods since."""
         before, periods = regime.anchors[-1 - start.back], [*regime.periods.last(start.back), *new]
-        groups, choice = (), start.choice
-        if self._groups:
-            groups, choice = self._changed_groups(before, periods, rng)  # type: ignore[assignment]
-        prior = before.transfer(self._candidates(groups)[choice], rng)
+        groups, choice = (
+            self._changed_groups(before, periods, rng) if self._groups else ((), start.choice)
+        )
+        prior = self.prior(before, choice, groups, rng)
         regime = Regime(prior, regime.lookback).absorb(periods, rng)
         first, last = periods[0], periods[-1]
         point = ChangePoint(first.label, last.label, p_value, groups)
@@ -182,23 +201,3 @@ class Restarter:
             regime.posterior,
             choice,
         )
-
-    def reconsider(
-        self, regime: Regime, change: Change, period: Period, test: ChangeTest, rng: LazyGenerator
-    ) -> tuple[Regime, Change, Verdict] | None:
-        """The regime under another prior, if that explains it far better and lifts the alarm."""
-        if len(self._resets) == 1 or len(regime.periods) > _YOUNG or test.alpha == 1:
-            return None
-        periods, groups = [*regime.periods.all(), period], change.point.groups
-        try:
-            best = self.best_fit(change.before, periods, rng, groups)
-        except Unreachable:
-            return None
-        if best.choice == change.choice:
-            return None
-        prior = change.before.transfer(self._candidates(groups)[best.choice], rng)
-        regime = regime.refitted(prior, rng)
-        verdict = regime.test(test, period, rng)
-        if verdict.alarm or not regime.anchors:
-            return None
-        return regime, replace(change, prior=prior, choice=best.choice), verdict

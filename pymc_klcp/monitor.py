@@ -1,22 +1,49 @@
-"""The monitor that users hold. `loop.py` has the algorithm that it runs."""
+"""The paper's algorithm, and the monitor that runs it."""
 
 import os
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
 from . import checkpoint
+from .detection.change_test import Verdict
 from .options import Options
+from .periods.period import Period
 from .periods.splitting import split
+from .posterior import LazyGenerator
 from .progress import progress_bar
 from .randomness import seed_from
 from .records import ChangePoint, Step
 from .results import display, inference_data, tables
 from .results.view import View
 from .run import Run
+from .state import Method, State
 from .transfer.maps import MomentMatch, Transfer
+
+
+def advance(
+    method: Method, state: State, period: Period, rng: LazyGenerator, verdict: Verdict | None
+) -> tuple[State, Verdict]:
+    """Section 1.3: test the period, then update by Bayes' rule, or transfer to a new regime.
+
+    A closed form that tests many periods at once brings the `verdict` with it.
+    """
+    verdict = verdict or state.regime.test(method.test, period, rng)
+    if state.held:
+        return state.wait(method, period, rng), verdict
+    if not verdict.alarm:
+        return state.absorb(period, rng), verdict
+
+    start = method.restarter.locate(state.regime, [period], verdict.window, rng)
+    if cleared := state.under_a_better_prior(method, period, start, rng):
+        state, verdict = cleared
+        return state.absorb(period, rng), verdict
+    is_lone = start.back == 0 or verdict.one_period_p_value <= method.test.alpha
+    if is_lone and method.confirm:
+        return state.hold(period, verdict.p_value), verdict
+    return state.change(method, [period], start, verdict.p_value, rng), verdict
 
 
 class SequentialKLMonitor:
@@ -110,7 +137,7 @@ class SequentialKLMonitor:
         a bare value or array where one observed variable is all that varies. `label` defaults to
         the number of periods so far.
         """
-        for _ in self._run.feed(iter([(label, data)]), read_ahead=False):
+        for _ in self._run.feed(advance, iter([(label, data)]), read_ahead=False):
             pass
         return self._run.history.records[-1].step()
 
@@ -122,8 +149,7 @@ class SequentialKLMonitor:
         """
         periods, total = split(data, by)
         with progress_bar("periods", total, self._run.options.progressbar) as report:
-            progress: Iterator[int] = self._run.feed(periods, read_ahead=total is not None)
-            for done in progress:
+            for done in self._run.feed(advance, periods, read_ahead=total is not None):
                 report(done, len(self._run.changes))
         return self
 

@@ -1,7 +1,9 @@
-"""A run in progress: it reads periods, advances the loop, and commits whole steps only."""
+"""A run in progress: it reads periods, has them tested, and commits whole steps only."""
 
 import contextlib
-from collections.abc import Hashable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -10,18 +12,20 @@ from .cautions import give_warnings
 from .changes import Change, Restarter
 from .detection.change_test import ChangeTest, Verdict
 from .errors import DataError, ModelError
-from .loop import Loop, State
 from .options import Options
 from .periods.labels import check_new
 from .periods.period import Period, position_after
-from .posterior import Source
+from .posterior import LazyGenerator, Source
 from .randomness import Purpose, lazy_generator
 from .regime import Regime
 from .results.history import History, Record
 from .results.view import View
 from .sources import open_source
+from .state import Method, State
 
 _LARGEST_BLOCK = 4096
+
+Advance = Callable[[Method, State, Period, LazyGenerator, Verdict | None], tuple[State, Verdict]]
 
 
 @contextlib.contextmanager
@@ -47,7 +51,6 @@ class Run:
         self._test = ChangeTest(
             options.alpha, options.lookback, options.tail, options.ties, options.null_draws
         )
-        self._loop: Loop | None = None
         if self.source.is_ready:
             self.state = self._first_state()
 
@@ -65,9 +68,8 @@ class Run:
 
     def _first_state(self) -> State:
         options = self.options
-        self._loop = None
         prior = self.source.prior(lazy_generator(options.seed, 0, Purpose.PRIOR))
-        self.loop()
+        self._method = self._make_method()
         if options.null_draws:
             fewest = self._test.fewest_null_draws(prior.dimension, prior.blur)
             if options.null_draws < fewest:
@@ -77,13 +79,17 @@ class Run:
                 )
         return State(Regime(prior, options.lookback))
 
-    def loop(self) -> Loop:
-        if self._loop is None:
-            restarter = Restarter(self.options.transfer, self.source.layout.parameters)
-            self._loop = Loop(self._test, restarter, self.options.confirm)
-        return self._loop
+    @functools.cached_property
+    def _method(self) -> Method:
+        return self._make_method()
 
-    def feed(self, items: Iterator[tuple[Hashable, Any]], read_ahead: bool) -> Iterator[int]:
+    def _make_method(self) -> Method:
+        restarter = Restarter(self.options.transfer, self.source.layout.parameters)
+        return Method(self._test, restarter, self.options.confirm)
+
+    def feed(
+        self, advance: Advance, items: Iterator[tuple[Hashable, Any]], read_ahead: bool
+    ) -> Iterator[int]:
         """Monitor each (label, data), and yield the number done from time to time."""
         before = len(self.history.records)
         size = _LARGEST_BLOCK if read_ahead and self.source.has_exact_null else 1
@@ -92,11 +98,11 @@ class Run:
             try:
                 self._read(items, size, periods)
             except Exception:
-                self.take(periods)  # the periods before a bad one stand
+                self.take(advance, periods)  # the periods before a bad one stand
                 raise
             if not periods:
                 return
-            self.take(periods)
+            self.take(advance, periods)
             yield len(self.history.records) - before
 
     def _read(
@@ -121,32 +127,43 @@ class Run:
         self._read(items, None, periods)
         return periods
 
-    def take(self, periods: Sequence[Period]) -> None:
+    def take(self, advance: Advance, periods: Sequence[Period]) -> None:
         done = 0
         # About one expected run between false alarms: the tests past an alarm are wasted.
         reach = int(min(max(1.5 / (self.options.alpha or 1e-9), 16), _LARGEST_BLOCK))
         while done < len(periods):
             verdict = None
             if self.state and len(periods) > 1:
-                block = periods[done : done + reach]
-                state, records, verdict = self.loop().advance_while_quiet(self.state, block)
-                if records:
-                    self._commit(state, records)
-                    done += len(records)
-                    if verdict is None:
-                        continue
-            self._step(periods[done], verdict)
+                count, verdict = self._absorb_quiet(self.state, periods[done : done + reach])
+                done += count
+                if count and verdict is None:
+                    continue
+            self._step(advance, periods[done], verdict)
             done += 1
 
-    def _step(self, period: Period, verdict: Verdict | None) -> None:
-        if self.state is None and not period.size:
-            self._commit(None, [Record(period, Verdict(), None, None)])
+    def _absorb_quiet(self, state: State, periods: Sequence[Period]) -> tuple[int, Verdict | None]:
+        """With an exact null, take the periods before the first alarm: how many, and that alarm."""
+        tested = [] if state.held else state.regime.test_ahead(self._test, periods)
+        alarm = tested.pop()[0] if tested and tested[-1][0].alarm else None
+        if tested:
+            verdicts, after = zip(*tested, strict=True)
+            records = list(map(Record, periods, verdicts, (state.regime.posterior, *after), after))
+            regime = state.regime.extended(periods[: len(after)], after)
+            self._commit(replace(state, regime=regime), records)
+        return len(tested), alarm
+
+    def _step(self, advance: Advance, period: Period, verdict: Verdict | None) -> None:
+        if not period.size:
+            posterior = self.state.regime.posterior if self.state else None
+            self._commit(self.state, [Record(period, Verdict(), posterior, posterior)])
             return
         rng = lazy_generator(self.options.seed, period.position, Purpose.STEP)
         with _naming(period.label):
-            state = self.state or self._first_state()
-            state, record = self.loop().advance(state, period, rng, verdict)
-        self._commit(state, [record])
+            old = self.state or self._first_state()
+            new, verdict = advance(self._method, old, period, rng, verdict)
+        point = new.changes[-1].point if len(new.changes) > len(old.changes) else None
+        record = Record(period, verdict, old.regime.posterior, new.regime.posterior, point)
+        self._commit(new, [record])
 
     def _commit(self, state: State | None, records: list[Record]) -> None:
         previous, count = (self.state, self.warned), len(self.history.records)

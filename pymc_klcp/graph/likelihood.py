@@ -14,7 +14,7 @@ from .gradients import gradient_program, stabilised
 from .kernels import Kernel, recognise
 from .parameters import ParameterSpace
 from .program import Program
-from .surgery import placeholder, depends_on, frozen, substitute
+from .surgery import depends_on, frozen, placeholder, substitute
 from .template import Template
 
 

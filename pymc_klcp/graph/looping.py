@@ -101,7 +101,7 @@ def _performer(node: Apply) -> Callable[[list[Any]], list[Any]]:
         with PYTENSOR_LOCK:
             if not compiled:
                 inputs = [variable.type() for variable in node.inputs]
-                outputs = node.clone_with_new_inputs(inputs).outputs
+                outputs = node.op.make_node(*inputs).outputs
                 compiled.append(
                     pytensor.function(
                         inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore"

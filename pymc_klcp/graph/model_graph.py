@@ -18,10 +18,10 @@ from .priors import Priors
 from .program import Program
 from .rows import RowProbe
 from .surgery import (
-    placeholder,
     depends_on,
     frozen,
     integer_uses,
+    placeholder,
     substitute,
     value_of,
     without_casts,

@@ -14,7 +14,7 @@ from pytensor.graph.basic import Variable
 
 from ..errors import ModelError
 from .program import Program
-from .surgery import placeholder, depends_on, frozen, substitute
+from .surgery import depends_on, frozen, placeholder, substitute
 from .template import Template
 
 MAX_PARAMETERS = 2_000

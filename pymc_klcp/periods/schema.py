@@ -85,7 +85,7 @@ class Schema:
             if any(find([name], raw.index) is not None for name in names):  # a row of a table
                 columns = dict(raw.items())
         if columns is None:
-            if raw is None and not required:
+            if is_empty(raw) and not required:
                 return {}
             if len(required) != 1 or raw is None:
                 raise DataError(

@@ -10,12 +10,12 @@ import xarray as xr
 
 from ..changes import Change
 from ..labelled import as_dataset, without_added_rows
-from ..loop import State
 from ..options import Options
 from ..periods.period import Period
 from ..posterior import Draws, Layout, Posterior
 from ..randomness import Purpose, generator
 from ..records import ChangePoint
+from ..state import State
 from ..transfer.maps import resets
 from .digest import digest
 from .history import Digest, History, Record

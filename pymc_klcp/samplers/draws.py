@@ -13,9 +13,9 @@ from ..errors import ModelError
 from ..graph.blocks import Block
 from ..graph.model_graph import ModelGraph
 from ..graph.refit import regime_model
-from ..periods.period import Period, PeriodLog
-from ..posterior import Draws, LazyGenerator, Layout
 from ..labelled import as_dataset
+from ..periods.period import Period, PeriodLog
+from ..posterior import Draws, Layout, LazyGenerator
 from ..transfer.maps import Reset
 from ..transfer.prior import RegimePrior
 from . import matching

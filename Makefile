@@ -1,0 +1,37 @@
+# Each target builds the environment that it needs. PYTHON picks the interpreter (3.11 or newer).
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint notebooks benchmarks-env wheel-check
+
+demo: $(VENV)/.base
+	$(BIN)/python examples/nile.py nile.png
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -q
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# QUICK=1 runs them at a reduced size and leaves the files as they are.
+notebooks: $(VENV)/.dev
+	$(BIN)/python notebooks/execute.py $(if $(QUICK),--quick)
+
+benchmarks-env: $(VENV)/.benchmarks
+
+wheel-check:
+	bash .ci/check-wheel $(PYTHON)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.dev $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@

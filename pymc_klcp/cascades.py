@@ -1,0 +1,63 @@
+"""Stop one change from setting off a run of alarms.
+
+A transferred prior can shut the new regime out, its scale above all. Each wild value then looks
+like another change, whose one-value regime teaches nothing about the scale either.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from .changes import Change, Restarter, Start
+from .detection.change_test import ChangeTest, Verdict
+from .periods.period import Period
+from .posterior import LazyGenerator
+from .regime import Regime
+
+_YOUNG = 32  # periods for which a regime's prior can still be what causes an alarm
+_BRIEF = 4  # a regime of at most so many periods is itself a sign of a cascade
+
+
+def _brief_regimes(changes: Sequence[Change]) -> int:
+    """How many of them came just before the current regime."""
+    count = 0
+    while (
+        count + 1 < len(changes) and changes[-1 - count].start - changes[-2 - count].start <= _BRIEF
+    ):
+        count += 1
+    return count
+
+
+def reconsider(
+    restarter: Restarter,
+    test: ChangeTest,
+    regime: Regime,
+    changes: Sequence[Change],
+    period: Period,
+    start: Start,
+    rng: LazyGenerator,
+) -> tuple[Regime, Change, Verdict] | None:
+    """The regime under a fallback prior that lifts the alarm, if the evidence favours that."""
+    if (
+        not changes
+        or not restarter.has_fallbacks
+        or len(regime.periods) > _YOUNG
+        or test.alpha == 1
+    ):
+        return None
+    change, periods = changes[-1], [*regime.periods.all(), period]
+    groups, is_brief = change.point.groups, len(regime.periods) <= _BRIEF
+    fits = restarter.ranked_fits(change.before, periods, rng, groups, try_all=is_brief)
+    # A further change has prior odds of alpha, and less again after each brief regime.
+    odds = math.log(test.alpha) * (1 + _brief_regimes(changes))
+    as_a_change = restarter.log_weight(change.choice) + start.score + odds
+    as_it_is = next((fit.score for fit in fits if fit.choice == change.choice), -math.inf)
+    for fit in fits:
+        if fit.choice == change.choice or fit.score < min(as_a_change, as_it_is):
+            continue
+        prior = restarter.prior(change.before, fit.choice, groups, rng)
+        refitted = regime.refitted(prior, rng)
+        verdict = refitted.test(test, period, rng)
+        if refitted.anchors and not verdict.alarm:
+            return refitted, replace(change, prior=prior, choice=fit.choice), verdict
+    return None
