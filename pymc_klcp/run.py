@@ -22,6 +22,7 @@ from .results.history import History, Record
 from .results.view import View
 from .sources import open_source
 from .state import Method, State
+from .transfer.maps import groups_of
 
 _LARGEST_BLOCK = 4096
 
@@ -48,7 +49,7 @@ class Run:
         self.state: State | None = None
         """None until the model is known: a function gives it only with the first data."""
         self.warned: frozenset[str] = frozenset()
-        self._test = ChangeTest(
+        self.test = ChangeTest(
             options.alpha, options.lookback, options.tail, options.ties, options.null_draws
         )
         if self.source.is_ready:
@@ -69,9 +70,9 @@ class Run:
     def _first_state(self) -> State:
         options = self.options
         prior = self.source.prior(lazy_generator(options.seed, 0, Purpose.PRIOR))
-        self._method = self._make_method()
+        groups_of(options.transfer, self.source.layout.parameters)  # refuses unknown names early
         if options.null_draws:
-            fewest = self._test.fewest_null_draws(prior.dimension, prior.blur)
+            fewest = self.test.fewest_null_draws(prior.dimension, prior.blur)
             if options.null_draws < fewest:
                 raise ValueError(
                     f"With null_draws={options.null_draws} no p-value could reach alpha="
@@ -81,11 +82,8 @@ class Run:
 
     @functools.cached_property
     def _method(self) -> Method:
-        return self._make_method()
-
-    def _make_method(self) -> Method:
         restarter = Restarter(self.options.transfer, self.source.layout.parameters)
-        return Method(self._test, restarter, self.options.confirm)
+        return Method(self.test, restarter, self.options.confirm)
 
     def feed(
         self, advance: Advance, items: Iterator[tuple[Hashable, Any]], read_ahead: bool
@@ -143,7 +141,7 @@ class Run:
 
     def _absorb_quiet(self, state: State, periods: Sequence[Period]) -> tuple[int, Verdict | None]:
         """With an exact null, take the periods before the first alarm: how many, and that alarm."""
-        tested = [] if state.held else state.regime.test_ahead(self._test, periods)
+        tested = [] if state.held else state.regime.test_ahead(self.test, periods)
         alarm = tested.pop()[0] if tested and tested[-1][0].alarm else None
         if tested:
             verdicts, after = zip(*tested, strict=True)

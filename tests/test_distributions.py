@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pymc.distributions.shape_utils import change_dist_size
 from scipy import stats
 
 from .helpers import flat, monitor_of
@@ -24,7 +25,7 @@ DISTRIBUTIONS = {
     "HalfStudentT": lambda s, **k: pm.HalfStudentT("y", 4, s, **k),
     "InverseGamma": lambda s, **k: pm.InverseGamma("y", 3, s, **k),
     "SkewNormal": lambda s, **k: pm.SkewNormal("y", alpha=s, **k),
-    "ExGaussian": lambda s, **k: pm.ExGaussian("y", 0, 1, s, **k),
+    "ExGaussian": lambda s, **k: pm.ExGaussian("y", mu=0, sigma=1, nu=s, **k),
     "AsymmetricLaplace": lambda s, **k: pm.AsymmetricLaplace("y", kappa=s, mu=0, b=1, **k),
     "VonMises": lambda s, **k: pm.VonMises("y", 0, s, **k),
     "Pareto": lambda s, **k: pm.Pareto("y", s, 1, **k),
@@ -59,7 +60,7 @@ DISTRIBUTIONS = {
 def reference_draws(name, count):
     with pm.Model():
         rv = DISTRIBUTIONS[name](pt.constant(1.5, dtype=float))
-    many = pm.distributions.shape_utils.change_dist_size(rv, (count,))
+    many = change_dist_size(rv, (count,))
     return rv, pm.draw(many, random_seed=1, mode="FAST_COMPILE")
 
 
@@ -78,7 +79,7 @@ def test_as_a_likelihood(rng, name):
     source = monitor_of(model)._run.source
     point = np.log([[1.5]])
     [block] = source.graph.blocks([source.read(draws[:7], 0, None)])
-    exact = pm.logp(rv, draws[:7]).sum().eval(mode="FAST_COMPILE")
+    exact = pm.logp(change_dist_size(rv, (7,)), draws[:7]).sum().eval(mode="FAST_COMPILE")
     assert block.log_likelihood(point)[0] == pytest.approx(exact, rel=1e-6)
     replicates = block.simulate(point.repeat(150, axis=0), rng)["y"]
     assert_same_law(replicates.reshape(-1, *draws.shape[1:]), draws)

@@ -31,6 +31,8 @@ class Gaussian(NamedTuple):
     """For a trend: the time at which its level is given."""
     clock: float = 0.0
     """For a trend: the time that follows the last value."""
+    floor: float = 0.0
+    """For a trend: each value counts as if noise of this size had been added to it."""
 
 
 def _bartlett(freedom: float, size: int, count: int, rng: Generator) -> np.ndarray:
@@ -76,6 +78,8 @@ def null_of(state: Gaussian, design: np.ndarray, values: np.ndarray, rng: Genera
     residuals = np.linalg.solve(np.linalg.cholesky(state.scale), (values - design @ state.mean).T).T
     along = basis.T @ residuals
     white = np.vstack([along / np.sqrt(1 + leverage)[:, None], residuals - basis @ along])
+    if state.floor:
+        white = np.vstack([white, state.floor * np.sqrt(rows / state.scale)])
     return Null(scores(white[None]), simulate)
 
 
@@ -127,6 +131,7 @@ class GaussianFamily(ConjugateFamily):
         step = np.linalg.solve(precision, design.T @ residuals)
         residuals -= design @ step
         scale = state.scale + residuals.T @ residuals + step.T @ state.precision @ step
+        scale += len(values) * state.floor**2
         return state._replace(
             mean=state.mean + step,
             precision=precision,

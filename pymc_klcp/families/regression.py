@@ -149,6 +149,10 @@ class LinearTrend(_Regression):
     The defaults suit a standardised series. ``level`` and ``slope`` have prior mean 0, and `kappa`
     holds their two precisions, as in `LinearRegression`.
 
+    A smooth series has so little noise that its slightest bend is a change. `noise_floor` is the
+    size of the wiggles that you do not care about: ``sigma**2`` is the noise's variance plus its
+    square. It can only lower the false-alarm rate.
+
     Examples
     --------
     >>> family = LinearTrend()
@@ -156,8 +160,16 @@ class LinearTrend(_Regression):
 
     _mean_names = ("level", "slope")
 
-    def __init__(self, kappa: Any = (0.01, 10.0), alpha: float = 1, beta: float = 0.1) -> None:
+    def __init__(
+        self,
+        kappa: Any = (0.01, 100.0),
+        alpha: float = 1,
+        beta: float = 0.1,
+        noise_floor: float = 0.0,
+    ) -> None:
         self._set_prior(np.zeros(2), kappa, alpha, beta)
+        if noise_floor:
+            self._prior = self._prior._replace(floor=positive("noise_floor", noise_floor))
 
     def _prepare(self, data: Data, previous: Period | None) -> Data:
         return data | {"t": np.full(len(data["y"]), float(position_after(previous)))}
@@ -187,6 +199,10 @@ class LinearTrend(_Regression):
 
     def to_model(self) -> pm.Model:
         """The same model in PyMC, where ``t`` is a covariate that you pass."""
+        if self._prior.floor:
+            raise ValueError(
+                "A noise_floor has no PyMC twin. Take to_model() from a LinearTrend without one."
+            )
         spread = np.linalg.inv(self._prior.precision)
         pull = spread[0, 1] / spread[0, 0]
         with pm.Model(model=None) as model:

@@ -5,6 +5,7 @@ values. It returns a function from replicates, (replicates, values), to their lo
 (replicates, draws). It returns None to leave that case to the generic graph.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -126,16 +127,22 @@ def _gamma(shape: np.ndarray, scale: np.ndarray) -> Score | None:
 
 
 def _student_t(nu: np.ndarray, mu: np.ndarray, sigma: np.ndarray) -> Score | None:
-    from .student_t import sum_log1p_squares  # Numba is slow to import
+    from . import student_t  # Numba is slow to import
 
     if nu.shape[1] > 1:
         return None
     constant = gammaln((nu + 1) / 2) - gammaln(nu / 2) - 0.5 * np.log(nu * np.pi) - np.log(sigma)
-    centre = np.ascontiguousarray(mu.T)
-    inverse_width = np.ascontiguousarray((1 / (sigma * np.sqrt(nu))).T)
+    slope = 1 / (sigma * np.sqrt(nu))
+    by_row = functools.cache(lambda: (np.array(mu.T, order="C"), np.array(slope.T, order="C")))
 
     def score(values: np.ndarray) -> np.ndarray:
-        sums = sum_log1p_squares(np.ascontiguousarray(values), centre, inverse_width)
+        values = np.array(values, order="C")
+        if len(values) == 1 == slope.shape[1]:
+            centre = np.ascontiguousarray(np.broadcast_to(mu, (len(mu), values.shape[1]))).view()
+            centre.flags.writeable = False  # Numba would compile again for each kind of array
+            sums = student_t.for_one_replicate(values[0], centre, slope[:, 0].copy())[None]
+        else:
+            sums = student_t.for_many_replicates(values, *by_row())
         return _total(constant, values.shape[1]) - (nu[:, 0] + 1) / 2 * sums
 
     return score

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.distributions.distribution import SymbolicRandomVariable
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 
 from ..errors import ModelError
 from .program import Program
@@ -42,7 +42,7 @@ def read_template(model: pm.Model) -> Template:
     observed, imputed = {}, set()
     for rv in model.observed_RVs:
         value = model.rvs_to_values[rv]
-        example = np.array(Program([], [value])({})[0], dtype=float)
+        example = np.array(_evaluated(value), dtype=float)
         name = rv.name.removesuffix("_observed")
         if name != rv.name and f"{name}_unobserved" in model.named_vars:
             imputed.update([name, f"{name}_unobserved"])
@@ -75,6 +75,10 @@ def read_template(model: pm.Model) -> Template:
         dim_lengths=dict(model.dim_lengths),
         initial_values={name: model.rvs_to_initial_values.get(rv) for name, rv in free.items()},
     )
+
+
+def _evaluated(value: Variable) -> np.ndarray:
+    return value.data if isinstance(value, Constant) else Program([], [value])({})[0]
 
 
 def _before_imputation(

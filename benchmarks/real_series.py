@@ -1,0 +1,113 @@
+"""Change points of real series, in the layout of the Turing Change Point Dataset.
+
+python benchmarks/real_series.py FOLDER --json OUT
+"""
+
+import argparse
+import importlib.util
+import json
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from rivals import bayesian_online
+
+import pymc_klcp as klcp
+
+MARGIN = 5
+
+
+def monitored_starts(values: np.ndarray) -> list[int]:
+    """The configuration that docs/choosing.md recommends for a series with no model."""
+    family = klcp.families.LinearTrend(noise_floor=0.3)
+    monitor = klcp.SequentialKLMonitor(
+        family, alpha=0.003, lookback=128, confirm=2, random_seed=1, progressbar=False
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", klcp.MonitorWarning)
+        return [point.start for point in monitor.run(values).change_points]
+
+
+def pelt(values: np.ndarray) -> list[int]:
+    import ruptures
+
+    return ruptures.Pelt("l2", jump=1).fit_predict(values, pen=3 * np.log(len(values)))[:-1]
+
+
+def read_series(path: Path) -> np.ndarray:
+    values = np.array(json.loads(path.read_text())["series"][0]["raw"], dtype=float)
+    if np.isnan(values).all():
+        return values
+    return (values - np.nanmean(values)) / (np.nanstd(values) or 1.0)
+
+
+def _matches(truth: Collection[int], found: Collection[int]) -> int:
+    unused = set(found)
+    for point in sorted(truth):
+        if near := [(abs(point - each), each) for each in unused if abs(point - each) <= MARGIN]:
+            unused.remove(min(near)[1])
+    return len(found) - len(unused)
+
+
+def f1_score(annotations: list[list[int]], starts: list[int]) -> float:
+    found, truths = {0, *starts}, [{0, *marks} for marks in annotations]
+    precision = _matches(set().union(*truths), found) / len(found)
+    recall = np.mean([_matches(truth, found) / len(truth) for truth in truths])
+    return float(2 * precision * recall / (precision + recall))
+
+
+def cover(annotations: list[list[int]], starts: list[int], length: int) -> float:
+    def segments(marks: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        edges = np.unique([0, *marks, length])
+        return edges[:-1], edges[1:]
+
+    (first, last), covers = segments(starts), []
+    for marks in annotations:
+        start, end = (edge[:, None] for edge in segments(marks))
+        overlap = (np.minimum(end, last) - np.maximum(start, first)).clip(0)
+        jaccard = overlap / (end - start + last - first - overlap)
+        covers.append(jaccard.max(axis=1) @ (end - start)[:, 0] / length)
+    return float(np.mean(covers))
+
+
+def scores(series: dict, annotations: dict, ours: dict) -> pd.DataFrame:
+    rivals = {"Bayesian online": bayesian_online, "no change points": lambda _: []}
+    if importlib.util.find_spec("ruptures"):
+        rivals = {"PELT": pelt} | rivals
+    else:
+        print('PELT is left out: it needs pip install ".[benchmarks]".')
+    rows = {}
+    for name in series.keys() & annotations.keys():
+        values, marks = series[name], list(annotations[name].values())
+        seen = np.flatnonzero(~np.isnan(values))
+        found = {"pymc-klcp": ours[name]}
+        found |= {key: seen[rival(values[seen])].tolist() for key, rival in rivals.items()}
+        rows[name] = {("F1", key): f1_score(marks, each) for key, each in found.items()}
+        rows[name] |= {("cover", key): cover(marks, at, len(values)) for key, at in found.items()}
+    table = pd.DataFrame.from_dict(rows, orient="index").sort_index()
+    table.loc["mean"] = table.mean()
+    return table
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--json", type=Path, help="where to write {name: [start indices]}")
+    arguments = parser.parse_args()
+    paths = sorted((arguments.folder / "datasets").glob("*/*.json"))
+    series = {path.stem: read_series(path) for path in paths if path.stem == path.parent.name}
+    if not series:
+        parser.error(f"there is no datasets/NAME/NAME.json in {arguments.folder}")
+    starts = {name: monitored_starts(values) for name, values in series.items()}
+    if arguments.json:
+        arguments.json.write_text(json.dumps(starts, indent=1))
+    if (path := arguments.folder / "annotations.json").exists():
+        print(scores(series, json.loads(path.read_text()), starts).round(3).to_string())
+    elif not arguments.json:
+        print(json.dumps(starts))
+
+
+if __name__ == "__main__":
+    main()
