@@ -1,7 +1,14 @@
-"""The detectors that we measure against, where no package provides them."""
+"""The detectors that we measure against."""
+
+import functools
+import importlib
+from typing import Any
 
 import numpy as np
 from scipy.special import gammaln, logsumexp
+
+# On demand, so that real_series.py runs without the benchmarks extra.
+changepoint_online = functools.partial(importlib.import_module, "changepoint_online")
 
 
 def bayesian_online(
@@ -39,14 +46,19 @@ def cusum(values: np.ndarray, shift: float = 1.0) -> np.ndarray:
     return np.maximum(*sides)
 
 
-def focus(values: np.ndarray, threshold: float = np.inf, mean: float | None = None) -> np.ndarray:
-    """FOCuS's statistic for a change in mean at unit variance, until it passes the threshold."""
-    from changepoint_online import Focus, Gaussian
-
-    detector, statistics = Focus(Gaussian(loc=mean)), []
+def _path(cost: Any, values: np.ndarray) -> np.ndarray:
+    detector, statistics = changepoint_online().Focus(cost), []
     for value in values.tolist():
         detector.update(value)
         statistics.append(detector.statistic())
-        if statistics[-1] > threshold:
-            break
     return np.array(statistics)
+
+
+def focus(values: np.ndarray) -> np.ndarray:
+    """FOCuS's statistic after each value, for a change in an unknown mean at unit variance."""
+    return _path(changepoint_online().Gaussian(), values)
+
+
+def focus_on_variance(values: np.ndarray) -> np.ndarray:
+    """The same for a change in an unknown variance, when the mean is known to be 0."""
+    return _path(changepoint_online().Gamma(shape=0.5), values**2)

@@ -150,15 +150,13 @@ def cold() -> None:
 
 def long() -> None:
     values = np.random.default_rng(0).normal(size=10_000)
-    # At alpha=0.01 false alarms would keep every regime short, so the alpha=0 line is the hard one.
-    for alpha in (0.01, 0):
-        short, whole = (
-            seconds(lambda n=n, a=alpha: monitored(normal_model(), values[:n], alpha=a)) / n
-            for n in (1_000, 10_000)
-        )
+    # False alarms keep regimes short, so the small alpha is the harder case.
+    for alpha in (0.01, 1e-4):
+        monitor = monitored(normal_model(), [], alpha=alpha)
+        first, rest = (seconds(lambda m=monitor, v=v: m.run(v)) for v in np.split(values, [1_000]))
         print(
-            f"alpha={alpha}: {1e3 * whole:.1f} ms a period over 10,000 periods, "
-            f"{whole / short:.2f} times that over 1,000"
+            f"alpha={alpha}: {(first + rest) / 10:.1f} ms a period over 10,000 periods, "
+            f"{(first + rest) / 10 / first:.2f} times that over 1,000; {monitor}"
         )
 
 

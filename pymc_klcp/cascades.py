@@ -15,7 +15,38 @@ from .posterior import LazyGenerator
 from .regime import Regime
 
 _YOUNG = 32  # periods for which a regime's prior can still be what causes an alarm
+_TELLING = 8  # values
 _BRIEF = 4  # a regime of at most so many periods is itself a sign of a cascade
+
+
+def is_provisional(regime: Regime, changes: Sequence[Change]) -> bool:
+    """Whether a fallback was chosen on too few values to tell a new level from a new scale."""
+    return (
+        bool(changes and changes[-1].choice)
+        and len(regime.periods) < _TELLING
+        and sum(period.size for period in regime.periods.all()) < _TELLING
+    )
+
+
+def review(
+    restarter: Restarter, regime: Regime, change: Change, rng: LazyGenerator
+) -> tuple[Regime, Change]:
+    """Weigh a provisional prior again each time that its regime doubles in length."""
+    if len(regime.periods).bit_count() > 1:
+        return regime, change
+    periods, groups = regime.periods.all(), change.point.groups
+    fits = restarter.ranked_fits(change.before, periods, rng, groups, try_all=True)
+    if not fits or fits[0].choice == change.choice:
+        return regime, change
+    return _refitted(restarter, regime, change, fits[0].choice, rng)
+
+
+def _refitted(
+    restarter: Restarter, regime: Regime, change: Change, choice: int, rng: LazyGenerator
+) -> tuple[Regime, Change]:
+    prior = restarter.prior(change.before, choice, change.point.groups, rng)
+    regime = regime.refitted(prior, rng)
+    return regime, replace(change, prior=prior, after=regime.posterior, choice=choice)
 
 
 def _brief_regimes(changes: Sequence[Change]) -> int:
@@ -55,9 +86,8 @@ def reconsider(
     for fit in fits:
         if fit.choice == change.choice or fit.score < min(as_a_change, as_it_is):
             continue
-        prior = restarter.prior(change.before, fit.choice, groups, rng)
-        refitted = regime.refitted(prior, rng)
+        refitted, revised = _refitted(restarter, regime, change, fit.choice, rng)
         verdict = refitted.test(test, period, rng)
         if refitted.anchors and not verdict.alarm:
-            return refitted, replace(change, prior=prior, choice=fit.choice), verdict
+            return refitted, revised, verdict
     return None

@@ -34,12 +34,12 @@ def advance(
     if state.held:
         return state.wait(method, period, rng), verdict
     if not verdict.alarm:
-        return state.absorb(period, rng), verdict
+        return state.absorb(method, period, rng), verdict
 
     start = method.restarter.locate(state.regime, [period], verdict.window, rng)
     if cleared := state.under_a_better_prior(method, period, start, rng):
         state, verdict = cleared
-        return state.absorb(period, rng), verdict
+        return state.absorb(method, period, rng), verdict
     is_lone = start.back == 0 or verdict.one_period_p_value <= method.test.alpha
     if is_lone and method.confirm:
         return state.hold(period, verdict.p_value), verdict

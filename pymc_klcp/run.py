@@ -141,7 +141,7 @@ class Run:
 
     def _absorb_quiet(self, state: State, periods: Sequence[Period]) -> tuple[int, Verdict | None]:
         """With an exact null, take the periods before the first alarm: how many, and that alarm."""
-        tested = [] if state.held else state.regime.test_ahead(self.test, periods)
+        tested = state.regime.test_ahead(self.test, periods) if state.is_settled else []
         alarm = tested.pop()[0] if tested and tested[-1][0].alarm else None
         if tested:
             verdicts, after = zip(*tested, strict=True)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from .cascades import reconsider
+from .cascades import is_provisional, reconsider, review
 from .changes import Change, Restarter, Start
 from .detection.change_test import ChangeTest, Verdict
 from .periods.period import Period
@@ -30,8 +30,17 @@ class State:
     held: Held | None = None
     outliers: tuple[int, ...] = ()
 
-    def absorb(self, period: Period, rng: LazyGenerator) -> "State":
-        return replace(self, regime=self.regime.absorb([period], rng))
+    @property
+    def is_settled(self) -> bool:
+        """Whether a period that passes its test needs Bayes' rule and no more."""
+        return not self.held and not is_provisional(self.regime, self.changes)
+
+    def absorb(self, method: Method, period: Period, rng: LazyGenerator) -> "State":
+        regime = self.regime.absorb([period], rng)
+        if self.is_settled:
+            return replace(self, regime=regime)
+        regime, change = review(method.restarter, regime, self.changes[-1], rng)
+        return replace(self, regime=regime, changes=(*self.changes[:-1], change))
 
     def change(
         self,

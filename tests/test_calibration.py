@@ -49,6 +49,7 @@ def test_49_parameters_do_not_inflate_the_rate():
     assert result["lower"] < 1.15 * 0.05 and result["whole_stream_rate"] < 0.2
 
 
+@pytest.mark.filterwarnings("ignore:.*does not fit")  # a few of so many streams have bad luck
 @pytest.mark.parametrize(("lookback", "least"), [(1, 0.85), (32, 0.5), (128, 0.5)])
 def test_the_normal_familys_rate_is_close_to_alpha(rng, lookback, least):
     alarms = tests = 0

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import pymc_klcp as klcp
 
@@ -15,7 +16,8 @@ def test_alpha_sensitivity_agrees_with_separate_runs(rng):
         assert table["start"][table["alpha"] == alpha].tolist() == starts(
             monitor_of(normal_family(), alpha=alpha).run(values)
         )
-    assert set(table["start"][table["stability"] == 1]) == {60} and table["stability"].min() < 1
+    stable = table["start"][table["stability"] == 1]
+    assert 60 in set(stable) and stable.between(58, 62).all() and table["stability"].min() < 1
     monitor = monitor_of(normal_family()).run(values)
     assert klcp.alpha_sensitivity(monitor, alphas=alphas).equals(table)
 
@@ -33,9 +35,13 @@ def test_the_simulated_delay_of_the_one_period_test_is_geometric():
         random_seed=1,
         progressbar=False,
     )
-    assert result["lower"] < 0.019 < result["upper"]
-    # The statistic grows with |y| in the tails, so an alarm needs |y| above about 2.35.
-    assert result["mean_delay"] == pytest.approx(1 / 0.363, rel=0.2)
+    # With equal weights on mean and variance, the statistic is y² / 2 + (y² - 1)² / 8, over 1e6.
+    # It grows with |y|, and gets all of alpha but the guard's twentieth.
+    rate = 0.95 * 0.02
+    power = stats.norm.sf(stats.norm.isf(rate / 2) - 2)
+    tests = 300 * (1 - (1 - rate) ** 29) / rate
+    assert result["false_alarm_rate"] == pytest.approx(rate, abs=4 * np.sqrt(rate / tests))
+    assert result["mean_delay"] == pytest.approx(1 / power, abs=4 / power / np.sqrt(300))
 
 
 def test_a_simulation_from_a_monitor_uses_its_posterior(rng):

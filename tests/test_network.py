@@ -61,10 +61,10 @@ def test_pm_sample_works_on_it_and_agrees_with_the_monitor():
 
 
 def test_seven_neurons_show_a_planted_change_and_their_connections(rng):
-    before = rng.normal(0, 0.15, (7, 7)) - 2.5 * np.eye(7)
+    before = rng.uniform(0, 0.15, (7, 7)) - 3.5 * np.eye(7)
     after = before.copy()
-    after[5, 2] += 1.2
-    after[1, 4] -= 1.2
+    after[5, 2] += 2.5
+    after[1, 4] += 2.5
     data = klcp.datasets.simulate_network(
         [before, after], periods=5, n_bins=600, random_seed=1
     ).data

@@ -5,10 +5,12 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from scipy import special
 from scipy import stats
 
 import pymc_klcp as klcp
 from pymc_klcp.graph.looping import Randomness
+from pymc_klcp.graph import logistic
 from pymc_klcp.graph.program import Program
 
 from .helpers import monitor_of
@@ -104,5 +106,18 @@ def test_each_kernel_matches_the_generic_graph(rng, name):
     replicates = block.simulate(points[:4], rng)
     assert block._kernels(points) is not None
     np.testing.assert_allclose(
+        block.log_likelihood(points), block.score_generically(points, block.observed)[0], rtol=1e-6
+    )
+    np.testing.assert_allclose(
         block.scorer(points)(replicates), block.score_generically(points, replicates), rtol=1e-6
     )
+
+
+def test_the_compiled_logistic_functions_match_scipy(rng):
+    values = rng.normal(size=20_000) * 10 ** rng.uniform(-3, 3, 20_000)
+    values[:4] = np.nan, np.inf, -np.inf, 0
+    for ours, exact in [
+        (logistic.sigmoid(values), special.expit(values)),
+        (logistic.softplus(values), -special.log_expit(-values)),
+    ]:
+        np.testing.assert_allclose(ours, exact, rtol=1e-14, atol=1e-300)

@@ -8,6 +8,8 @@ import numpy as np
 from pytensor.graph.basic import Apply
 from scipy import special
 
+_WORTH_COMPILING = 10_000
+
 
 def _switch(condition: Any, yes: Any, no: Any) -> Any:
     # Most switches guard a support, and nearly always go one way.
@@ -20,8 +22,22 @@ def _switch(condition: Any, yes: Any, no: Any) -> Any:
     return chosen if chosen.shape == shape else np.broadcast_to(chosen, shape)
 
 
+def _compiled(name: str, value: np.ndarray) -> np.ndarray:
+    from . import logistic  # Numba is slow to import
+
+    return getattr(logistic, name)(np.require(value, float, "CW").ravel()).reshape(value.shape)
+
+
 def softplus(value: Any) -> Any:
+    if np.size(value) >= _WORTH_COMPILING:
+        return _compiled("softplus", value)
     return np.maximum(value, 0) + np.log1p(np.exp(-np.abs(value)))
+
+
+def _sigmoid(value: Any) -> Any:
+    if np.size(value) >= _WORTH_COMPILING:
+        return _compiled("sigmoid", value)
+    return 1 / (1 + np.exp(-value))
 
 
 def _power(base: Any, exponent: Any) -> Any:
@@ -39,7 +55,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Second": lambda like, value: np.broadcast_to(value, np.broadcast(like, value).shape),
     "Identity": lambda value: value,
     "Clip": lambda x, low, high: np.where(x < low, low, np.minimum(x, high)),  # even if low > high
-    "Sigmoid": lambda value: 1 / (1 + np.exp(-value)),
+    "Sigmoid": _sigmoid,
     "Softplus": softplus,
     "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
     "Psi": special.digamma,
