@@ -31,7 +31,8 @@ def _cautions(state: State, period: Period, alpha: float) -> Iterator[tuple[str,
         yield (
             f"{alarms}:stuck",
             f"{name!r} has been constant at {value:g} since {regime.periods.all()[0].label}. It is "
-            "not tested until it moves, and its noise is held at a floor. Check for a stuck sensor.",
+            "not tested until it moves, and its noise is held at a floor. Check for a stuck "
+            "sensor.",
         )
     if state.changes and state.changes[-1].detected == period.position:
         expected = alpha * period.position

@@ -65,7 +65,8 @@ class Options:
         is_map = isinstance(self.transfer, MomentMatch | Restart) or callable(self.transfer)
         if not is_map or isinstance(self.transfer, type):
             raise ValueError(
-                f"transfer must be MomentMatch(...), Restart() or a function, not {self.transfer!r}."
+                f"transfer must be MomentMatch(...), Restart() or a function, "
+                f"not {self.transfer!r}."
             )
         # NumPy's scalars are welcome, and are stored as Python's own.
         object.__setattr__(self, "alpha", float(self.alpha))

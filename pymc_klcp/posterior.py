@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -109,7 +109,7 @@ class Layout:
     observed: tuple[str, ...]
     discrete: tuple[str, ...]
     """The observed variables that are whole numbers."""
-    dims: dict[str, tuple[str | None, ...]]
+    dims: Mapping[str, tuple[str | None, ...]]
     coords: dict[str, tuple]
     """Labels of every dim but those along the rows."""
     added_rows: tuple[str, ...] = ()

@@ -28,7 +28,8 @@ def seed_from(random_seed: Any) -> int:
         return int(np.random.default_rng(random_seed).integers(2**62))
     except (TypeError, ValueError):
         raise ValueError(
-            f"random_seed must be None, a whole number from 0 up, or a Generator, not {random_seed!r}."
+            f"random_seed must be None, a whole number from 0 up, or a Generator, "
+            f"not {random_seed!r}."
         ) from None
 
 

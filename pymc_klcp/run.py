@@ -107,7 +107,8 @@ class Run:
         self, items: Iterator[tuple[Hashable, Any]], size: int | None, into: list[Period]
     ) -> None:
         previous, read = self.history.last_period(), self.source.read
-        known, fresh = self.history.positions, set()
+        known = self.history.positions
+        fresh: set[Hashable] = set()
         for label, raw in items:
             label = position_after(previous) if label is None else label
             try:

@@ -166,7 +166,7 @@ def test_a_blank_row_is_dropped_but_a_missing_covariate_is_an_error():
     monitor.update(pd.DataFrame({"x0": [1, None], "x1": [0, None], "y": [1, None]}))
     with pytest.raises(klcp.DataError, match="period 1: the covariate 'X' has a missing value"):
         monitor.update({"X": [[1, np.nan]], "y": [1]})
-    with pytest.raises(klcp.DataError, match="needs.*'X'"):
+    with pytest.raises(klcp.DataError, match=r"needs.*'X'"):
         monitor.predict()
     assert monitor.predict({"X": np.ones((4, 2))})["y"].shape == (1, 1000, 4)
 

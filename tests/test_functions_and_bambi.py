@@ -55,7 +55,7 @@ def test_a_function_with_groups_and_counts(rng):
     data["y"] = rng.binomial(data["n"], np.array([0.2, 0.7])[data["group"]])
     monitor = monitor_of(counts, alpha=0).run(data, by="day")
     assert_recovers(monitor.posterior["p"], [0.2, 0.7])
-    with pytest.raises(klcp.DataError, match="holds 1.5"):
+    with pytest.raises(klcp.DataError, match=r"holds 1.5"):
         monitor.update(data.iloc[:2].assign(y=[1.5, 2.0]))
 
 
@@ -69,7 +69,7 @@ def test_a_function_is_checked_at_its_updates(rng):
     with pytest.raises(klcp.ModelError, match="period 1: the prior of 'mu' moves"):
         monitor.run(rng.normal(size=(2, 5)))
     assert len(monitor.steps) == 1
-    with pytest.raises(klcp.ModelError, match="must return a pm.Model"):
+    with pytest.raises(klcp.ModelError, match=r"must return a pm.Model"):
         monitor_of(lambda data: None).update(1.0)
     with pytest.raises(klcp.DataError, match=r"missing from \['x'\]"):
         monitor_of(build).update(table(rng).assign(x=np.nan))

@@ -270,7 +270,7 @@ def test_a_support_that_depends_on_a_parameter(rng):
     monitor, grid = monitor_of(model, alpha=0.002).run(values), np.linspace(values.max(), 4, 4000)
     assert_on_grid(monitor.posterior["theta"], grid, -60 * np.log(grid) - grid**2 / 50)
     assert starts(monitor.run(rng.uniform(20, 40, (1, 3)))) == [20]
-    with pytest.raises(klcp.DataError, match="-1.*no parameter could give"):
+    with pytest.raises(klcp.DataError, match=r"-1.*no parameter could give"):
         monitor.update(-1.0)
 
 

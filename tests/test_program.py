@@ -5,12 +5,11 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from scipy import special
-from scipy import stats
+from scipy import special, stats
 
 import pymc_klcp as klcp
-from pymc_klcp.graph.looping import Randomness
 from pymc_klcp.graph import logistic
+from pymc_klcp.graph.looping import Randomness
 from pymc_klcp.graph.program import Program
 
 from .helpers import monitor_of

@@ -95,3 +95,10 @@ def test_there_is_one_progress_bar(capsys):
     klcp.run_streams(normal_family(), STREAMS)
     shown = capsys.readouterr().err
     assert shown.count("6/6 streams") == 1 and "periods" not in shown
+
+
+def test_what_needs_an_extra_says_which():
+    with pytest.raises(ValueError, match=r"\[dask\] extra"):
+        klcp.run_streams(normal_model(), {"a": [1.0]}, executor="dask")
+    with pytest.raises(klcp.ModelError, match=r"\[bambi\] extra"):
+        klcp.run_streams("y ~ x", {"a": [1.0]})

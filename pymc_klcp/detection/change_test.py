@@ -1,6 +1,7 @@
 """The test of one period: every window, the guard, and one p-value for them all."""
 
 import bisect
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -155,7 +156,7 @@ class ChangeTest:
         rows, columns = np.arange(len(best)), best.argmin(axis=1)
         rates = best[rows, columns]
         edges = [0, *(np.flatnonzero(np.diff(windows)) + 1).tolist(), len(windows)]
-        for first, last in zip(edges[:-1], edges[1:], strict=True):
+        for first, last in itertools.pairwise(edges):
             shared = self._sharing(int(windows[first]), dimension, 0.0)
             rates[first:last] = shared.rate(rates[first:last])
         p_values = np.where(too_good & due, scan.too_good_tail, np.inf)

@@ -50,13 +50,13 @@ def tail_probabilities(
 
     def count(tail: Tail, scores: Scores) -> tuple[float, float]:
         use_kl = tail.statistic == "kl" and kl_works
-        values, seen = (s.kl if use_kl else -s.log_predictive for s in (scores, null.observed))
-        values, seen = tail.sign * values, tail.sign * float(seen[0])
+        values, own = (s.kl if use_kl else -s.log_predictive for s in (scores, null.observed))
+        values, seen = tail.sign * values, tail.sign * float(own[0])
         margin = _TIE * abs(seen) + 1e-14 if np.isfinite(seen) else 0.0
         beyond, reaching = values > seen + margin, ~(values < seen - margin)
         if weights is not None:
             return weights[beyond].sum(), weights[reaching].sum()
-        return np.count_nonzero(beyond), np.count_nonzero(reaching)
+        return int(np.count_nonzero(beyond)), int(np.count_nonzero(reaching))
 
     shares = [
         1.0 if tie_share is None else tie_share if tail.sign > 0 else 1 - tie_share

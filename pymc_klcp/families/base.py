@@ -163,7 +163,7 @@ class ConjugateFamily:
         return state[-1]
 
     def _transfer(self, state: Any, reset: Reset) -> Any:
-        """Scaling all natural parameters keeps the mean of the statistics and changes the weight."""
+        """Scaling all natural parameters keeps the statistics' mean and changes the weight."""
         first = self._first_state()
         if reset.kind == "original":
             return first

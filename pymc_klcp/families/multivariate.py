@@ -38,8 +38,9 @@ def labels_of(vector: Any) -> Sequence:
 
 
 class NormalInverseWishart(GaussianFamily):
-    """``y ~ MvNormal(mu, cov)``, ``cov ~ InverseWishart(nu, psi)``, ``mu ~ MvNormal(mu, cov / kappa)``.
+    """Vectors ``y ~ MvNormal(mu, cov)``.
 
+    The prior is ``cov ~ InverseWishart(nu, psi)`` and ``mu ~ MvNormal(mu, cov / kappa)``.
     If `mu` is a Series, its index names the entries and the columns to read.
 
     Examples

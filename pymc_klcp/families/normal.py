@@ -21,12 +21,15 @@ from .regression import describe_sigma, sigma_in_model
 
 
 class NormalInverseGamma(ConjugateFamily):
-    """``y ~ Normal(mu, sigma)``, ``sigma**2 ~ InverseGamma(alpha, beta)``, ``mu ~ Normal(mu, sigma / sqrt(kappa))``.
+    """Values ``y ~ Normal(mu, sigma)``.
+
+    The prior is ``sigma**2 ~ InverseGamma(alpha, beta)``, ``mu ~ Normal(mu, sigma / sqrt(kappa))``.
 
     Examples
     --------
-    >>> NormalInverseGamma(mu=0, kappa=0.25, alpha=2, beta=1)
-    <NormalInverseGamma: mu ~ Normal(mu=0, sigma=sigma * 2); sigma ~ sqrt(InverseGamma(alpha=2, beta=1))>
+    >>> NormalInverseGamma(mu=0, kappa=0.25, alpha=2, beta=1)  # doctest: +NORMALIZE_WHITESPACE
+    <NormalInverseGamma: mu ~ Normal(mu=0, sigma=sigma * 2);
+    sigma ~ sqrt(InverseGamma(alpha=2, beta=1))>
     """
 
     # A state is (mu, what rounding took from mu, kappa, alpha, beta). The second keeps the small

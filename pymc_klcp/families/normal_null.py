@@ -52,7 +52,7 @@ def _tail(level: np.ndarray, slope: np.ndarray, alpha: np.ndarray, half: np.ndar
 class _Tables(NamedTuple):
     keys: np.ndarray
     facts: np.ndarray
-    """For each key: α, nα/κ, the mean of log(1 + S), the least T, and the start and step of the grid."""
+    """For each key: α, nα/κ, the mean of log(1 + S), the least T, the grid's start and step."""
     curves: np.ndarray
     """log(-log p) against log(T - least T), which is close to a straight line."""
 
@@ -110,7 +110,7 @@ def _tabulated_tail(
         np.rint(np.log(value) / _GRID).astype(np.int64) + 2048 for value in (alpha, alpha / kappa)
     ]
     tables, rows = _lookup(count.astype(np.int64) << 24 | bins[0] << 12 | bins[1])
-    alpha, pull, mean_growth, least, first, step = tables.facts[rows].T
+    alpha, pull, mean_growth, least, first, step = tables.facts.take(rows, axis=0).T
     growth = np.minimum(growth * mean_growth, 300)
     excess = (alpha + pull * share) * np.expm1(growth) - (alpha + count / 2) * growth - least
     place = np.maximum((np.log(np.maximum(excess, 1e-300)) - first) / step, 0)
@@ -121,10 +121,11 @@ def _tabulated_tail(
 
 def scan_states(states: Sequence[Any], count: int, lengths: Sequence[int]) -> Scan:
     """Test the last `count` of consecutive states, each against those so many periods before."""
-    table = np.fromiter(chain.from_iterable(states), float, 5 * len(states)).reshape(-1, 5).T
+    table = np.fromiter(chain.from_iterable(states), float, 5 * len(states)).reshape(-1, 5).T.copy()
     ends = np.arange(len(states) - count, len(states))[:, None]
     exists = ends >= lengths
-    before = table[:, np.maximum(ends - lengths, 0)]
+    starts = np.maximum(ends - lengths, 0)
+    before = table.take(starts, axis=1)
     gained = table[:, ends] - before
     _, _, kappa, alpha, beta = before
     sizes = np.rint(2 * gained[3])
@@ -132,7 +133,8 @@ def scan_states(states: Sequence[Any], count: int, lengths: Sequence[int]) -> Sc
     from_mean = (gained[0] + gained[1]) ** 2 * (kappa + sizes) * kappa / (2 * sizes * beta)
     share = np.where(sizes > 1, np.minimum(from_mean / np.maximum(ratio, 1e-300), 1), 1.0)
     log_growth = np.log1p(ratio)
-    growth = log_growth / (digamma(alpha + half) - digamma(alpha))
+    psi = digamma(table[3])
+    growth = log_growth / (psi[ends] - psi[starts])
     slope = alpha * (1 + sizes * share / kappa)
     statistic = slope * ratio - (alpha + half) * log_growth
 
@@ -148,6 +150,7 @@ def scan_states(states: Sequence[Any], count: int, lengths: Sequence[int]) -> Sc
     surprise, far = np.ones(count), growth[:, 0] > 1 + 1 / np.sqrt(sizes[:, 0])
     surprise[far] = betainc(alpha[far, 0], half[far, 0], 1 / (1 + ratio[far, 0]))
     too_good, near = np.ones(sizes.shape), growth < 1 - 1.2 / np.sqrt(sizes)
+    near &= [length.bit_count() == 1 for length in lengths]
     too_good[near] = betainc(half[near], alpha[near], ratio[near] / (1 + ratio[near]))
 
     constant = log_gamma_gap(alpha[:, 0], half[:, 0]) + log1p_gap(sizes[:, 0] / kappa[:, 0]) / 2

@@ -126,7 +126,8 @@ class FamilyPosterior:
         new = reset.function(as_dataset(self.draws(rng()), self.engine.layout, 1))
         if type(new) is not type(family):
             raise ModelError(
-                f"For a family, a transfer map must return a new {type(family).__name__}, not {new!r}."
+                f"For a family, a transfer map must return a new {type(family).__name__}, "
+                f"not {new!r}."
             )
         state = family._continued(new._first_state(), self.state)
         return FamilyPosterior(self.engine, state, state)

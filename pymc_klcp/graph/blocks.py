@@ -78,7 +78,8 @@ class Block:
                 if kernels is None:
                     result = self.score_generically(points, values)
                 else:
-                    result = sum(kernel(self._seen(name, values[name])) for name, kernel in kernels)
+                    parts = [kernel(self._seen(name, values[name])) for name, kernel in kernels]
+                    result = functools.reduce(np.add, parts)
             return np.where(np.isfinite(result), result, -np.inf)
 
         return score

@@ -32,7 +32,8 @@ class Anatomy:
 
 
 def dissect(template: Template) -> Anatomy:
-    anatomy, numbers = Anatomy(), {}
+    anatomy = Anatomy()
+    numbers: dict[Variable, int] = {}
     free = set(template.free.values())
 
     def visit(variable: Variable, owner: str, user: str) -> int:

@@ -25,7 +25,9 @@ def _switch(condition: Any, yes: Any, no: Any) -> Any:
 def _compiled(name: str, value: np.ndarray) -> np.ndarray:
     from . import logistic  # Numba is slow to import
 
-    return getattr(logistic, name)(np.require(value, float, "CW").ravel()).reshape(value.shape)
+    return getattr(logistic, name)(np.require(value, float, ["C", "W"]).ravel()).reshape(
+        value.shape
+    )
 
 
 def softplus(value: Any) -> Any:

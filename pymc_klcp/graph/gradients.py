@@ -25,7 +25,8 @@ def stabilised(expression: Variable) -> Variable:
             include=("canonicalize", "stabilize"),
             # PyTensor 2 leaves log1p(-sigmoid(x)) to a later pass, most of which we do not want.
             custom_rewrite=EquilibriumGraphRewriter(
-[local_mul_specialize, log1p_neg_sigmoid], max_use_ratio=10),
+                [local_mul_specialize, log1p_neg_sigmoid], max_use_ratio=10
+            ),
             clone=True,
         )
     leaves = {v.name: v for v in ancestors([expression]) if v.owner is None and v.name}

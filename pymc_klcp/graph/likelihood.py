@@ -50,7 +50,7 @@ class Outcome:
         return {
             self.value.name: np.where(missing, filler, values).astype(self.value.type.dtype),
             self.present.name: ~missing.squeeze(support),
-            self.rows.name: np.int64(values.shape[leading]),
+            self.rows.name: np.array(values.shape[leading])[()],
         }
 
 

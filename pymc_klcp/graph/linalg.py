@@ -77,14 +77,14 @@ def _along_axis(function: Rule) -> Callable[[Any, Apply], Rule | None]:
     return rule
 
 
-def _softmax_gradient(op: Any, node: Apply) -> Rule:
+def _softmax_gradient(op: Any, node: Apply) -> Rule | None:
     total = _along_axis(lambda value, axis: value.sum(axis=axis, keepdims=True))(op, node)
     return total and (lambda slope, value: value * (slope - total(slope * value)))
 
 
 def _fill_diagonal(op: Any, node: Apply) -> Rule | None:
     def fill(matrix: np.ndarray, value: Any) -> np.ndarray:
-        diagonal = np.eye(*matrix.shape[-2:], dtype=bool)
+        diagonal = np.eye(matrix.shape[-2], matrix.shape[-1], dtype=bool)
         return np.where(diagonal, np.asarray(value)[..., None, None], matrix)
 
     return fill if node.inputs[0].type.ndim == 2 else None

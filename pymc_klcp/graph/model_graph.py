@@ -162,7 +162,7 @@ class ModelGraph:
                     is_index=bool(not outcome and self._integer_uses.get(self.template.data[name])),
                     levels=self._levels(name),
                     dims=dims,
-                    columns=tuple(self.template.coords.get(dims[-1]) or ()) if dims else (),
+                    columns=tuple(self.template.coords.get(dims[-1] or "") or ()) if dims else (),
                 )
             )
         return fields
@@ -184,7 +184,7 @@ class ModelGraph:
     def stack(self, periods: Sequence[Period]) -> list[dict[str, np.ndarray]]:
         """The periods' data in as few pieces as the model allows, each with a period axis."""
         shared = [name for name in self.example if name not in self._along_rows]
-        alike = defaultdict(list)
+        alike: dict[tuple, list] = defaultdict(list)
         for period in periods:
             alike[tuple(period.data[name].tobytes() for name in shared)].append(period.data)
         if self.joins_rows and len(alike) <= max(1, len(periods) // 8):

@@ -32,7 +32,7 @@ class RowProbe:
         }
 
     def along_rows(self, name: str, excluded: set[str]) -> tuple[set[str], bool]:
-        """The data that share the rows of an observed variable, and whether their number may vary."""
+        """The data that share an observed variable's rows, and whether their number may vary."""
         likelihood, rows = self._likelihood, len(self._example[name])
         used = depends_on([likelihood.outcomes[name].pointwise])
         inputs = likelihood.covariates | {n: o.value for n, o in likelihood.outcomes.items()}
@@ -70,7 +70,7 @@ class RowProbe:
             parts = [self._pointwise(name, data) for data in (first, second, both)]
             if any(part is None for part in parts):
                 return False
-            joined = np.concatenate(parts[:2])  # type: ignore[arg-type]
+            joined: np.ndarray = np.concatenate(parts[:2])  # type: ignore[arg-type]
             if not np.isfinite(joined).any() or not np.allclose(
                 joined, np.asarray(parts[2]), rtol=1e-11, atol=0, equal_nan=True
             ):

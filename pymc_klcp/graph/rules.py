@@ -190,7 +190,7 @@ def _diagonal(op: basic.ExtractDiag, node: Apply) -> Rule:
 def _random(op: RandomVariable, node: Apply) -> Rule:
     ndims, one_by_one = core_ndims(node.inputs[2:]), loop_over_batch(node)
     support = node.outputs[1].type.ndim
-    generate = _student_t if type(op).__name__ == "StudentTRV" else op.rng_fn
+    generate: Rule = _student_t if type(op).__name__ == "StudentTRV" else op.rng_fn
 
     def draw(randomness: Randomness | None, size: Any, *parameters: Any) -> Any:
         # Without a generator the variable is in the graph only for its shape.

@@ -62,7 +62,8 @@ def _rebuild(node: Apply, inputs: list[Variable]) -> list[Variable]:
 
 def integer_uses(outputs: Iterable[Variable], blockers: Iterable[Variable] = ()) -> dict:
     """The integer variables that must stay whole, each with the array that it indexes, if any."""
-    blockers, uses = list(blockers), {}
+    blockers = list(blockers)
+    uses: dict[Variable, tuple | None] = {}
     for node in reversed(list(toposort(list(outputs), blockers=blockers))):
         name = type(node.op).__name__
         for position, variable in enumerate(node.inputs):

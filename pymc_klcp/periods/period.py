@@ -24,7 +24,7 @@ class Period:
         """The same period with some observed variables missing."""
         blank = {name: np.full_like(self.data[name], np.nan) for name in names}
         lost = sum(np.count_nonzero(~np.isnan(self.data[name])) for name in names)
-        return Period(self.label, self.position, self.data | blank, self.size - lost)
+        return Period(self.label, self.position, self.data | blank, self.size - int(lost))
 
 
 def position_after(previous: Period | None) -> int:

@@ -103,7 +103,7 @@ class Schema:
         return given
 
     def _align(self, fields: list[Field], data: dict[str, np.ndarray], given: dict) -> None:
-        """Give fields the same rows, and drop rows where a covariate is blank and so is the rest."""
+        """Give fields the same rows, and drop those with a blank covariate and no outcome."""
         lengths = {f.name: len(data[f.name]) for f in fields if f.name in data}
         rows = max(lengths.values(), default=1)
         for field in fields:

@@ -96,6 +96,7 @@ def _groups(data: pd.Series | pd.DataFrame, by: Any) -> Split:
         raise DataError(f"Some rows have no value for {by!r}. Drop them or fill it in.")
     labels = pd.Index([label for label, _ in groups], name=None)
     dtype = getattr(data.get(by) if isinstance(by, str) else None, "dtype", None)
+    order: np.ndarray | None
     if getattr(dtype, "ordered", False):
         order = np.argsort(dtype.categories.get_indexer(labels))  # type: ignore[union-attr]
     elif all(labels.get_level_values(i).dtype.kind in "iufM" for i in range(labels.nlevels)):
@@ -117,7 +118,7 @@ def _table(data: Any, columns: dict[Any, Any], by: Any) -> Split:
     arrays = {
         name: column.to_list() if is_polars(column) else column for name, column in columns.items()
     }
-    along = {name: array for name, array in arrays.items() if isinstance(array, Sized)}
+    along: dict[Any, Any] = {k: array for k, array in arrays.items() if isinstance(array, Sized)}
     lengths = {name: len(array) for name, array in along.items()}
     if len(set(lengths.values())) != 1:
         raise DataError(f"The columns must have one length, not {lengths}. Pass a list of periods.")

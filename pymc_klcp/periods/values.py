@@ -18,7 +18,7 @@ def is_polars(data: Any) -> bool:
 
 def as_array(value: Any) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(value), None, value.data.astype(object))
+        return np.where(np.ma.getmaskarray(value), np.array(None), value.data.astype(object))
     if is_polars(value):
         value = value.to_list() if hasattr(value, "to_list") else value.rows()
     if isinstance(value, Iterator):

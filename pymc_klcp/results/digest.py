@@ -54,12 +54,12 @@ def digest(record: Record, layout: Layout, draws: int, rng: np.random.Generator)
 
 def _pit(replicates: Draws, data: dict[str, np.ndarray], rng: np.random.Generator) -> float:
     """Where the period's total falls among its replicates', with ties split at random."""
-    total = 0.0
+    total = np.zeros(1)
     for name, values in replicates.items():
         seen = ~np.isnan(data[name])
         sums = np.append(values[:, seen].sum(axis=1), data[name][seen].sum())
         # Ranks put several observed variables on one scale.
         total = total + np.searchsorted(np.sort(sums), sums)
-    others, observed = total[:-1], total[-1]  # type: ignore[index]
+    others, observed = total[:-1], total[-1]
     below, tied = (others < observed).sum(), (others == observed).sum()
     return float((below + rng.uniform() * (tied + 1)) / (len(others) + 1))

@@ -39,7 +39,7 @@ def _padded(arrays: Sequence[np.ndarray | None]) -> np.ndarray:
     stacked = np.full((len(arrays), *map(max, zip(*shapes, strict=True))), np.nan)
     for at, array in enumerate(arrays):
         if array is not None:
-            stacked[(at, *map(slice, array.shape))] = array
+            stacked[at][tuple(map(slice, array.shape))] = array
     return stacked
 
 

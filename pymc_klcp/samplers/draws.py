@@ -86,7 +86,7 @@ class DrawsPosterior:
 
     @property
     def problem(self) -> str | None:
-        return self.cloud and self.cloud.problem
+        return self.cloud.problem if self.cloud else None
 
     @property
     def chains(self) -> int:

@@ -112,4 +112,4 @@ def rejuvenate(
         if (memories[-1] < wanted or has_stalled) and chains.unmoved.mean() < 0.03:
             break
     # Separate modes remember which they are, but their weights were right to begin with.
-    return chains.points, memories[-1] < 0.9 and chains.unmoved.mean() < 0.1
+    return chains.points, bool(memories[-1] < 0.9 and chains.unmoved.mean() < 0.1)

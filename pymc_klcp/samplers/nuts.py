@@ -37,7 +37,7 @@ def quietly() -> Iterator[None]:
 def nuts(draws: int, sample_kwargs: Mapping[str, Any] | None) -> Callable[[pm.Model, int], Any]:
     def sample(model: pm.Model, random_seed: int) -> Any:
         # pm.sample changes the dicts that it is given.
-        given = {
+        given: dict[str, Any] = {
             key: copy.copy(value) if isinstance(value, dict) else value
             for key, value in (sample_kwargs or {}).items()
         }

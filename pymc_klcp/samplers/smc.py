@@ -49,7 +49,8 @@ class Smc:
         if not len(alive):
             return None
         ranked = alive[np.argsort(-increment[alive])]
-        scale, peaks = spread_of(cloud.points), []
+        scale = spread_of(cloud.points)
+        peaks: list[StudentProposal] = []
         for start in ranked[[0, len(ranked) // 20, len(ranked) // 4]]:
             peak = approximate(whole, cloud.points[start], scale, self._freedom, iterations=40)
             if peak is None or (
@@ -78,7 +79,7 @@ class Smc:
 
     def from_peak(self, target: Target, point: np.ndarray, scale: np.ndarray) -> Cloud | None:
         peak = None if self.discrete.any() else approximate(target, point, scale, self._freedom)
-        return peak and self.bridge(peak, target)
+        return self.bridge(peak, target) if peak else None
 
     def from_scratch(self, target: Target, hints: np.ndarray) -> Cloud | None:
         """Search far around some points for the target, when tempering cannot get there."""

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Callable, Hashable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,16 +25,20 @@ from .pymc_model import ModelSource
 Recipe = Callable[[pd.DataFrame], np.ndarray]
 
 
-def _dense(matrix: Any) -> np.ndarray:
+def _evaluated(term: Any, frame: pd.DataFrame) -> np.ndarray:
+    matrix = term.eval_new_data(frame)
     return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
+
+
+def _common_design(terms: list, centre: Any, frame: pd.DataFrame) -> np.ndarray:
+    return np.column_stack([_evaluated(term, frame) for term in terms]) - centre
 
 
 class CompiledBambi:
     def __init__(self, model: Any) -> None:
         if not model.built:
-            model = copy.copy(
-                model
-            )  # building sets attributes, and the user's model stays as it is
+            # Building sets attributes, and the user's model must stay as it is.
+            model = copy.copy(model)
             with quietly():
                 model.build()
         self._model = model
@@ -47,7 +52,8 @@ class CompiledBambi:
         template = read_template(model.backend.model)
         [(self.observed, observation)] = template.observed.items()
         self._observed_values = observation.example
-        anatomy, self.recipes, inputs = dissect(template), {}, {}
+        anatomy, self.recipes = dissect(template), {}
+        inputs: dict[str, Any] = {}
         known = [(recipe, recipe(self.frame)) for recipe in self._candidate_recipes()]
         for at, value in list(enumerate(anatomy.values()))[anatomy.in_prior :]:
             if value.shape[:1] != (len(self.frame),):
@@ -75,17 +81,12 @@ class CompiledBambi:
             if terms:
                 centre = np.column_stack([term.data for term in part.common_terms.values()]).mean(0)
                 for offset in (centre, 0.0):
-                    yield (
-                        lambda frame, terms=terms, offset=offset: (
-                            np.column_stack([_dense(term.eval_new_data(frame)) for term in terms])
-                            - offset
-                        )
-                    )
+                    yield partial(_common_design, terms, offset)
             for term in part.offset_terms.values():
-                yield lambda frame, term=term.term: _dense(term.eval_new_data(frame))
+                yield partial(_evaluated, term.term)
             for term in part.group_specific_terms.values():
-                yield lambda frame, term=term.term: _dense(term.expr.eval_new_data(frame))
-                yield lambda frame, term=term.term: _group_index(term.factor, frame)
+                yield partial(_evaluated, term.term.expr)
+                yield partial(_group_index, term.term.factor)
         if hasattr(self._evaluate_response(self.frame), "trials"):
             yield lambda frame: np.ones(len(frame), int) * self._evaluate_response(frame).trials
 
@@ -111,7 +112,7 @@ class CompiledBambi:
 
 
 def _group_index(factor: Any, frame: pd.DataFrame) -> np.ndarray:
-    return _dense(factor.eval_new_data(frame)).argmax(axis=1)
+    return _evaluated(factor, frame).argmax(axis=1)
 
 
 class BambiSource(ModelSource):
@@ -154,7 +155,8 @@ class BambiSource(ModelSource):
         for name, own in compiled.frame.items():
             if frame[name].isna().any():
                 raise DataError(
-                    f"the covariate {name!r} has a missing value. Fill it in, or leave that row out."
+                    f"the covariate {name!r} has a missing value. Fill it in, or leave "
+                    "that row out."
                 )
             if own.dtype.kind in "iu" and (frame[name] % 1 == 0).all():
                 frame = frame.astype({name: own.dtype})

@@ -95,7 +95,7 @@ def resets(transfer: Transfer) -> list[Reset]:
     spread = {"prior": None, "posterior": 1.0}.get(transfer.spread, transfer.spread)  # type: ignore[arg-type]
     forget = None if transfer.var_names is None else tuple(transfer.var_names)
     candidates = [
-        Reset("matched", 0.0, spread, forget=forget),  # type: ignore[arg-type]
+        Reset("matched", 0.0, spread, forget=forget),
         Reset("original", math.log(0.1), forget=forget),
         Reset("widened", math.log(0.03), widen=30.0, forget=forget),
         Reset("widened", math.log(0.03), widen_scales=1000.0, forget=forget),

@@ -83,7 +83,7 @@ def _half_cauchy(mean: Array, sd: Array | None, beta: Array) -> Prior | None:
 
 
 @register(pm.Exponential)
-def _exponential(mean: Array, sd: Array | None, scale: Array) -> Prior:
+def _exponential(mean: Array, sd: Array | None, scale: Array) -> Prior | None:
     return Prior("Exponential", lam=1 / mean) if sd is None else _gamma(mean, sd, scale, scale)
 
 
