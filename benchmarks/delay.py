@@ -69,7 +69,7 @@ def main() -> None:
     rivals = {"FOCuS": tuned(focus, count), "CUSUM": tuned(cusum, count)}
     detectors = {
         "pymc-klcp": tuned(ours, count),
-        "lookback=128": tuned(functools.partial(ours, lookback=128), count),
+        "lookback=256": tuned(functools.partial(ours, lookback=256), count),
         **rivals,
     }
     paper, rows = at_nominal_level(KNOWN_VARIANCE, **klcp.PAPER), {}

@@ -8,14 +8,14 @@ from models import normal_regression
 
 import pymc_klcp as klcp
 
-RUNS, SIZE, ROWS, PERIODS, STEP = 100, 10, 50, 5, 0.6
+RUNS, SIZE, ROWS, PERIODS = 100, 10, 50, 5
 
 
-def main() -> None:
+def measure(step: float) -> str:
     rng, streams, planted = np.random.default_rng(0), {}, {}
     for run in range(RUNS):
         coef, planted[run] = np.tile(rng.normal(size=SIZE), (2, 1)), rng.integers(SIZE)
-        coef[1, planted[run]] += STEP * rng.choice([-1, 1])
+        coef[1, planted[run]] += step * rng.choice([-1, 1])
         table = klcp.datasets.simulate_regression(coef, 1, PERIODS, ROWS, random_seed=rng).data
         streams[run] = [
             {"X": rows.filter(like="x").to_numpy(), "y": rows["y"]}
@@ -27,8 +27,9 @@ def main() -> None:
         if points := [point for point in monitor.change_points if point.detected_at >= PERIODS]:
             found += 1
             right += monitor.what_changed(points[0]).index[0] == f"coef[{planted[run]}]"
-    print(f"Of {RUNS} runs, {found} found the change and {right} ranked its coefficient first.")
+    return f"of {RUNS} runs, {found} found the change and {right} ranked its coefficient first"
 
 
 if __name__ == "__main__":
-    main()
+    for step in (1.0, 0.6):
+        print(f"A step of {step}: {measure(step)}.", flush=True)
