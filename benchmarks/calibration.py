@@ -45,13 +45,13 @@ MODELS = {
 # Model, lookback, alpha, streams, periods. A larger alpha gives a narrow interval sooner.
 STUDIES = [
     ("Student-t regression", 32, 0.01, 80, 100),
-    ("49 parameters", 32, 0.05, 40, 20),
+    ("49 parameters", 32, 0.1, 24, 10),
     ("Normal", 32, 0.01, 100, 100),
-    ("Poisson", 32, 0.01, 60, 100),
-    ("Bernoulli", 32, 0.01, 60, 100),
+    ("Poisson", 32, 0.01, 50, 100),
+    ("Bernoulli", 32, 0.01, 50, 100),
     ("NormalInverseGamma", 32, 0.01, 1000, 200),
-    ("49 parameters", 1, 0.2, 120, 5),
-    ("network, K=7", 1, 0.1, 50, 8),
+    ("49 parameters", 1, 0.2, 100, 4),
+    ("network, K=7", 1, 0.1, 40, 8),
     ("Student-t regression", 1, 0.1, 300, 10),
     ("Normal", 1, 0.1, 400, 10),
     ("Poisson", 1, 0.1, 200, 10),
@@ -62,6 +62,7 @@ STUDIES = [
 
 def study(name: str, lookback: int, alpha: float, streams: int, periods: int) -> pd.Series:
     options = {"lookback": lookback, "alpha": alpha, "random_seed": 1, "progressbar": False}
+    options["draws"] = 500 if name in ("49 parameters", "network, K=7") else 1000
     return klcp.simulate_alarms(*MODELS[name](), streams=streams, periods=periods, **options)
 
 

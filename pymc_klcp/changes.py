@@ -73,8 +73,11 @@ class Restarter:
         periods: Sequence[Period],
         rng: LazyGenerator,
         groups: Sequence[str] = (),
+        in_hindsight: bool = False,
     ) -> Iterator[Fit]:
         for choice, reset in enumerate(self._candidates(groups)):
+            if reset.kind == "unchanged" and not in_hindsight:
+                continue  # only later periods can show that an alarm was false
             prior = before.transfer(reset._replace(needs_evidence=True), rng)
             try:
                 posterior = prior.absorb(periods, rng)
@@ -92,7 +95,7 @@ class Restarter:
     ) -> list[Fit]:
         """The periods as a new regime under each candidate prior worth trying, the best first."""
         fits = []
-        for fit in self._fits(before, periods, rng, groups):
+        for fit in self._fits(before, periods, rng, groups, in_hindsight=try_all):
             fits.append(fit)
             if fit.choice == 0 and not try_all and not self._needs_fallback(fit, periods, rng):
                 break

@@ -94,3 +94,8 @@ def test_too_few_null_draws_are_refused():
         monitor_of(normal_model(), null_draws=50)
     monitor = monitor_of(normal_model(), null_draws=199, **klcp.PAPER).run([0.1, -0.3, 0.2, 0, 40])
     assert monitor.steps[-1].changed
+
+
+def test_a_false_alarm_seldom_invites_another_when_the_variance_is_known():
+    result = rates(families.NormalInverseGamma(0, 0.01, 1e6, 1e6), streams=200, periods=200)
+    assert result["whole_stream_rate"] < 1.5 * 0.01

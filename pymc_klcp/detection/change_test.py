@@ -14,6 +14,9 @@ from .null import Tail, tail_probabilities
 from .windows import Sharing, sharing, stride, window_lengths
 
 _GUARD_SHARE = 0.05  # of alpha, for each tail of the predictive density
+# Where one wild value can dominate a window, the windows overlap more than `Sharing` assumes and
+# leave most of alpha unspent. The one-period test takes that up.
+_ONE_PERIOD_SHARE = 0.48
 _FEWEST_TO_BE_TOO_GOOD = 4
 _MOST_TOO_GOOD_WINDOWS = 3
 NULL_SAMPLE = 100
@@ -81,16 +84,16 @@ class ChangeTest:
         too_good = self._too_good_lengths(lengths, [period.size for period in periods])
         shared = self._sharing(len(lengths), newest.dimension, newest.blur)
         level, share = self._level(shared, len(too_good)), float(self._kl_share(len(too_good)))
-        patience = 20 if len(lengths) == 1 else 10
-        kl_tails = [
-            Tail("kl", sign, level, patience, self.null_draws)
-            for sign in ((1, -1) if self.tail == "both" else (1,))
-        ]
+        signs = (1, -1) if self.tail == "both" else (1,)
         verdict = Verdict()
         for length in lengths:
             if age % stride(length) or verdict.alarm:
                 continue
-            guard = {1: _GUARD_SHARE} if length == 1 and self.tail == "upper" else {}
+            is_first = length == 1 and self.tail == "upper"
+            patience = 20 if length == 1 else 10
+            own_level = max(level, _ONE_PERIOD_SHARE * self.alpha * is_first)
+            kl_tails = [Tail("kl", sign, own_level, patience, self.null_draws) for sign in signs]
+            guard = {1: _GUARD_SHARE} if is_first else {}
             if length in too_good:
                 guard[-1] = _GUARD_SHARE / len(too_good)
             tails = [Tail("density", sign, self.alpha * part, 3) for sign, part in guard.items()]
@@ -106,6 +109,7 @@ class ChangeTest:
                 p_value = float(shared.rate(min(1.0, 2 * smallest)))
             else:
                 guarded = [p / part for p, part in zip(p_values[1:], guard.values(), strict=True)]
+                guarded += [smallest / _ONE_PERIOD_SHARE] * is_first
                 p_value = min(1.0, float(shared.rate(smallest)) / share, *guarded)
             if length == 1:
                 [uniform] = tail_probabilities(null, [Tail("kl", 1, 0, 0)], first, tie_share)
@@ -161,7 +165,10 @@ class ChangeTest:
             rates[first:last] = shared.rate(rates[first:last])
         p_values = np.where(too_good & due, scan.too_good_tail, np.inf)
         p_values *= np.maximum(guards, 1) / _GUARD_SHARE
-        p_values[:, 0] = np.minimum(p_values[:, 0], scan.surprise_tail / _GUARD_SHARE)
+        alone = np.minimum(
+            scan.surprise_tail / _GUARD_SHARE, scan.kl_tail[:, 0] / _ONE_PERIOD_SHARE
+        )
+        p_values[:, 0] = np.minimum(p_values[:, 0], alone)
         p_values[rows, columns] = np.minimum(
             p_values[rows, columns], rates / self._kl_share(guards[:, 0])
         )

@@ -86,6 +86,8 @@ def _performer(node: Apply) -> Callable[[list[Any]], list[Any]]:
     def typed(variable: Any, value: Any) -> Any:
         if isinstance(value, Randomness):
             return np.random.default_rng(value.rng.integers(2**63))
+        if isinstance(variable.type, RandomType):  # the draw is in the graph only for its shape
+            return np.random.default_rng(0)
         if isinstance(variable.type, TensorType):
             return np.array(value, dtype=variable.type.dtype)
         return value
@@ -102,11 +104,11 @@ def _performer(node: Apply) -> Callable[[list[Any]], list[Any]]:
             if not compiled:
                 inputs = [variable.type() for variable in node.inputs]
                 outputs = node.op.make_node(*inputs).outputs
-                compiled.append(
-                    pytensor.function(
+                with pytensor.config.change_flags(cxx=""):
+                    function = pytensor.function(
                         inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore"
                     )
-                )
+                compiled.append(function)
             return compiled[0](*values)
 
     return perform

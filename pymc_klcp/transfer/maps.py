@@ -14,7 +14,7 @@ class Reset(NamedTuple):
     """One way to build the next prior."""
 
     kind: str
-    """'matched', 'original', 'widened' or 'custom'."""
+    """'matched', 'original', 'widened', 'unchanged' or 'custom'."""
     log_weight: float = 0.0
     spread: float | None = None
     """A multiple of the posterior's standard deviation; None restores the prior's weight."""
@@ -100,6 +100,7 @@ def resets(transfer: Transfer) -> list[Reset]:
         Reset("widened", math.log(0.03), widen=30.0, forget=forget),
         Reset("widened", math.log(0.03), widen_scales=1000.0, forget=forget),
         Reset("widened", math.log(0.01), widen=1000.0, forget=forget),
+        Reset("unchanged", math.log(0.1), spread=1.0, forget=forget),
     ]
     return candidates if transfer.fallback else candidates[:1]
 
