@@ -146,3 +146,11 @@ def test_a_run_prints_only_its_progress_bar(rng, capfd):
         and len(printed.err.splitlines()) == 1
         and "30/30 periods, 1 change" in printed.err
     )
+
+
+def test_the_first_priors_read_as_they_were_written():
+    with pm.Model() as model:
+        scale = pm.HalfNormal("a", 200) + pm.Exponential("b", 0.2) + pm.Gamma("c", 4, 2)
+        pm.Normal("y", pm.Normal("mu", 1234, 300), scale, observed=[0.0])
+    written = ["HalfNormal(200)", "Exponential(0.2)", "Gamma(4, 2)", "Normal(1234, 300)"]
+    assert list(monitor_of(model).priors[0].values()) == written

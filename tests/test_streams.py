@@ -2,6 +2,7 @@ import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import bambi as bmb
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
@@ -102,3 +103,14 @@ def test_what_needs_an_extra_says_which():
         klcp.run_streams(normal_model(), {"a": [1.0]}, executor="dask")
     with pytest.raises(klcp.ModelError, match=r"\[bambi\] extra"):
         klcp.run_streams("y ~ x", {"a": [1.0]})
+
+
+def test_a_bambi_model_reaches_the_workers_without_its_callers_namespace(client):
+    def halved(values):
+        return values / 2
+
+    table = klcp.datasets.simulate_regression([[1, 0], [1, 2]], periods=3, random_seed=1).data
+    model, options = bmb.Model("y ~ x0 + halved(x1)", table[:50]), OPTIONS | {"by": "period"}
+    results = klcp.run_streams(model, {"a": table}, executor=client, **options)
+    assert steps_of(results) == steps_of(klcp.run_streams(model, {"a": table}, **options))
+    assert 3 in starts(results.monitors["a"])

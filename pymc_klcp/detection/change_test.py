@@ -17,9 +17,15 @@ _GUARD_SHARE = 0.05  # of alpha, for each tail of the predictive density
 # Where one wild value can dominate a window, the windows overlap more than `Sharing` assumes and
 # leave most of alpha unspent. The one-period test takes that up.
 _ONE_PERIOD_SHARE = 0.48
+# Noise in simulated p-values makes windows cross more independently than `Sharing` assumes.
+_SIMULATED_SHARE = 0.8
 _FEWEST_TO_BE_TOO_GOOD = 4
 _MOST_TOO_GOOD_WINDOWS = 3
 NULL_SAMPLE = 100
+
+
+def _kl_share(too_good_windows: int | np.ndarray) -> float | np.ndarray:
+    return 1 - _GUARD_SHARE * (1 + (too_good_windows > 0))
 
 
 class Verdict(NamedTuple):
@@ -46,19 +52,18 @@ class ChangeTest:
         overlapping = dimension if self.tail == "upper" else None
         return sharing(window_lengths(self.lookback)[:windows], overlapping, blur)
 
-    def _kl_share(self, too_good_windows: int | np.ndarray) -> float | np.ndarray:
-        return 0.5 if self.tail == "both" else 1 - _GUARD_SHARE * (1 + (too_good_windows > 0))
-
     def fewest_null_draws(self, dimension: int, blur: float) -> int:
         """With fewer replicates than this, no window's p-value could be small enough."""
         shared = self._sharing(len(window_lengths(self.lookback)), dimension, blur)
-        level = self._level(shared, too_good_windows=1)
+        level, _ = self._level_and_share(shared, too_good_windows=1)
         return int(np.ceil(1 / level - 1 - 1e-9)) if level else 1
 
-    def _level(self, shared: Sharing, too_good_windows: int) -> float:
+    def _level_and_share(self, shared: Sharing, too_good_windows: int) -> tuple[float, float]:
+        """The level of each simulated KL tail, and the share of alpha that they have together."""
         if self.tail == "both":
-            return shared.level(self.alpha) / 2
-        return shared.level(self.alpha * float(self._kl_share(too_good_windows)))
+            return shared.level(self.alpha) / 2, 1.0
+        share = float(_kl_share(too_good_windows)) * (1 if shared.is_single else _SIMULATED_SHARE)
+        return shared.level(self.alpha * share), share
 
     def _too_good_lengths(self, lengths: Sequence[int], sizes: Sequence[int]) -> list[int]:
         totals = np.cumsum(sizes[::-1])
@@ -83,7 +88,7 @@ class ChangeTest:
         lengths = lengths[: bisect.bisect(lengths, len(anchors))]
         too_good = self._too_good_lengths(lengths, [period.size for period in periods])
         shared = self._sharing(len(lengths), newest.dimension, newest.blur)
-        level, share = self._level(shared, len(too_good)), float(self._kl_share(len(too_good)))
+        level, share = self._level_and_share(shared, len(too_good))
         signs = (1, -1) if self.tail == "both" else (1,)
         verdict = Verdict()
         for length in lengths:
@@ -170,6 +175,6 @@ class ChangeTest:
         )
         p_values[:, 0] = np.minimum(p_values[:, 0], alone)
         p_values[rows, columns] = np.minimum(
-            p_values[rows, columns], rates / self._kl_share(guards[:, 0])
+            p_values[rows, columns], rates / _kl_share(guards[:, 0])
         )
         return p_values

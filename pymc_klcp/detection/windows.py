@@ -30,11 +30,11 @@ class Sharing:
     """
 
     def __init__(self, lengths: tuple[int, ...], dimension: int | None, blur: float) -> None:
-        self._single = len(lengths) == 1
+        self.is_single = len(lengths) == 1
         levels, sizes = np.exp(_LOG_LEVELS), np.array(lengths, dtype=float)
         strides = np.array([stride(length) for length in lengths])
         count = np.full(len(levels), (1 / strides).sum())
-        if dimension is not None and not self._single:
+        if dimension is not None and not self.is_single:
             tail = np.minimum(levels, 0.05)
             steepness = (stats.chi.pdf(stats.chi.isf(tail, dimension), dimension) / tail)[:, None]
             sliding = _new_share(steepness, strides[1:] / sizes[1:] + blur)
@@ -44,13 +44,13 @@ class Sharing:
             self._log_rates = np.log(-np.expm1(count * np.log1p(-levels)))
 
     def rate(self, level: np.ndarray | float) -> np.ndarray:
-        if self._single:
+        if self.is_single:
             return np.asarray(level)
         level = np.maximum(level, 1e-300)
         return level * np.exp(np.interp(np.log(level), _LOG_LEVELS, self._log_rates - _LOG_LEVELS))
 
     def level(self, rate: float) -> float:
-        if self._single or not 0 < rate < 1:
+        if self.is_single or not 0 < rate < 1:
             return rate
         return float(np.exp(np.interp(np.log(rate), self._log_rates, _LOG_LEVELS)))
 

@@ -116,10 +116,21 @@ def users_prior(graph: ModelGraph, priors: Any) -> RegimePrior:
     return RegimePrior(dict(priors))
 
 
+def _as_written(rv: Any, parameter: Parameter) -> str:
+    """PyMC prints three digits, hides computed numbers, and holds a rate as its inverse."""
+    printed = str_for_dist(rv).partition(" ~ ")[2]
+    if not parameter.is_root or type(rv.owner.op) not in MATCHERS:
+        return printed
+    family, arguments = printed.partition("(")[0], parameter.arguments
+    if family in ("Exponential", "Gamma"):
+        arguments = [*arguments[:-1], 1 / arguments[-1]]
+    return f"{family}({', '.join(map(show, arguments[family == 'HalfNormal' :]))})"
+
+
 def describe(graph: ModelGraph, prior: RegimePrior) -> dict[str, str]:
     words = {}
     for name, rv in graph.template.free.items():
-        words[name] = str_for_dist(rv).partition(" ~ ")[2]
+        words[name] = _as_written(rv, graph.space.parameters[name])
         if name in prior.replaced:
             words[name] = repr(prior.replaced[name])
         elif name in prior.kept:

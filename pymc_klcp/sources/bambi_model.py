@@ -1,6 +1,7 @@
 """A `bambi.Model`: its design matrices become inputs, coded and centred as in its own data."""
 
 import copy
+import re
 import warnings
 from collections.abc import Callable, Hashable, Iterator
 from functools import partial
@@ -109,6 +110,14 @@ class CompiledBambi:
         if unknown := [value for value in values if value not in codes]:
             raise DataError(f"the response holds {unknown[0]!r}. Use one of {list(codes)}.")
         return np.array([codes[value] for value in values])
+
+
+def reduce_environment(value: Any, model: Any) -> Any:
+    """For pickling: Bambi holds its caller's whole namespace. Keep what the formula uses."""
+    if type(value).__module__ != "formulae.environment" or not hasattr(value, "namespace"):
+        return NotImplemented
+    used, namespace = set(re.findall(r"\w+", str(model.formula))), value.namespace
+    return type(value), ([{name: namespace[name] for name in used if name in namespace}],)
 
 
 def _group_index(factor: Any, frame: pd.DataFrame) -> np.ndarray:
