@@ -46,7 +46,7 @@ MODELS = {
 STUDIES = [
     ("Student-t regression", 32, 0.01, 80, 100),
     ("49 parameters", 32, 0.1, 24, 10),
-    ("Normal", 32, 0.01, 100, 100),
+    ("Normal", 32, 0.01, 300, 100),
     ("Poisson", 32, 0.01, 50, 100),
     ("Bernoulli", 32, 0.01, 50, 100),
     ("NormalInverseGamma", 32, 0.01, 1000, 200),
