@@ -118,7 +118,7 @@ def family() -> None:
         "update": 20 * seconds(lambda: one_by_one(monitored(model, []).update, 5_000)),
     }
     for name, cost in costs.items():
-        print(f"{name}: {10 * cost:.1f} µs a point, {cost / costs['run']:.2f} times run's time")
+        print(f"{name}: {10 * cost:.1f} µs a point, {cost / costs['run']:.2g} times run's time")
 
 
 _COLD = """
