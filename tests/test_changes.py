@@ -69,11 +69,15 @@ def test_the_guard_sees_a_tenfold_fall_in_noise(rng, model):
 
 
 def test_windows_find_a_small_shift_and_date_it(rng):
-    monitor = monitor_of(normal_family(), alpha=0.002).run(shifted(rng, 1.5, 60, 40))
-    [point] = monitor.change_points
-    assert abs(point.start - 60) <= 4 and point.detected_at > point.start
-    probabilities = monitor.start_probabilities()
-    assert probabilities.idxmax() == point.start and probabilities.sum() == pytest.approx(1)
+    dated = {1: 0, 32: 0}
+    for values in [shifted(rng, 1.5, 60, 40) for _ in range(100)]:
+        for lookback in dated:
+            monitor = monitor_of(normal_family(), alpha=0.002, lookback=lookback).run(values)
+            dated[lookback] += any(abs(start - 60) <= 4 for start in starts(monitor))
+        for point in monitor.change_points:
+            probabilities = monitor.start_probabilities(point)
+            assert probabilities.idxmax() == point.start and probabilities.sum() == pytest.approx(1)
+    assert dated[32] > 75 and dated[1] < 50
 
 
 def priors_model():
