@@ -1,6 +1,7 @@
 """Run the notebooks and store their outputs: python notebooks/execute.py [--quick] [NAME ...]"""
 
 import argparse
+import importlib
 import os
 import sys
 import tempfile
@@ -31,6 +32,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="at a reduced size, storing nothing")
     arguments = parser.parse_args()
     os.environ.pop("MPLBACKEND", None)
+    importlib.import_module("arviz")  # version 0.23 warns at its first import of each day
     for path in sorted(Path(__file__).parent.glob("*.ipynb")):
         if not arguments.names or path.stem in arguments.names:
             started = time.perf_counter()
