@@ -39,7 +39,9 @@ class State:
         regime = self.regime.absorb([period], rng)
         if self.is_settled:
             return replace(self, regime=regime)
-        regime, change = review(method.restarter, regime, self.changes[-1], rng)
+        return self._with_last_change(*review(method.restarter, regime, self.changes[-1], rng))
+
+    def _with_last_change(self, regime: Regime, change: Change) -> "State":
         return replace(self, regime=regime, changes=(*self.changes[:-1], change))
 
     def change(
@@ -63,7 +65,7 @@ class State:
         if better is None:
             return None
         regime, change, verdict = better
-        return replace(self, regime=regime, changes=(*self.changes[:-1], change)), verdict
+        return self._with_last_change(regime, change), verdict
 
     def hold(self, period: Period, p_value: float) -> "State":
         return replace(self, held=Held((period,), p_value))
@@ -71,11 +73,8 @@ class State:
     def wait(self, method: Method, period: Period, rng: LazyGenerator) -> "State":
         """Add a period to those held under `confirm`, and decide on them if that is possible."""
         assert self.held is not None
-        periods, p_value, restarter = (
-            (*self.held.periods, period),
-            self.held.p_value,
-            method.restarter,
-        )
+        periods = (*self.held.periods, period)
+        p_value, restarter = self.held.p_value, method.restarter
         count = count_outliers(self.regime.posterior, periods, method.confirm, restarter, rng)
         if count is None:
             return replace(self, held=Held(periods, p_value))

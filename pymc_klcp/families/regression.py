@@ -151,7 +151,7 @@ class LinearTrend(_Regression):
 
     A smooth series has so little noise that its slightest bend is a change. `noise_floor` is the
     size of the wiggles that you do not care about: ``sigma**2`` is the noise's variance plus its
-    square. It can only lower the false-alarm rate.
+    square. Where the noise is below the floor, false alarms are rarer than `alpha` allows.
 
     Examples
     --------

@@ -25,9 +25,8 @@ def _switch(condition: Any, yes: Any, no: Any) -> Any:
 def _compiled(name: str, value: np.ndarray) -> np.ndarray:
     from . import logistic  # Numba is slow to import
 
-    return getattr(logistic, name)(np.require(value, float, ["C", "W"]).ravel()).reshape(
-        value.shape
-    )
+    flat = np.require(value, float, ["C", "W"]).ravel()
+    return getattr(logistic, name)(flat).reshape(value.shape)
 
 
 def softplus(value: Any) -> Any:

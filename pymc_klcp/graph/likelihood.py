@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -40,7 +41,7 @@ class Outcome:
     def family(self) -> str:
         return type(self.rv.owner.op).__name__.removesuffix("RV")
 
-    def inputs(self, values: np.ndarray, leading: int = 0) -> dict[str, np.ndarray]:
+    def inputs(self, values: np.ndarray, leading: int = 0) -> dict[str, Any]:
         """Program inputs for values that may be missing, with `leading` batch axes."""
         support = tuple(range(-self.support_ndim, 0))
         missing = np.isnan(values).any(axis=support, keepdims=True)
@@ -50,7 +51,7 @@ class Outcome:
         return {
             self.value.name: np.where(missing, filler, values).astype(self.value.type.dtype),
             self.present.name: ~missing.squeeze(support),
-            self.rows.name: np.array(values.shape[leading])[()],
+            self.rows.name: np.int64(values.shape[leading]),
         }
 
 
