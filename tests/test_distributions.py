@@ -22,6 +22,7 @@ DISTRIBUTIONS = {
     "Weibull": lambda s, **k: pm.Weibull("y", s, 2, **k),
     "Wald": lambda s, **k: pm.Wald("y", s, 2, **k),
     "Cauchy": lambda s, **k: pm.Cauchy("y", 1, s, **k),
+    "StudentT": lambda s, **k: pm.StudentT("y", nu=s, mu=1, sigma=2, **k),
     "HalfStudentT": lambda s, **k: pm.HalfStudentT("y", 4, s, **k),
     "InverseGamma": lambda s, **k: pm.InverseGamma("y", 3, s, **k),
     "SkewNormal": lambda s, **k: pm.SkewNormal("y", alpha=s, **k),

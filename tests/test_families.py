@@ -228,6 +228,16 @@ def test_a_trend_is_not_cut_into_steps(rng):
     assert monitor.predict()["y"].mean() == pytest.approx(0.03 * 160 - 0.09 * 60 - 1.5, abs=0.1)
 
 
+def test_a_noise_floor_adds_its_variance_and_hides_smaller_wiggles(rng):
+    family, time = families.LinearTrend(noise_floor=0.3), np.arange(400)
+    fitted = monitor_of(family, alpha=0, lookback=1).run(rng.normal(0, 0.4, 400))
+    assert_recovers(fitted.posterior["sigma"], np.hypot(0.4, 0.3))
+    smooth = 0.05 * np.sin(time[:120] / 8) + 2.0 * (time[:120] >= 100)
+    assert starts(monitor_of(family).run(smooth)) == [100]
+    with pytest.raises(ValueError, match="no PyMC twin"):
+        family.to_model()
+
+
 def test_an_autoregression_needs_only_the_series(rng):
     series = [0.0]
     for phi in [0.8] * 120 + [-0.6] * 80:
