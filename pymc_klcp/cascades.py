@@ -10,6 +10,7 @@ from dataclasses import replace
 
 from .changes import Change, Restarter, Start
 from .detection.change_test import ChangeTest, Verdict
+from .detection.learned import Experience
 from .periods.period import Period
 from .posterior import LazyGenerator
 from .regime import Regime
@@ -66,6 +67,7 @@ def reconsider(
     changes: Sequence[Change],
     period: Period,
     start: Start,
+    experience: Experience | None,
     rng: LazyGenerator,
 ) -> tuple[Regime, Change, Verdict] | None:
     """The regime under a fallback prior that lifts the alarm, if the evidence favours that."""
@@ -87,7 +89,7 @@ def reconsider(
         if fit.choice == change.choice or fit.score < min(as_a_change, as_it_is):
             continue
         refitted, revised = _refitted(restarter, regime, change, fit.choice, rng)
-        verdict = refitted.test(test, period, rng)
+        verdict = refitted.test(test, period, experience, rng)
         if refitted.anchors and not verdict.alarm:
             return refitted, revised, verdict
     return None

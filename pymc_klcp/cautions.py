@@ -34,17 +34,26 @@ def _cautions(state: State, period: Period, alpha: float) -> Iterator[tuple[str,
             "not tested until it moves, and its noise is held at a floor. Check for a stuck "
             "sensor.",
         )
-    if state.changes and state.changes[-1].detected == period.position:
-        expected = alpha * period.position
-        if (
-            alarms >= 5
-            and alarms > 4 * expected
-            and bdtrc(alarms - 1, period.position, alpha) < 1e-4
-        ):
-            yield (
-                "misfit",
-                f"{alarms} alarms in {period.position + 1} periods, where alpha allows about "
-                f"{expected:.2g} false ones. Unless it changes that often, the likelihood probably "
-                "does not fit: try one with more spread (negative binomial, Student-t), a trend or "
-                "lags. plot_calibration shows how it misses.",
-            )
+    is_new = state.changes and state.changes[-1].detected == period.position
+    if is_new and has_too_many_alarms(state, period.position + 1, alpha):
+        watched = _watched(state, period.position + 1)
+        cure = (
+            "More baseline for fit(), or a rope=, would make it quieter"
+            if state.learned
+            else "Give a new monitor some ordinary periods with fit(), and it allows for that"
+        )
+        yield (
+            "misfit",
+            f"{alarms} alarms in {watched} periods, where alpha allows about "
+            f"{alpha * watched:.2g} false ones. Unless it changes that often, the likelihood "
+            f"probably does not fit: misfit() shows how, and what to try. {cure}.",
+        )
+
+
+def _watched(state: State, periods: int) -> int:
+    return periods - (state.baseline.length if state.baseline else 0)
+
+
+def has_too_many_alarms(state: State, periods: int, alpha: float) -> bool:
+    alarms, tests = len(state.changes), _watched(state, periods) - (not state.baseline)
+    return alarms >= 5 and alarms > 4 * alpha * tests and bdtrc(alarms - 1, tests, alpha) < 1e-4

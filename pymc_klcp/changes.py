@@ -1,9 +1,13 @@
 """After an alarm: where the new regime starts, and under which prior."""
 
+import contextlib
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
 
 from .errors import Unreachable
 from .periods.period import Period
@@ -51,6 +55,7 @@ class Restarter:
     def __init__(self, transfer: Transfer, parameters: Sequence[str]) -> None:
         self._resets = resets(transfer)
         self._groups = groups_of(transfer, parameters)
+        self._parameters = parameters
         self.has_fallbacks = len(self._resets) > 1
 
     def log_weight(self, choice: int) -> float:
@@ -112,13 +117,34 @@ class Restarter:
             return fits[0]
         raise Unreachable.of_prior()
 
+    def best_single_variable(
+        self, before: Posterior, periods: Sequence[Period], rng: LazyGenerator
+    ) -> Fit | None:
+        """The best fit that forgets one variable and keeps the rest."""
+        fits = []
+        for name in self._parameters if len(self._parameters) > 1 else ():
+            prior = before.transfer(Reset("matched", forget=(name,), needs_evidence=True), rng)
+            with contextlib.suppress(Unreachable):
+                posterior = prior.absorb(periods, rng)
+                fits.append(Fit(posterior.log_evidence, 0, prior, posterior))
+        return max(fits, key=lambda fit: fit.score, default=None)
+
     def _needs_fallback(self, fit: Fit, periods: Sequence[Period], rng: LazyGenerator) -> bool:
         return self.has_fallbacks and fit.posterior.strains(fit.prior, periods, rng)
 
     def locate(
-        self, regime: Regime, new: Sequence[Period], window: int, rng: LazyGenerator
+        self,
+        regime: Regime,
+        new: Sequence[Period],
+        window: int,
+        stretches: np.ndarray,
+        rng: LazyGenerator,
     ) -> Start:
-        """Weigh each start by the old regime's evidence before it and the new one's from it on."""
+        """Weigh each start by the old regime's evidence before it and the new one's from it on.
+
+        Where ordinary data stretch the evidence for each start, as they do a window's statistic,
+        it counts that much less.
+        """
         earlier = regime.recent()[::-1]
         if not earlier and not self.has_fallbacks:
             return Start(0, {new[0].position: 1.0}, 0)
@@ -142,7 +168,7 @@ class Restarter:
                 score = scores[back, fit.choice] = weight + evidence + posterior.log_evidence
                 if score > best[0]:
                     best, leader = (score, back, posterior), max(leader, score)
-                elif back >= window and score < leader - _HOPELESS:
+                elif back >= window and score < leader - _HOPELESS * stretches[back]:
                     break
             _, back, posterior = best
             fit = fit._replace(posterior=posterior)
@@ -150,13 +176,19 @@ class Restarter:
                 break
         if not scores:
             raise Unreachable.of_prior()
-        masses = [0.0] * (1 + max(back for back, _ in scores))
+        log_masses = np.full(1 + max(back for back, _ in scores), -math.inf)
         for (back, _), score in scores.items():
-            masses[back] += math.exp(score - leader)
-        back, total, starts = masses.index(max(masses)), sum(masses), [new[0], *earlier]
+            log_masses[back] = np.logaddexp(log_masses[back], score)
+        total = float(np.logaddexp.reduce(log_masses))
+        if (stretches > 1).any():
+            with contextlib.suppress(Unreachable):
+                unchanged = regime.posterior.absorb(new, rng).log_evidence
+                log_masses = (log_masses - unchanged) / stretches[: len(log_masses)]
+        back, starts = int(log_masses.argmax()), [new[0], *earlier]
         choice = max((key for key in scores if key[0] == back), key=scores.__getitem__)[1]
-        probabilities = {starts[at].position: mass / total for at, mass in enumerate(masses)}
-        return Start(back, probabilities, choice, leader + math.log(total))
+        masses = softmax(log_masses).tolist()
+        probabilities = {starts[at].position: mass for at, mass in enumerate(masses)}
+        return Start(back, probabilities, choice, total)
 
     def _changed_groups(
         self, before: Posterior, periods: Sequence[Period], rng: LazyGenerator

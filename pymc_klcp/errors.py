@@ -45,6 +45,10 @@ def warn(message: str) -> None:
     warnings.warn(message, MonitorWarning, stacklevel=level)
 
 
+class ForeignDraws(ModelError):
+    """A user's draws are not the posterior of this model and these data."""
+
+
 class Unreachable(DataError):
     """No parameter value that a prior allows could give the data. Another prior still might."""
 

@@ -16,7 +16,7 @@ from .posterior import LazyGenerator
 from .progress import progress_bar
 from .randomness import seed_from
 from .records import ChangePoint, Step
-from .results import display, inference_data, tables
+from .results import display, inference_data, misfit, tables
 from .results.view import View
 from .run import Run
 from .state import Method, State
@@ -30,13 +30,13 @@ def advance(
 
     A closed form that tests many periods at once brings the `verdict` with it.
     """
-    verdict = verdict or state.regime.test(method.test, period, rng)
+    verdict = verdict or state.test(method, period, rng)
     if state.held:
         return state.wait(method, period, rng), verdict
     if not verdict.alarm:
         return state.absorb(method, period, rng), verdict
 
-    start = method.restarter.locate(state.regime, [period], verdict.window, rng)
+    start = state.locate(method, [period], verdict.window, rng)
     if cleared := state.under_a_better_prior(method, period, start, rng):
         state, verdict = cleared
         return state.absorb(method, period, rng), verdict
@@ -63,6 +63,12 @@ class SequentialKLMonitor:
         ``"upper"``, or ``"both"`` for the paper's equal-tailed test with no guard.
     ties
         ``"conservative"``, or ``"random"`` for an exact level on discrete data.
+    null
+        ``"model"`` is the posterior-predictive null. ``"learned"`` corrects it by what past periods
+        showed. ``"auto"`` is learned after `fit`, and the model's otherwise.
+    rope
+        Differences too small to matter: a width or ``(low, high)`` for some variables or
+        deterministics, in their own units. Only these then raise alarms.
     confirm
         Periods to wait before a lone surprise counts as a change rather than an outlier.
     transfer
@@ -97,6 +103,8 @@ class SequentialKLMonitor:
         lookback: int = 32,
         tail: str = "upper",
         ties: str = "conservative",
+        null: str = "auto",
+        rope: Mapping[str, float | tuple[float, float]] | None = None,
         confirm: int = 0,
         transfer: Transfer = MomentMatch(),  # noqa: B008 (it is immutable)
         sampler: str | Callable[..., Any] = "smc",
@@ -121,6 +129,8 @@ class SequentialKLMonitor:
             history,
             seed_from(random_seed),
             bool(progressbar),
+            null,
+            rope,
         )
         self._run = Run.open(model, options)
 
@@ -129,6 +139,30 @@ class SequentialKLMonitor:
         monitor = cls.__new__(cls)
         monitor._run = run
         return monitor
+
+    def fit(self, data: Any = None, by: Any = None, idata: Any = None) -> "SequentialKLMonitor":
+        """Take in a baseline: one regime of ordinary periods, which are not tested.
+
+        It comes before any update. If it fails, nothing has changed.
+
+        Parameters
+        ----------
+        data, by
+            As for `run`. With no `data`, the model's own data are the baseline: one period,
+            unless `by` holds a label for each row, or names a column or coord that does.
+        idata
+            Draws already fitted to the baseline. They are checked, then used. If they are not
+            its posterior, the baseline is sampled afresh, with a warning.
+
+        Examples
+        --------
+        >>> from pymc_klcp.families import GammaPoisson
+        >>> monitor = SequentialKLMonitor(GammaPoisson(2, 0.1), random_seed=1, progressbar=False)
+        >>> monitor.fit([8, 31, 15, 42, 11, 25, 6, 36, 19, 28, 9, 22]).update(44).changed
+        False
+        """
+        self._run.fit(self._run.read_baseline(data, by), idata)
+        return self
 
     def update(self, data: Any, label: Hashable = None) -> Step:
         """Test one period, then update or transfer. If it fails, nothing has changed.
@@ -206,6 +240,16 @@ class SequentialKLMonitor:
         """
         return tables.what_changed(self._view, change, var_names, ci_prob)
 
+    def misfit(self) -> pd.DataFrame:
+        """How the data depart from the model, what that costs in delay, and what to try.
+
+        Each ``factor`` is near 1 if the model fits. ``spread`` is on the variance of one period's
+        evidence, and ``persistence`` on that of a run of 16 periods, beyond
+        it. ``heavy tails`` raise the threshold further. ``delay`` is all of them together: a small
+        shift needs that many times as many periods.
+        """
+        return misfit.table(self._view)
+
     def start_probabilities(self, change: ChangePoint | None = None) -> pd.Series:
         """The probability of each candidate start, as it stood when the change was reported."""
         return tables.start_probabilities(self._view, change)
@@ -236,6 +280,6 @@ class SequentialKLMonitor:
         return display.as_text(self._run.options, self._run.history, self.change_points)
 
     def _repr_html_(self) -> str:
-        return display.as_html(
-            self._run.options, self._run.history, self._run.changes, self.outliers
-        )
+        run = self._run
+        baseline = run.baseline.length if run.baseline else 0
+        return display.as_html(run.options, run.history, run.changes, self.outliers, baseline)

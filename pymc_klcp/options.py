@@ -14,7 +14,13 @@ SMALLEST_ALPHA = 1e-6
 LONGEST_LOOKBACK = 4096
 
 PAPER: Mapping[str, Any] = MappingProxyType(
-    {"lookback": 1, "tail": "both", "ties": "random", "transfer": MomentMatch(fallback=False)}
+    {
+        "lookback": 1,
+        "tail": "both",
+        "ties": "random",
+        "null": "model",
+        "transfer": MomentMatch(fallback=False),
+    }
 )
 """The options that give the method as Rigat and Smith (2009) published it."""
 
@@ -34,6 +40,8 @@ class Options:
     history: int | None
     seed: int
     progressbar: bool
+    null: str = "auto"
+    rope: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.alpha, numbers.Real) or not 0 <= float(self.alpha) <= 1:
@@ -52,6 +60,9 @@ class Options:
             _whole("history", self.history, 0)
         _one_of("tail", self.tail, ("upper", "both"))
         _one_of("ties", self.ties, ("conservative", "random"))
+        _one_of("null", self.null, ("auto", "model", "learned"))
+        if self.rope is not None:
+            object.__setattr__(self, "rope", _bounds_by_name(self.rope))
         if not callable(self.sampler):
             _one_of("sampler", self.sampler, ("smc", "nuts", "laplace"))
         if self.sample_kwargs and self.sampler != "nuts":
@@ -73,6 +84,29 @@ class Options:
         for name in ("lookback", "confirm", "draws", "null_draws", "history"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, int(getattr(self, name)))
+
+
+def _bounds_by_name(rope: Any) -> dict[str, tuple[float, float]]:
+    if not isinstance(rope, Mapping) or not rope:
+        raise ValueError(
+            f"rope must map at least one name to a width or to (low, high), as in "
+            f"{{'price': 0.05}}, not {rope!r}."
+        )
+    bounds = {}
+    for name, given in rope.items():
+        pair = (-given, given) if isinstance(given, numbers.Real) else given
+        is_pair = isinstance(pair, tuple | list | np.ndarray) and np.shape(pair) == (2,)
+        if not is_pair or not all(isinstance(bound, numbers.Real) for bound in pair):
+            raise ValueError(f"The rope of {name!r} must be a width or (low, high), not {given!r}.")
+        low, high = bounds[name] = float(pair[0]), float(pair[1])
+        if not low <= 0 <= high:
+            raise ValueError(
+                f"The rope of {name!r} bounds its difference, not its value, so it needs "
+                f"low <= 0 <= high, not {given!r}."
+            )
+        if (low, high) == (-np.inf, np.inf):
+            raise ValueError(f"The rope of {name!r} ignores both directions. Leave that name out.")
+    return bounds
 
 
 def _whole(name: str, value: Any, least: int, most: float = np.inf) -> None:

@@ -69,6 +69,12 @@ class Posterior(Protocol):
     def absorb(self, periods: Sequence[Period], rng: LazyGenerator) -> Posterior:
         """Bayes' rule."""
 
+    def adopt(self, idata: Any, periods: Sequence[Period], rng: LazyGenerator) -> Posterior:
+        """Bayes' rule from a prior, with a user's draws as the result. Raises `ForeignDraws`."""
+
+    def influence(self, periods: Sequence[Period], rng: Generator) -> np.ndarray:
+        """A row for each period: its pull on the parameters, in any one set of coordinates."""
+
     def settle(self, rng: LazyGenerator) -> Posterior:
         """The same distribution from the user's chosen sampler, if `absorb` used a quicker one."""
 
@@ -114,6 +120,8 @@ class Layout:
     """Labels of every dim but those along the rows."""
     added_rows: tuple[str, ...] = ()
     """Observed variables to which a leading axis of rows was added."""
+    derived: tuple[str, ...] = ()
+    """The deterministics that do not run along the rows."""
 
 
 class Source(Protocol):
@@ -138,6 +146,12 @@ class Source(Protocol):
 
     def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
         """Validate the period that follows `previous`."""
+
+    def own_data(self) -> tuple[Any, dict[str, Any]]:
+        """The data that the model was built on; and, by name, columns that could label its rows."""
+
+    def in_own_terms(self, idata: Any) -> Any:
+        """A fit made with the model's own library, with draws of the variables monitored here."""
 
     def read_covariates(self, raw: Any, previous: Period | None) -> Period:
         """A period to predict, with its observed values missing."""

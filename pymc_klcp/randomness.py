@@ -18,6 +18,8 @@ class Purpose(enum.IntEnum):
     DRAWS = 2
     PREDICTION = 3
     DIGEST = 4
+    BASELINE = 5
+    MISFIT = 6
 
 
 def seed_from(random_seed: Any) -> int:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .detection.change_test import ChangeTest, Verdict
+from .detection.learned import Experience
 from .periods.period import Period, PeriodLog
 from .posterior import LazyGenerator, Posterior
 
@@ -36,6 +37,13 @@ class Regime:
             posteriors.append(posteriors[-1].absorb([period], rng))
         posteriors[-1] = posteriors[-1].settle(rng)
         return self.extended(periods, posteriors[1:])
+
+    @classmethod
+    def of_baseline(
+        cls, prior: Posterior, lookback: int, periods: Sequence[Period], posterior: Posterior
+    ) -> "Regime":
+        """No window reaches back into a baseline, so only its last posterior is needed."""
+        return cls(prior, lookback).extended(periods, [posterior])
 
     def extended(self, periods: Sequence[Period], posteriors: Sequence[Posterior]) -> "Regime":
         constants = self.constants if self.periods else periods[0].constants
@@ -91,7 +99,9 @@ class Regime:
             chances.append(float(frequency**repeats))
         return min(chances)
 
-    def test(self, test: ChangeTest, period: Period, rng: LazyGenerator) -> Verdict:
+    def test(
+        self, test: ChangeTest, period: Period, experience: Experience | None, rng: LazyGenerator
+    ) -> Verdict:
         if not self.anchors:
             return Verdict()
         periods = [*self.recent(), period]
@@ -101,7 +111,7 @@ class Regime:
             if not periods[-1].size:
                 kl = self.posterior.null([period], rng()).observed.kl[0]
                 return Verdict(float(kl), 1.0)
-        verdict = test.assess(self.anchors, periods, len(self.periods), rng)
+        verdict = test.assess(self.anchors, periods, len(self.periods), rng, experience)
         if test.tail == "upper" and not verdict.alarm:
             p_value = self._chance_of_freezing(period) / _FROZEN_SHARE
             if p_value <= test.alpha > 0:

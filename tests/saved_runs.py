@@ -35,13 +35,17 @@ CASES = {
     "family": (normal_family, list(_VALUES), [6, 12]),
     "trend": (lambda: klcp.families.LinearTrend(beta=1), list(_VALUES), [6, 12]),
     "function": (lambda: _function, _FRAMES, [6, 12]),
+    "baseline": (normal_model, list(_VALUES), [6, 12]),
 }
 
 
 def saved_run(case):
     model, periods, _ = CASES[case]
-    monitor = monitor_of(model(), confirm=2, lookback=2, history=2, draws=100, alpha=0.002)
-    return monitor.run(periods[:SAVED_AFTER])
+    options = {"confirm": 2, "lookback": 2, "history": 2, "draws": 100, "alpha": 0.002}
+    if case == "baseline":
+        monitor = monitor_of(model(), rope={"mu": 1.0}, **options).fit(periods[:4])
+        return monitor.run(periods[4:SAVED_AFTER])
+    return monitor_of(model(), **options).run(periods[:SAVED_AFTER])
 
 
 if __name__ == "__main__":

@@ -38,13 +38,14 @@ def test_a_resumed_monitor_gives_the_steps_of_one_that_never_stopped(case, tmp_p
         )
 
 
-@pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize(
-    "folder", sorted(Path(__file__).with_name("checkpoints").glob("format*")), ids=lambda p: p.name
+    "path",
+    sorted(Path(__file__).with_name("checkpoints").glob("format*/*.nc")),
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
 )
-def test_files_of_every_format_and_pymc_line_still_open(case, folder):
-    model, periods, expected = CASES[case]
-    monitor = load(folder / f"{case}.nc", model())
+def test_files_of_every_format_and_pymc_line_still_open(path):
+    model, periods, expected = CASES[path.stem]
+    monitor = load(path, model())
     assert len(monitor.steps) == SAVED_AFTER and starts(monitor) == expected[:1]
     assert monitor.to_inference_data().monitoring.sizes["period"] == SAVED_AFTER
     assert starts(monitor.run(periods[SAVED_AFTER:])) == expected

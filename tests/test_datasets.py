@@ -74,6 +74,19 @@ def test_a_download_is_checked_and_cached(public_data, mirror, monkeypatch):
     assert datasets.load_dogs().equals(first)
 
 
+def test_the_pedestrians_are_checked_by_their_values(public_data, mirror, tmp_path, monkeypatch):
+    counts = datasets.load_pedestrians()
+    assert len(counts) == 1490 and counts["2020-04"].mean() < 0.2 * counts["2020-02"].mean()
+    monkeypatch.delenv("PYMC_KLCP_DATA")
+    origin = tmp_path / "site" / download._ORIGINS["field/melbourne"]
+    origin.mkdir(parents=True)
+    counts.rename("y").rename_axis("ds").to_csv(origin / "example_pedestrians_covid.csv")
+    assert datasets.load_pedestrians().equals(counts)
+    (counts + 1).to_csv(tmp_path / "cache" / "field" / "melbourne_pedestrians.csv")
+    with pytest.raises(OSError, match="does not hold the published counts"):
+        datasets.load_pedestrians()
+
+
 def test_a_folder_without_the_file_says_so(tmp_path, monkeypatch):
     monkeypatch.setenv("PYMC_KLCP_DATA", str(tmp_path))
     with pytest.raises(FileNotFoundError, match="has no dogs"):

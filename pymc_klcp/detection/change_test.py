@@ -10,6 +10,7 @@ import numpy as np
 
 from ..periods.period import Period
 from ..posterior import Posterior, Scan
+from .learned import Experience, Gauge, Lesson
 from .null import Tail, tail_probabilities
 from .windows import Sharing, sharing, stride, window_lengths
 
@@ -37,6 +38,11 @@ class Verdict(NamedTuple):
     one_period_p_value: float = np.nan
     """Uniform under a model that fits, since its ties are always split at random."""
     null_sample: np.ndarray | None = None
+    is_excused: bool = False
+    """The test found a difference, but not one that leaves the rope."""
+    inside_window: int = 0
+    """The length of a window that lies clearly inside the rope, if one does."""
+    lessons: tuple[Lesson, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -47,14 +53,14 @@ class ChangeTest:
     ties: str
     null_draws: int | None
 
-    def _sharing(self, windows: int, dimension: int, blur: float) -> Sharing:
+    def sharing(self, windows: int, dimension: int, blur: float) -> Sharing:
         # Lower tails hardly move together, so the paper's test gets Bonferroni's split.
         overlapping = dimension if self.tail == "upper" else None
         return sharing(window_lengths(self.lookback)[:windows], overlapping, blur)
 
     def fewest_null_draws(self, dimension: int, blur: float) -> int:
         """With fewer replicates than this, no window's p-value could be small enough."""
-        shared = self._sharing(len(window_lengths(self.lookback)), dimension, blur)
+        shared = self.sharing(len(window_lengths(self.lookback)), dimension, blur)
         level, _ = self._level_and_share(shared, too_good_windows=1)
         return int(np.ceil(1 / level - 1 - 1e-9)) if level else 1
 
@@ -79,18 +85,19 @@ class ChangeTest:
         periods: Sequence[Period],
         age: int,
         rng: Callable[[], np.random.Generator],
+        experience: Experience | None = None,
     ) -> Verdict:
         """Test the last of `periods`. `anchors[-k]` is the posterior before `periods[-k]`."""
-        if scanned := self.scan(anchors, periods[-1:], age):
+        if experience is None and (scanned := self.scan(anchors, periods[-1:], age)):
             return scanned[0][0]
         generator, newest = rng(), anchors[-1]
         lengths = window_lengths(self.lookback)
         lengths = lengths[: bisect.bisect(lengths, len(anchors))]
         too_good = self._too_good_lengths(lengths, [period.size for period in periods])
-        shared = self._sharing(len(lengths), newest.dimension, newest.blur)
+        shared = self.sharing(len(lengths), newest.dimension, newest.blur)
         level, share = self._level_and_share(shared, len(too_good))
         signs = (1, -1) if self.tail == "both" else (1,)
-        verdict = Verdict()
+        verdict, lessons = Verdict(), []
         for length in lengths:
             if age % stride(length) or verdict.alarm:
                 continue
@@ -104,7 +111,20 @@ class ChangeTest:
             tails = [Tail("density", sign, self.alpha * part, 3) for sign, part in guard.items()]
             null = anchors[-length].null(periods[-length:], generator)
             count = NULL_SAMPLE if length == 1 else 16
-            first = None if null.outcomes else null.simulate(self.null_draws or count)
+            is_listed = null.outcomes and experience is None
+            first = None if is_listed else null.simulate(self.null_draws or count)
+            if experience and first:
+                size = sum(period.size for period in periods[-length:])
+                gauge, position = Gauge(first, min(newest.dimension, size)), periods[-1].position
+                before = age + 1 - length
+                lessons.append(
+                    gauge.lesson(null.observed, position, length, before, stride(length))
+                )
+                # An upper tail is never made lighter than the model's own.
+                least = float(self.tail == "upper")
+                null, first = experience.corrected(
+                    null, first, gauge, length, before, least, generator
+                )
             tie_share = generator.uniform()
             p_values = tail_probabilities(
                 null, kl_tails + tails, first, tie_share if self.ties == "random" else None
@@ -123,7 +143,7 @@ class ChangeTest:
             if p_value < verdict.p_value:
                 alarm = 0 < self.alpha >= p_value
                 verdict = verdict._replace(p_value=float(p_value), alarm=alarm, window=length)
-        return verdict
+        return verdict._replace(lessons=tuple(lessons))
 
     def scan(
         self,
@@ -166,7 +186,7 @@ class ChangeTest:
         rates = best[rows, columns]
         edges = [0, *(np.flatnonzero(np.diff(windows)) + 1).tolist(), len(windows)]
         for first, last in itertools.pairwise(edges):
-            shared = self._sharing(int(windows[first]), dimension, 0.0)
+            shared = self.sharing(int(windows[first]), dimension, 0.0)
             rates[first:last] = shared.rate(rates[first:last])
         p_values = np.where(too_good & due, scan.too_good_tail, np.inf)
         p_values *= np.maximum(guards, 1) / _GUARD_SHARE

@@ -1,8 +1,11 @@
 """The Kullback-Leibler statistic from draws (the paper's section 1.1.2)."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+
+_BEYOND_THE_DRAWS = 2.0
 
 
 class Scores(NamedTuple):
@@ -10,6 +13,8 @@ class Scores(NamedTuple):
 
     kl: np.ndarray
     log_predictive: np.ndarray
+    half_variance: np.ndarray | None = None
+    """From draws: the statistic's leading term where it is too large for them to follow, else 0."""
 
 
 def score(log_likelihood: np.ndarray, weights: np.ndarray) -> Scores:
@@ -23,7 +28,19 @@ def score(log_likelihood: np.ndarray, weights: np.ndarray) -> Scores:
         log_mean = np.log(np.exp(np.maximum(centred, -700.0, out=centred), out=centred) @ weights)
         log_mean[log_mean < -690] = -np.inf
         kl = np.where(np.isfinite(expected), np.maximum(log_mean - expected, 0.0), np.inf)
-    return Scores(kl, log_mean + highest)
+        half_variance, far = np.zeros(len(kl)), (kl > _BEYOND_THE_DRAWS) & (kl < np.inf)
+        if far.any():
+            half_variance[far] = (
+                (log_likelihood[far] - (expected + highest)[far, None]) ** 2 @ weights / 2
+            )
+    return Scores(kl, log_mean + highest, half_variance)
+
+
+def joined_scores(parts: Sequence[Scores]) -> Scores:
+    if len(parts) == 1:
+        return parts[0]
+    columns = [column for column in zip(*parts, strict=True) if column[0] is not None]
+    return Scores(*map(np.concatenate, columns))
 
 
 def kl_statistic(log_likelihood: Any) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ..detection.null import Null
-from ..detection.statistic import Scores
+from ..detection.statistic import Scores, joined_scores
 from ..periods.period import Period
 from ..periods.schema import Field
 from ..posterior import Draws, Scan
@@ -136,7 +136,7 @@ class ConjugateFamily:
                 scores(self._predict(state, self._draw(state, size, rng), data, rng))
                 for size in sizes
             ]
-            return Scores(*map(np.concatenate, zip(*parts, strict=True)))
+            return joined_scores(parts)
 
         return Null(scores(data["y"][None]), simulate)
 

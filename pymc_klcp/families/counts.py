@@ -48,7 +48,7 @@ class _CountFamily(ConjugateFamily):
         if largest > _MOST_OUTCOMES:
             return Null(self._scores(state, np.array([total]), extent), simulate)
         listed = self._scores(state, np.arange(int(largest) + 1.0), extent)
-        observed = Scores(*[values[int(total) : int(total) + 1] for values in listed])
+        observed = Scores(*[values[int(total) : int(total) + 1] for values in listed[:2]])
         return Null(observed, simulate, (listed, np.exp(listed.log_predictive)))
 
 

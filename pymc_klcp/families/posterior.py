@@ -9,7 +9,8 @@ import numpy as np
 from numpy.random import Generator
 
 from ..detection.null import Null
-from ..errors import ModelError
+from ..errors import DataError, ForeignDraws, ModelError
+from ..given_fit import check_observed, disagreement, draws_in, effective_draws
 from ..labelled import as_dataset
 from ..options import Options
 from ..periods.period import Period, position_after
@@ -47,6 +48,12 @@ class FamilySource:
         data = self._schema.read(raw)
         data["y"] = without_partial_rows("y", data["y"], data["y"].ndim - 1, self._warned)
         return self._schema.period(self.family._prepare(data, previous), label, position)
+
+    def own_data(self) -> tuple[Any, dict[str, Any]]:
+        raise DataError("A family holds no data. Pass the baseline, as in fit(data).")
+
+    def in_own_terms(self, idata: Any) -> Any:
+        return idata
 
     def read_covariates(self, raw: Any, previous: Period | None) -> Period:
         like = previous.data if previous else {}
@@ -95,6 +102,30 @@ class FamilyPosterior:
     def absorb(self, periods: Sequence[Period], rng: LazyGenerator) -> "FamilyPosterior":
         state = self.engine.family._update(self.state, periods)
         return FamilyPosterior(self.engine, state, self.prior_state)
+
+    def adopt(self, idata: Any, periods: Sequence[Period], rng: LazyGenerator) -> "FamilyPosterior":
+        """The closed form is exact, so the draws are only checked against it."""
+        posterior = self.absorb(periods, rng)
+        exact = self.engine.family._draw(posterior.state, 4000, rng())
+        given, chains = draws_in(idata, {name: values.shape[1:] for name, values in exact.items()})
+        check_observed(idata, periods, ["y"])
+        for name, values in given.items():
+            effective = effective_draws(values.reshape(chains, len(values) // chains, -1))
+            pair = [each.reshape(len(each), -1) for each in (values, exact[name])]
+            if disagreement(pair[0], pair[1], effective) is not None:
+                raise ForeignDraws(f"they are off in {name!r}")
+        return posterior
+
+    def influence(self, periods: Sequence[Period], rng: Generator) -> np.ndarray:
+        family, rows = self.engine.family, []
+        draws = family._draw(self.state, 200, rng)
+        for data in (joined([period]) for period in periods):
+            pointwise = family._pointwise(self.state, draws, data)
+            if pointwise is None:
+                rows.append(np.array(family._sums(data)) / len(data["y"]))
+            else:
+                rows.append(pointwise.sum(axis=1) - pointwise.sum(axis=1).mean())
+        return np.array(rows)
 
     def settle(self, rng: LazyGenerator) -> "FamilyPosterior":
         return self

@@ -44,6 +44,41 @@ def split(data: Any, by: Any = None) -> Split:
     return Split(zip(repeat(None), data), len(data) if isinstance(data, Sized) else None)
 
 
+def split_by_labels(data: Any, columns: Mapping[str, Any], by: Any) -> Split:
+    """A model's own data. `by` is a label for each row, or names some among `columns`."""
+    if by is None:
+        return Split(iter([(None, data)]), 1)
+    if isinstance(data, pd.DataFrame) and (isinstance(by, pd.Grouper) or _is_names(by, columns)):
+        return split(data, by)
+    name = by.key if isinstance(by, pd.Grouper) else by
+    if isinstance(name, str) and name not in columns:
+        raise DataError(
+            f"The model holds nothing called {name!r}. Pass by= a label for each row, or pass the "
+            "table too, as in fit(table, by=...)."
+        )
+    labels = pd.Index(columns[name] if isinstance(name, str) else np.atleast_1d(by))
+    lengths = {name: len(values) for name, values in data.items()}
+    if set(lengths.values()) != {len(labels)}:
+        raise DataError(
+            f"by holds {len(labels)} labels, and the model's data have these numbers of rows: "
+            f"{lengths}. Give one label for each row."
+        )
+    key = name if isinstance(name, str) else "by"
+    groups = _groups(pd.DataFrame({key: labels}), by if isinstance(by, pd.Grouper) else key)
+
+    def take(rows: pd.Index) -> Any:
+        if isinstance(data, pd.DataFrame):
+            return data.iloc[rows]
+        return {name: values[rows] for name, values in data.items()}
+
+    return Split(((label, take(rows.index)) for label, rows in groups.periods), groups.total)
+
+
+def _is_names(by: Any, columns: Mapping[str, Any]) -> bool:
+    is_list = isinstance(by, list | tuple) and all(isinstance(key, str) for key in by)
+    return isinstance(by, str) or (is_list and all(key in columns for key in by))
+
+
 def _is_scalar_array(data: Any) -> bool:
     return isinstance(data, np.ndarray) and data.ndim == 0
 

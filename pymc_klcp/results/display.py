@@ -34,7 +34,11 @@ def _cell(value: object, tag: str = "td") -> str:
 
 
 def as_html(
-    options: Options, history: History, changes: Sequence[Change], outliers: Sequence[Hashable]
+    options: Options,
+    history: History,
+    changes: Sequence[Change],
+    outliers: Sequence[Hashable],
+    baseline: int,
 ) -> str:
     records, rows = history.records, []
     firsts = [0, *[change.start for change in changes], len(records)]
@@ -48,6 +52,7 @@ def as_html(
     head = "".join(_cell(title, "th") for title in titles)
     table = f"<table><thead><tr>{head}</tr></thead><tbody>{''.join(rows)}</tbody></table>"
     facts = [_counted(len(records), "period"), _counted(len(changes), "change")]
+    facts[0] += f" ({baseline:,} of baseline)" * bool(baseline)
     facts += [_counted(len(outliers), "outlier")] * bool(outliers)
     facts += [f"last {_MOST_ROWS} regimes shown"] * (len(changes) >= _MOST_ROWS)
     return (

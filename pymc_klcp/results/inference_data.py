@@ -88,6 +88,7 @@ def _monitoring(view: View) -> xr.Dataset:
         "p_value": np.array([r.verdict.p_value for r in records], dtype=float),
         "changed": np.array([r.change_point is not None for r in records], dtype=bool),
         "regime": np.searchsorted(starts, positions, side="right"),
+        "baseline": positions < view.baseline_length,
         "outlier": np.isin(positions, view.state.outliers),
         "one_period_p_value": np.array(
             [r.verdict.one_period_p_value for r in records], dtype=float
@@ -100,7 +101,11 @@ def _monitoring(view: View) -> xr.Dataset:
         {name: ("period", values) for name, values in columns.items()}
         | {"kl_null": (("period", "quantile"), null[:, 2:])},
         {"quantile": QUANTILES},
-        {"alpha": view.options.alpha, "lookback": view.options.lookback},
+        {
+            "alpha": view.options.alpha,
+            "lookback": view.options.lookback,
+            "null": "learned" if view.state.learned else "model",
+        },
     )
 
 
@@ -163,6 +168,11 @@ def one_period(view: View, label: Hashable) -> Any:
     period, posterior = view.records[position].period, view.records[position].after
     if posterior is not None and not posterior.is_proper:
         raise ValueError(f"At period {label} the flat priors still left the posterior improper.")
+    if position < view.baseline_length - 1:
+        raise ValueError(
+            f"Period {label} is inside the baseline, which has one posterior: that of its last "
+            f"period, {view.records[view.baseline_length - 1].period.label}."
+        )
     if posterior is None or not view.has_draws(position):
         raise ValueError(
             f"The draws of period {label} were dropped, since history={view.history.kept}. Its "

@@ -16,7 +16,7 @@ from ..posterior import Draws, Layout, Posterior
 from ..randomness import Purpose, generator
 from ..records import ChangePoint
 from ..state import State
-from ..transfer.maps import resets
+from ..transfer.maps import Reset, resets
 from .digest import digest
 from .history import Digest, History, Record
 
@@ -39,6 +39,10 @@ class View:
     @property
     def records(self) -> list[Record]:
         return self.history.records
+
+    @property
+    def baseline_length(self) -> int:
+        return self.state.baseline.length if self.state.baseline else 0
 
     def rng(self, position: int, purpose: Purpose = Purpose.DRAWS) -> np.random.Generator:
         return generator(self.options.seed, max(position, 0), purpose)
@@ -65,6 +69,9 @@ class View:
         firsts = [0, *[change.start for change in changes], len(self.records)]
         posteriors = [*[change.before for change in changes], self.state.regime.posterior]
         return [Span(firsts[at], firsts[at + 1] - 1, end) for at, end in enumerate(posteriors)]
+
+    def first_prior(self, rng: np.random.Generator) -> Posterior:
+        return self.spans()[0].posterior.transfer(Reset("original"), lambda: rng)
 
     def priors(self) -> tuple[dict[str, str], ...]:
         described = [self.spans()[0].posterior.describe_prior()]

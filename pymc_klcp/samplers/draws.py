@@ -9,7 +9,8 @@ import numpy as np
 from numpy.random import Generator
 
 from ..detection.null import Null
-from ..errors import ModelError
+from ..errors import ForeignDraws, ModelError
+from ..given_fit import check_observed, effective_draws
 from ..graph.blocks import Block
 from ..graph.model_graph import ModelGraph
 from ..graph.refit import regime_model
@@ -19,8 +20,9 @@ from ..posterior import Draws, Layout, LazyGenerator
 from ..transfer.maps import Reset
 from ..transfer.prior import RegimePrior
 from . import matching
+from .adopting import moves_away, resized
 from .cloud import Cloud, log_mean_exp
-from .fitting import fit, prior_cloud
+from .fitting import fit, posterior_target, prior_cloud
 from .nuts import cloud_from
 from .replicates import replicate_null, scoring_draws
 
@@ -111,6 +113,25 @@ class DrawsPosterior:
             rng(),
         )
         return replace(self, periods=self.periods.plus(periods), cloud=cloud)
+
+    def adopt(self, idata: Any, periods: Sequence[Period], rng: LazyGenerator) -> "DrawsPosterior":
+        graph, space = self.engine.graph, self.engine.graph.space
+        # The evidence of a regime is only ever compared with its own, so any constant will do.
+        cloud = cloud_from(idata, space, self.prior_log_mass)
+        check_observed(idata, periods, self.engine.layout.observed)
+        target = posterior_target(graph, self.prior, periods)
+        effective = effective_draws(cloud.points.reshape(cloud.chains, -1, space.size))
+        column = moves_away(cloud, effective, target, space.discrete, rng())
+        if column is not None:
+            names = [n for n, p in space.parameters.items() if column < p.columns.stop]
+            raise ForeignDraws(f"they are off in {names[0]!r}" if names else "they fit too badly")
+        cloud = resized(cloud, self.engine.count, target, space.discrete, rng())
+        return replace(self, periods=self.periods.plus(periods), cloud=cloud)
+
+    def influence(self, periods: Sequence[Period], rng: Generator) -> np.ndarray:
+        graph, points = self.engine.graph, rng.permutation(self._cloud.equally_weighted(rng))[:200]
+        rows = np.array([sum(b.log_likelihood(points) for b in graph.blocks([p])) for p in periods])
+        return rows - rows.mean(axis=1, keepdims=True)
 
     def settle(self, rng: LazyGenerator) -> "DrawsPosterior":
         if self.engine.refit is None or self.cloud is None:

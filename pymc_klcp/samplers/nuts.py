@@ -14,6 +14,7 @@ import xarray as xr
 
 from .._compat import group
 from ..errors import ModelError
+from ..given_fit import draws_in, effective_draws
 from ..graph.parameters import ParameterSpace
 from .cloud import Cloud
 
@@ -58,22 +59,7 @@ def nuts(draws: int, sample_kwargs: Mapping[str, Any] | None) -> Callable[[pm.Mo
 
 
 def cloud_from(idata: Any, space: ParameterSpace, log_mass: float) -> Cloud:
-    posterior = group(idata, "posterior")
-    missing = [name for name in space.parameters if posterior is None or name not in posterior]
-    if posterior is None or missing:
-        raise ModelError(
-            f"The InferenceData has no posterior draws of {missing}. It must hold every free "
-            "variable of the model."
-        )
-    chains, draws = posterior.sizes["chain"], {}
-    for name, parameter in space.parameters.items():
-        values = posterior[name].transpose("chain", "draw", ...).to_numpy()
-        if values.shape[2:] != parameter.shape:
-            raise ModelError(
-                f"The draws of {name!r} have shape {values.shape[2:]}, and the model's variable "
-                f"has {parameter.shape}. Use a fit of this model."
-            )
-        draws[name] = values.reshape(-1, *parameter.shape)
+    draws, chains = draws_in(idata, {name: p.shape for name, p in space.parameters.items()})
     points = space.unconstrain(draws)
     if not np.isfinite(points).all():
         raise ModelError("Some draws are NaN or outside the model's support. Check the sampler.")
@@ -95,7 +81,7 @@ def _diagnose(points: np.ndarray, diverging: np.ndarray | None) -> str | None:
     data = xr.Dataset({"point": (("chain", "draw", "column"), points)})
     with quietly():
         r_hat = float(az.rhat(data)["point"].max()) if len(points) > 1 else 1.0
-        effective = float(az.ess(data)["point"].min())
+    effective = effective_draws(points)
     if r_hat > 1.05:
         faults.append(f"an R-hat of {r_hat:.2f}")
     if not effective >= min(100, points[..., 0].size / 5) or not np.ptp(points, axis=(0, 1)).any():

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..detection.null import Null
-from ..detection.statistic import Scores, score
+from ..detection.statistic import Scores, joined_scores, score
 from ..graph.blocks import chunks
 from ..graph.model_graph import ModelGraph
 from ..periods.period import Period
@@ -56,8 +56,6 @@ def replicate_null(
             score(log_likelihood(sources[part]), weights)
             for part in chunks(count, len(points), _SCORES_AT_ONCE)
         ]
-        return (
-            parts[0] if len(parts) == 1 else Scores(*map(np.concatenate, zip(*parts, strict=True)))
-        )
+        return joined_scores(parts)
 
     return Null(score(log_likelihood(None), weights), simulate)

@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from .._compat import bambi_parts
+from .._compat import bambi_parts, group, inference_data
 from ..errors import DataError, ModelError
 from ..graph.constants import dissect, with_inputs
 from ..graph.model_graph import ModelGraph
+from ..graph.surgery import depends_on
 from ..graph.template import read_template
 from ..options import Options
 from ..periods.columns import find, named_columns, not_found
@@ -42,7 +44,7 @@ class CompiledBambi:
             model = copy.copy(model)
             with quietly():
                 model.build()
-        self._model = model
+        self.model = model
         self._parts = bambi_parts(model)
         parent = next(part for part in self._parts if part.is_parent)
         self._response = parent.design.response.term.term
@@ -91,6 +93,18 @@ class CompiledBambi:
         if hasattr(self._evaluate_response(self.frame), "trials"):
             yield lambda frame: np.ones(len(frame), int) * self._evaluate_response(frame).trials
 
+    def centres(self) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
+        """Each centred intercept, with the mean design of each term beside it."""
+        for part in self._parts if self.model.center_predictors else ():
+            if part.intercept_term:
+                yield (
+                    part.intercept_term.alias or part.intercept_term.name,
+                    {
+                        term.alias or term.name: np.atleast_1d(term.data.mean(axis=0))
+                        for term in part.common_terms.values()
+                    },
+                )
+
     def _evaluate_response(self, frame: pd.DataFrame) -> Any:
         [component] = self._response.components
         if hasattr(component, "call"):
@@ -101,7 +115,7 @@ class CompiledBambi:
         values = self._evaluate_response(frame)
         values = getattr(values, "successes", values)
         own = self._evaluate_response(self.frame)
-        is_coded = self._model.family.name in ("bernoulli", "categorical", "cumulative", "sratio")
+        is_coded = self.model.family.name in ("bernoulli", "categorical", "cumulative", "sratio")
         if not is_coded or not isinstance(own, pd.Series):
             return np.array(values, dtype=float)
         codes = dict(zip(own, self._observed_values, strict=True))
@@ -128,6 +142,37 @@ class BambiSource(ModelSource):
     def __init__(self, compiled: CompiledBambi, options: Options) -> None:
         super().__init__(compiled.graph, options)
         self._compiled = compiled
+
+    def own_data(self) -> tuple[Any, dict[str, Any]]:
+        table = self._compiled.model.data
+        return table, dict(table.items())
+
+    def in_own_terms(self, idata: Any) -> Any:
+        """Bambi drops the offsets of group effects, and moves each intercept off the centre."""
+        posterior, template = group(idata, "posterior"), self.graph.template
+        if posterior is None or "bambi" not in str(posterior.attrs.get("modeling_interface")):
+            return idata
+        posterior = posterior.copy()
+        for name in template.free:
+            effect = name.removesuffix("_offset")
+            if name not in posterior and effect in posterior:
+                scales = depends_on([template.deterministics[effect]], template.free.values())
+                [scale] = [n for n, rv in template.free.items() if rv in scales and n != name]
+                posterior[name] = posterior[effect] / posterior[scale]
+        for intercept, slopes in self._compiled.centres():
+            if all(name in posterior for name in [intercept, *slopes]):
+                for name, centre in slopes.items():
+                    own = [d for d in posterior[name].dims if d not in posterior[intercept].dims]
+                    weights = xr.DataArray(centre.reshape([len(centre)] * len(own)), dims=own)
+                    posterior[intercept] = posterior[intercept] + (posterior[name] * weights).sum(
+                        own
+                    )
+        for name, dims in template.dims.items():
+            if name in posterior and set(dims) <= set(posterior[name].dims):
+                posterior[name] = posterior[name].transpose("chain", "draw", *dims)
+        others = {name: group(idata, name) for name in ("sample_stats", "observed_data")}
+        groups = {name: each for name, each in others.items() if each is not None}
+        return inference_data(groups | {"posterior": posterior}, {})
 
     def _frame(self, raw: Any, optional: list[str]) -> pd.DataFrame:
         """The formula's columns, in the types that the model was built with."""

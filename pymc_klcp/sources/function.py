@@ -73,6 +73,12 @@ class FunctionSource:
     def following(self, data: Any, previous: Period | None) -> Period:
         return self._compiled.following(data, previous)
 
+    def own_data(self) -> tuple[Any, dict[str, Any]]:
+        raise DataError("A function holds no data. Pass the baseline, as in fit(data).")
+
+    def in_own_terms(self, idata: Any) -> Any:
+        return idata
+
     def with_options(self, options: Options) -> Any:
         return self._source.with_options(options) if self._source else self
 

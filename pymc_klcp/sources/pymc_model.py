@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import DataError, ModelError, warn
 from ..graph.blocks import chunks
 from ..graph.model_graph import ModelGraph
+from ..graph.surgery import value_of
 from ..options import Options
 from ..periods.columns import find, named_columns
 from ..periods.period import Period, position_after
@@ -36,6 +37,7 @@ def layout_of(graph: ModelGraph) -> Layout:
         dims=template.dims,
         coords={d: labels for d, labels in template.coords.items() if labels and d not in row_dims},
         added_rows=tuple(name for name, outcome in outcomes.items() if outcome.has_added_rows),
+        derived=tuple(n for n in template.deterministics if n not in graph.row_deterministics),
     )
 
 
@@ -83,6 +85,15 @@ class ModelSource:
         discrete = {name: name in self.layout.discrete for name in self.layout.observed}
         position = position_after(previous)
         return make_period(data or self.graph.example, discrete, position, position)
+
+    def own_data(self) -> tuple[Any, dict[str, Any]]:
+        template, example = self.graph.template, self.graph.example
+        data = {f.name: example[f.name] for f in self.schema.fields if f.default is None}
+        coords = {dim: list(labels) for dim, labels in template.coords.items() if labels}
+        return data, coords | {name: value_of(leaf) for name, leaf in template.data.items()}
+
+    def in_own_terms(self, idata: Any) -> Any:
+        return idata
 
     def with_options(self, options: Options) -> "ModelSource":
         return ModelSource(self.graph, options)
