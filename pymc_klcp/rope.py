@@ -87,7 +87,8 @@ class Rope:
             for new in _explanations(
                 restarter, regime.anchors[-length], periods[-length:], np.median(stretch), rng
             ):
-                inside = self._chance_inside(old, new, stretch, rng)
+                # Only the fit with everything free can show that the window is inside.
+                inside = min(inside, self._chance_inside(old, new, stretch, rng))
                 if inside > _SURELY_INSIDE or shared.rate(inside) <= test.alpha:
                     break
             p_value = float(shared.rate(inside))
