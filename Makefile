@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks benchmarks-env wheel-check
+.PHONY: demo test quick lint notebooks benchmarks-env wheel-check
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/nile.py nile.png
@@ -11,10 +11,15 @@ demo: $(VENV)/.base
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 -q
 
+# Without the tests marked slow. ROOM=method runs that folder of tests, slow ones included.
+quick: $(VENV)/.dev
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -q $(if $(ROOM),tests/$(ROOM),-m "not slow")
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 # QUICK=1 runs them at a reduced size and leaves the files as they are.
 notebooks: $(VENV)/.dev

@@ -1,6 +1,6 @@
 """False alarms and events on real series that no model fits, beside three rivals.
 
-python benchmarks/field.py FILE, where FILE defines cases() as in the docs' "Real data" section
+python benchmarks/field.py FILE, where FILE defines cases(): see docs/detection.md
 """
 
 import argparse

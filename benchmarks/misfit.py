@@ -92,7 +92,7 @@ def fitting_row(kind: str, null: str, seed: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--streams", type=int, default=100)
-    parser.add_argument("--step", type=float, default=5.0, help="in standard deviations")
+    parser.add_argument("--step", type=float, default=4.0, help="in standard deviations")
     parser.add_argument("--kinds", nargs="+", default=["family", "PyMC"])
     arguments = parser.parse_args()
     seeds = range(arguments.streams)

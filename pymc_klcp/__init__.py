@@ -1,24 +1,18 @@
 """Online change-point monitoring for PyMC models, after Rigat and Smith (2009)."""
 
 from . import datasets, families, transfer
-from .choosing import alpha_for, alpha_sensitivity, simulate_alarms
 from .detection.statistic import kl_statistic
 from .distributions import RenewalNetwork
 from .errors import DataError, ModelError, MonitorWarning
 from .monitor import SequentialKLMonitor
 from .options import PAPER
-from .plots import (
-    plot_alpha_sensitivity,
-    plot_calibration,
-    plot_kl,
-    plot_monitor,
-    plot_null,
-    plot_parameters,
-    plot_transfer,
-)
+from .plots.changes import plot_transfer
+from .plots.diagnostics import plot_calibration, plot_kl, plot_null
+from .plots.series import plot_monitor, plot_parameters
 from .records import ChangePoint, Step
-from .single_test import kl_test
-from .streams import run_streams
+from .tools.against_fit import kl_test
+from .tools.choosing import alpha_for, alpha_sensitivity, plot_alpha_sensitivity, simulate_alarms
+from .tools.streams import run_streams
 from .transfer import MomentMatch, Restart
 
 __version__ = "0.1.0"

@@ -8,6 +8,7 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Apply
 from pytensor.scalar import ScalarType
+from pytensor.tensor import get_scalar_constant_value
 
 RETURNS_DATATREE = int(pm.__version__.split(".")[0]) >= 6
 
@@ -58,14 +59,10 @@ def joined_axis(node: Apply) -> tuple[int, int]:
     """The axis of a Join node and the position of its first operand."""
     if hasattr(node.op, "axis"):
         return node.op.axis, 0
-    return _constant_int(node.inputs[0]), 1
+    return int(get_scalar_constant_value(node.inputs[0])), 1
 
 
 def split_axis(node: Apply) -> int:
-    return node.op.axis if hasattr(node.op, "axis") else _constant_int(node.inputs[1])
-
-
-def _constant_int(variable: Any) -> int:
-    from pytensor.tensor import get_scalar_constant_value
-
-    return int(get_scalar_constant_value(variable))
+    return (
+        node.op.axis if hasattr(node.op, "axis") else int(get_scalar_constant_value(node.inputs[1]))
+    )

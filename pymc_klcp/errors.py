@@ -58,3 +58,16 @@ class Unreachable(DataError):
             "no parameter value that the prior allows could give these data. Check them, or "
             "widen the prior."
         )
+
+
+def named(error: Exception, period: object) -> Exception:
+    kind = DataError if isinstance(error, DataError) else ModelError
+    return kind(f"period {period}: {error}")
+
+
+@contextlib.contextmanager
+def naming(period: object) -> Iterator[None]:
+    try:
+        yield
+    except (DataError, ModelError) as error:
+        raise named(error, period) from None

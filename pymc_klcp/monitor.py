@@ -1,4 +1,4 @@
-"""The paper's algorithm, and the monitor that runs it."""
+"""The public class. The algorithm is in `method/loop.py`."""
 
 import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -7,43 +7,17 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from . import checkpoint
-from .detection.change_test import Verdict
+from .checkpoints import files
+from .data.splitting import split
 from .options import Options
-from .periods.period import Period
-from .periods.splitting import split
-from .posterior import LazyGenerator
-from .progress import progress_bar
-from .randomness import seed_from
+from .posteriors.randomness import seed_from
 from .records import ChangePoint, Step
 from .results import display, inference_data, misfit, tables
 from .results.view import View
-from .run import Run
-from .state import Method, State
+from .running.intake import read_baseline, take_baseline
+from .running.progress import progress_bar
+from .running.run import Run
 from .transfer.maps import MomentMatch, Transfer
-
-
-def advance(
-    method: Method, state: State, period: Period, rng: LazyGenerator, verdict: Verdict | None
-) -> tuple[State, Verdict]:
-    """Section 1.3: test the period, then update by Bayes' rule, or transfer to a new regime.
-
-    A closed form that tests many periods at once brings the `verdict` with it.
-    """
-    verdict = verdict or state.test(method, period, rng)
-    if state.held:
-        return state.wait(method, period, rng), verdict
-    if not verdict.alarm:
-        return state.absorb(method, period, rng), verdict
-
-    start = state.locate(method, [period], verdict.window, rng)
-    if cleared := state.under_a_better_prior(method, period, start, rng):
-        state, verdict = cleared
-        return state.absorb(method, period, rng), verdict
-    is_lone = start.back == 0 or verdict.one_period_p_value <= method.test.alpha
-    if is_lone and method.confirm:
-        return state.hold(period, verdict.p_value), verdict
-    return state.change(method, [period], start, verdict.p_value, rng), verdict
 
 
 class SequentialKLMonitor:
@@ -161,7 +135,7 @@ class SequentialKLMonitor:
         >>> monitor.fit([8, 31, 15, 42, 11, 25, 6, 36, 19, 28, 9, 22]).update(44).changed
         False
         """
-        self._run.fit(self._run.read_baseline(data, by), idata)
+        take_baseline(self._run, read_baseline(self._run, data, by), idata)
         return self
 
     def update(self, data: Any, label: Hashable = None) -> Step:
@@ -171,7 +145,7 @@ class SequentialKLMonitor:
         a bare value or array where one observed variable is all that varies. `label` defaults to
         the number of periods so far.
         """
-        for _ in self._run.feed(advance, iter([(label, data)]), read_ahead=False):
+        for _ in self._run.feed(iter([(label, data)]), read_ahead=False):
             pass
         return self._run.history.records[-1].step()
 
@@ -183,7 +157,7 @@ class SequentialKLMonitor:
         """
         periods, total = split(data, by)
         with progress_bar("periods", total, self._run.options.progressbar) as report:
-            for done in self._run.feed(advance, periods, read_ahead=total is not None):
+            for done in self._run.feed(periods, read_ahead=total is not None):
                 report(done, len(self._run.changes))
         return self
 
@@ -262,7 +236,7 @@ class SequentialKLMonitor:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a checkpoint. An older file at `path` stays whole until the new one is."""
-        checkpoint.save(self._run, path)
+        files.save(self._run, path)
 
     @classmethod
     def load(
@@ -274,7 +248,7 @@ class SequentialKLMonitor:
         sampler: Callable[..., Any] | None = None,
     ) -> "SequentialKLMonitor":
         """Resume from a checkpoint. A file holds no code, so pass your own functions again."""
-        return cls._of(checkpoint.load(path, model, transfer, sampler))
+        return cls._of(files.load(path, model, transfer, sampler))
 
     def __repr__(self) -> str:
         return display.as_text(self._run.options, self._run.history, self.change_points)

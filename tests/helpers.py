@@ -1,11 +1,32 @@
+import functools
+
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
 
 import pymc_klcp as klcp
+from pymc_klcp.models import compile_once
+
+_COMPILED = {}
+
+
+def shared(build):
+    """A model that no test edits, so that each process builds and compiles it once."""
+
+    @functools.wraps(build)
+    @functools.cache
+    def cached(*arguments, **options):
+        model = build(*arguments, **options)
+        _COMPILED[id(model)] = functools.cache(lambda: compile_once(model))
+        return model
+
+    cached.unshared = build
+    return cached
 
 
 def monitor_of(model, **options):
+    model = _COMPILED[id(model)]() if id(model) in _COMPILED else model
     return klcp.SequentialKLMonitor(model, **{"random_seed": 1, "progressbar": False} | options)
 
 
@@ -13,6 +34,7 @@ def starts(monitor):
     return [point.start for point in monitor.change_points]
 
 
+@shared
 def normal_model(unit=1.0):
     with pm.Model() as model:
         mu = pm.Normal("mu", 0, 10 * unit)
@@ -25,6 +47,7 @@ def normal_family():
     return klcp.families.NormalInverseGamma(0, 0.05, 2, 2)
 
 
+@shared
 def regression_model(size=2, likelihood="normal", prior_sd=3.0):
     with pm.Model(coords={"feature": [f"x{at}" for at in range(size)]}) as model:
         design = pm.Data("X", np.zeros((3, size)), dims=("row", "feature"))
@@ -87,3 +110,28 @@ def assert_same_posterior(ours, reference, names):
     for name in names:
         draws = flat(reference[name])
         assert_moments(ours[name], draws.mean(axis=0), draws.std(axis=0), effective=300)
+
+
+@shared
+def coin_model():
+    with pm.Model() as model:
+        pm.Bernoulli("y", pm.Beta("p", 1, 1), observed=[0])
+    return model
+
+
+def idata_of(**draws):
+    if int(az.__version__[0]) >= 1:
+        return az.from_dict({"posterior": draws})
+    return az.from_dict(posterior=draws)
+
+
+def kl_under_the_prior(model, data, **options):
+    run = monitor_of(model, **options)._run
+    period = run.source.read(data, 0, None)
+    return run.state.regime.prior.null([period], np.random.default_rng(0)).observed.kl[0]
+
+
+def as_function(values):
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu", 0, 10), pm.HalfNormal("sigma", 3), observed=values)
+    return model

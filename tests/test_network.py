@@ -50,6 +50,7 @@ def test_the_simulator_matches_the_log_probability(rng):
     assert stats.chisquare(counts, expected).pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_pm_sample_works_on_it_and_agrees_with_the_monitor():
     data = klcp.datasets.simulate_network(
         [[-2, 0.5], [-0.3, -1.5]], periods=3, n_bins=100, random_seed=1
@@ -60,6 +61,7 @@ def test_pm_sample_works_on_it_and_agrees_with_the_monitor():
     assert_same_posterior(monitor.posterior, reference_fit(whole).posterior, ["beta"])
 
 
+@pytest.mark.slow
 def test_seven_neurons_show_a_planted_change_and_their_connections(rng):
     before = rng.uniform(0, 0.15, (7, 7)) - 3.5 * np.eye(7)
     after = before.copy()

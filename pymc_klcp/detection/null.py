@@ -1,12 +1,13 @@
 """Tail probabilities of the data under a window's posterior-predictive null."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import bdtr, bdtrc
 
+from ..data.period import Period
 from .statistic import Scores
 
 _CLEAR = 0.01  # the chance of each kind of wrong early stop, for a p-value right at the level
@@ -33,6 +34,37 @@ class Null:
     simulate: Callable[[int], Scores]
     outcomes: tuple[Scores, np.ndarray] | None = None
     """Every possible outcome with its probability, where they are few enough to list."""
+
+
+class Scan(NamedTuple):
+    """Exact tail probabilities for a block of periods, as (periods, windows)."""
+
+    kl: np.ndarray
+    sizes: np.ndarray
+    """The number of values in each window; 0 where the regime is too young for it."""
+    kl_tail: np.ndarray
+    surprise_tail: np.ndarray
+    too_good_tail: np.ndarray
+
+
+class Testable(Protocol):
+    """What the test asks of a posterior."""
+
+    @property
+    def dimension(self) -> int:
+        """The number of free parameters."""
+
+    @property
+    def blur(self) -> float:
+        """How much Monte Carlo noise weakens the correlation between windows."""
+
+    def null(self, periods: Sequence[Period], rng: np.random.Generator) -> Null:
+        """The statistic for these periods together, and its posterior-predictive null."""
+
+    def scan(
+        self, anchors: Sequence[Any], coming: Sequence[Period], lengths: Sequence[int]
+    ) -> tuple[Scan, Iterator[Any]] | None:
+        """All windows of many periods, and the posterior after each; None with no exact null."""
 
 
 def tail_probabilities(

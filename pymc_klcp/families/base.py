@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.random import Generator
 
-from ..detection.null import Null
+from ..data.period import Period
+from ..data.schema import Field
+from ..detection.null import Null, Scan
 from ..detection.statistic import Scores, joined_scores
-from ..periods.period import Period
-from ..periods.schema import Field
-from ..posterior import Draws, Scan
+from ..posteriors.protocols import Draws
 from ..transfer.maps import Reset
 from ..transfer.prior import show
 

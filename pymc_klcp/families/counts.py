@@ -9,12 +9,12 @@ from numpy.random import Generator
 from scipy import stats
 from scipy.special import betaln, gammaln
 
+from ..data.period import Period
+from ..data.schema import Field
 from ..detection.null import Null
 from ..detection.statistic import Scores
 from ..errors import DataError
-from ..periods.period import Period
-from ..periods.schema import Field
-from ..posterior import Draws
+from ..posteriors.protocols import Draws
 from ..transfer.prior import Prior
 from .base import ConjugateFamily, Data, positive
 from .special import log1p_gap, log_gamma_gap

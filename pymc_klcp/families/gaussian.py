@@ -11,10 +11,10 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import gammaln
 
+from ..data.period import Period
 from ..detection.null import Null
 from ..detection.statistic import Scores
-from ..periods.period import Period
-from ..posterior import Draws
+from ..posteriors.protocols import Draws
 from ..transfer.maps import Reset
 from .base import ConjugateFamily, Data, joined
 from .special import log1p_gap, log_gamma_gap

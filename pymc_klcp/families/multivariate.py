@@ -7,8 +7,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from ..periods.schema import Field
-from ..posterior import Draws
+from ..data.schema import Field
+from ..posteriors.protocols import Draws
 from ..transfer.prior import Prior, show
 from .base import positive
 from .gaussian import Gaussian, GaussianFamily

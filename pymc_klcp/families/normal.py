@@ -9,9 +9,9 @@ import pymc as pm
 from numpy.random import Generator
 from scipy import stats
 
-from ..detection.null import Null
-from ..periods.period import Period
-from ..posterior import Draws, Scan
+from ..data.period import Period
+from ..detection.null import Null, Scan
+from ..posteriors.protocols import Draws
 from ..transfer.maps import Reset
 from ..transfer.prior import show
 from .base import ConjugateFamily, Data, positive

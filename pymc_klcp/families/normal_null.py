@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import betainc, betaincinv, digamma
 
-from ..posterior import Scan
+from ..detection.null import Scan
 from .special import log1p_gap, log_gamma_gap
 
 _GRID = np.log(1.15)

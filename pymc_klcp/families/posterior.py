@@ -8,23 +8,21 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from ..detection.null import Null
-from ..errors import DataError, ForeignDraws, ModelError
-from ..given_fit import check_observed, disagreement, draws_in, effective_draws
-from ..labelled import as_dataset
+from ..data.period import Period, position_after
+from ..data.schema import Schema, without_partial_rows
+from ..detection.null import Null, Scan
+from ..errors import ForeignDraws, ModelError
 from ..options import Options
-from ..periods.period import Period, position_after
-from ..periods.schema import Schema, without_partial_rows
-from ..posterior import Draws, Layout, LazyGenerator, Scan
+from ..posteriors.given_fit import check_observed, disagreement, draws_in, effective_draws
+from ..posteriors.labelled import as_dataset
+from ..posteriors.protocols import Draws, Layout, LazyGenerator, Source
 from ..transfer.maps import Reset
 from .base import ConjugateFamily, joined
 
 
-class FamilySource:
-    is_ready = True
-
+class FamilySource(Source):
     def __init__(self, family: ConjugateFamily, count: int) -> None:
-        self.family, self.count = family, count
+        self.family, self.count, self.engine = family, count, self
         self.has_exact_null = family._has_exact_null
         self._schema = Schema(family._fields())
         draws = family._draw(family._first_state(), 1, np.random.default_rng(0))
@@ -32,10 +30,6 @@ class FamilySource:
         discrete = ("y",) if family.discrete else ()
         self.layout = Layout(tuple(draws), ("y",), discrete, family._dims, family._coords, ("y",))
         self._warned: set[str] = set()
-
-    @property
-    def engine(self) -> "FamilySource":
-        return self
 
     def prior(self, rng: LazyGenerator) -> "FamilyPosterior":
         state = self.family._first_state()
@@ -48,12 +42,6 @@ class FamilySource:
         data = self._schema.read(raw)
         data["y"] = without_partial_rows("y", data["y"], data["y"].ndim - 1, self._warned)
         return self._schema.period(self.family._prepare(data, previous), label, position)
-
-    def own_data(self) -> tuple[Any, dict[str, Any]]:
-        raise DataError("A family holds no data. Pass the baseline, as in fit(data).")
-
-    def in_own_terms(self, idata: Any) -> Any:
-        return idata
 
     def read_covariates(self, raw: Any, previous: Period | None) -> Period:
         like = previous.data if previous else {}

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from ..data.period import Period, position_after
+from ..data.schema import Field
 from ..errors import DataError
-from ..periods.period import Period, position_after
-from ..periods.schema import Field
-from ..posterior import Draws
+from ..posteriors.protocols import Draws
 from ..transfer.maps import Reset
 from ..transfer.prior import Prior, show
 from .base import Data, positive

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..detection.change_test import NULL_SAMPLE
-from ..posterior import Draws, Layout
+from ..detection.assessment import NULL_SAMPLE
+from ..posteriors.protocols import Draws, Layout
 from .history import Digest, Record
 
 QUANTILES = np.array([0.005, 0.025, 0.055, 0.25, 0.5, 0.75, 0.945, 0.975, 0.995])

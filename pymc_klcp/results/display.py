@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from html import escape
 
-from ..changes import Change
+from ..method.changes import Change
 from ..options import Options
 from ..records import ChangePoint
 from .history import History

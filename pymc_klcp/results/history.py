@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..detection.change_test import Verdict
-from ..periods.period import Period
-from ..posterior import Posterior
+from ..data.period import Period
+from ..detection.assessment import Verdict
+from ..posteriors.protocols import Posterior
 from ..records import ChangePoint, Step
 
 

@@ -10,9 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from .. import _compat
-from ..labelled import as_dataset, labelled
-from ..posterior import Draws, Layout, Posterior
-from ..randomness import Purpose
+from ..posteriors.labelled import as_dataset, labelled
+from ..posteriors.protocols import Draws, Layout, Posterior
+from ..posteriors.randomness import Purpose
 from .digest import QUANTILES, STATISTICS, null_sample
 from .view import View
 

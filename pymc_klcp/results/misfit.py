@@ -3,12 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from ..baseline import lessons_of
-from ..cautions import has_too_many_alarms
 from ..detection.learned import Experience
 from ..detection.stretch import ratios_of_bins
 from ..detection.windows import window_lengths
-from ..randomness import Purpose
+from ..method.learning import lessons_of
+from ..posteriors.randomness import Purpose
 from .view import View
 
 _RUN = 16  # periods, about as many as a small shift needs
@@ -28,7 +27,7 @@ def _in_hindsight(view: View, rng: np.random.Generator) -> Experience:
     """What a learned null would make of the run, regime by regime."""
     state, lookback, lessons = view.state, view.options.lookback, []
     regimes = [(view.records[span.first : span.last + 1], span.posterior) for span in view.spans()]
-    if has_too_many_alarms(state, len(view.records), view.options.alpha):
+    if state.has_too_many_alarms(len(view.records), view.options.alpha):
         # Regimes that short would hide the very misfit that cut them.
         periods = [record.period for record in view.records if record.period.size]
         regimes = [(view.records, view.first_prior(rng).absorb(periods, lambda: rng))]

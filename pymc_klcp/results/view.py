@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..changes import Change
-from ..labelled import as_dataset, without_added_rows
+from ..data.period import Period
+from ..method.changes import Change
+from ..method.state import State
 from ..options import Options
-from ..periods.period import Period
-from ..posterior import Draws, Layout, Posterior
-from ..randomness import Purpose, generator
+from ..posteriors.labelled import as_dataset, without_added_rows
+from ..posteriors.protocols import Draws, Layout, Posterior
+from ..posteriors.randomness import Purpose, generator
 from ..records import ChangePoint
-from ..state import State
 from ..transfer.maps import Reset, resets
 from .digest import digest
 from .history import Digest, History, Record

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..given_fit import disagreement
+from ..posteriors.given_fit import disagreement
 from .cloud import Cloud
 from .moves import rejuvenate
 from .targets import Target

@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from ..data.period import Period, PeriodLog
 from ..detection.null import Null
 from ..errors import ForeignDraws, ModelError
-from ..given_fit import check_observed, effective_draws
-from ..graph.blocks import Block
-from ..graph.model_graph import ModelGraph
-from ..graph.refit import regime_model
-from ..labelled import as_dataset
-from ..periods.period import Period, PeriodLog
-from ..posterior import Draws, Layout, LazyGenerator
+from ..evaluation.blocks import Block
+from ..evaluation.model_graph import ModelGraph
+from ..posteriors.given_fit import check_observed, effective_draws
+from ..posteriors.labelled import as_dataset
+from ..posteriors.protocols import Draws, Layout, LazyGenerator
 from ..transfer.maps import Reset
 from ..transfer.prior import RegimePrior
 from . import matching
@@ -24,6 +23,7 @@ from .adopting import moves_away, resized
 from .cloud import Cloud, log_mean_exp
 from .fitting import fit, posterior_target, prior_cloud
 from .nuts import cloud_from
+from .refit import regime_model
 from .replicates import replicate_null, scoring_draws
 
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..data.period import Period, PeriodLog
 from ..errors import ModelError, Unreachable
-from ..graph.model_graph import ModelGraph
-from ..periods.period import Period, PeriodLog
+from ..evaluation.model_graph import ModelGraph
 from ..transfer.prior import RegimePrior
 from .cloud import Cloud
 from .laplace import laplace_cloud, spread_of

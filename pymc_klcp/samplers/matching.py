@@ -7,9 +7,9 @@ import numpy as np
 from pymc.printing import str_for_dist
 
 from ..errors import ModelError
-from ..graph.model_graph import ModelGraph
-from ..graph.parameters import Parameter
-from ..graph.priors import kept_columns
+from ..evaluation.model_graph import ModelGraph
+from ..evaluation.parameters import Parameter
+from ..evaluation.priors import kept_columns
 from ..transfer.maps import Reset
 from ..transfer.prior import Prior, RegimePrior, show
 from ..transfer.registry import MATCHERS

@@ -14,8 +14,8 @@ import xarray as xr
 
 from .._compat import group
 from ..errors import ModelError
-from ..given_fit import draws_in, effective_draws
-from ..graph.parameters import ParameterSpace
+from ..evaluation.parameters import ParameterSpace
+from ..posteriors.given_fit import draws_in, effective_draws
 from .cloud import Cloud
 
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..data.period import Period
 from ..detection.null import Null
 from ..detection.statistic import Scores, joined_scores, score
-from ..graph.blocks import chunks
-from ..graph.model_graph import ModelGraph
-from ..periods.period import Period
+from ..evaluation.blocks import chunks
+from ..evaluation.model_graph import ModelGraph
 from .cloud import Cloud, normalised
 
 _KEPT_ENTRIES = 2**23

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from ..data.columns import find
 from ..errors import ModelError
-from ..periods.columns import find
 
 
 class Reset(NamedTuple):

@@ -1,0 +1,135 @@
+"""A graph of objects as JSON and two flat arrays. Reading it runs no code from the file.
+
+The tags below, and the names of their classes' fields, are the file format. Changing one needs a
+new format version and a migration. A field that an older format lacks takes its default.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ..data.period import Period, PeriodLog
+from ..detection.assessment import Verdict
+from ..detection.learned import Experience, LearnedNull, Lesson
+from ..families.gaussian import Gaussian
+from ..families.posterior import FamilyPosterior
+from ..method.changes import Change
+from ..method.regime import Regime
+from ..method.rope import Reference
+from ..method.state import Baseline, Held, State
+from ..records import ChangePoint
+from ..results.history import Digest, Record
+from ..samplers.cloud import Cloud
+from ..samplers.draws import DrawsPosterior
+from ..transfer.maps import MomentMatch, Restart
+from ..transfer.prior import Prior, RegimePrior
+from . import user_values
+
+CLASSES: dict[str, Any] = {
+    "baseline": Baseline,
+    "change": Change,
+    "change_point": ChangePoint,
+    "cloud": Cloud,
+    "digest": Digest,
+    "draws_posterior": DrawsPosterior,
+    "experience": Experience,
+    "family_posterior": FamilyPosterior,
+    "gaussian": Gaussian,
+    "held": Held,
+    "learned_null": LearnedNull,
+    "lesson": Lesson,
+    "moment_match": MomentMatch,
+    "period": Period,
+    "period_log": PeriodLog,
+    "record": Record,
+    "reference": Reference,
+    "regime": Regime,
+    "regime_prior": RegimePrior,
+    "restart": Restart,
+    "state": State,
+    "verdict": Verdict,
+}
+_TAGS = {kind: tag for tag, kind in CLASSES.items()}
+_FIELDS = {
+    kind: getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
+    for kind in CLASSES.values()
+}
+
+
+class Encoder:
+    """Each object is written once, as [tag, content], and is referred to as [its number]."""
+
+    def __init__(self, engine: Any) -> None:
+        self.objects: list[list] = []
+        self._engine = engine
+        self._numbers: dict[int, tuple[int, Any]] = {}
+        self._arrays: dict[str, list[np.ndarray]] = {
+            "floats": [np.zeros(0)],
+            "integers": [np.zeros(0, int)],
+        }
+        self._lengths = dict.fromkeys(self._arrays, 0)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {name: np.concatenate(parts) for name, parts in self._arrays.items()}
+
+    def __call__(self, value: Any) -> Any:
+        if value is None or type(value) in (bool, int, float, str):
+            return value
+        if id(value) not in self._numbers:
+            self.objects.append(self._entry(value))
+            # Holding the value keeps its id from passing to another object.
+            self._numbers[id(value)] = len(self.objects) - 1, value
+        return [self._numbers[id(value)][0]]
+
+    def _entry(self, value: Any) -> list:
+        kind = type(value)
+        if value is self._engine:
+            return ["engine", None]
+        if kind in _TAGS:
+            return [_TAGS[kind], {name: self(getattr(value, name)) for name in _FIELDS[kind]}]
+        if kind in (list, tuple):
+            return [kind.__name__, [self(item) for item in value]]
+        if isinstance(value, dict):
+            return ["dict", [[self(key), self(item)] for key, item in value.items()]]
+        if kind is np.ndarray and value.dtype.kind in "biuf":
+            store, dtype = ("floats", float) if value.dtype.kind == "f" else ("integers", np.int64)
+            self._arrays[store].append(value.astype(dtype).ravel())
+            self._lengths[store] += value.size
+            return ["array", [value.dtype.name, value.shape, self._lengths[store] - value.size]]
+        if kind is Prior:
+            return ["prior", [value.distribution, self(value.parameters)]]
+        tag, parts = user_values.take_apart(value)
+        return [tag, [self(part) for part in parts]]
+
+
+class Decoder:
+    def __init__(self, objects: list[list], arrays: dict[str, np.ndarray]) -> None:
+        self.engine: Any = None
+        self._objects, self._arrays = objects, arrays
+        self._built: dict[int, Any] = {}
+
+    def __call__(self, value: Any) -> Any:
+        if not isinstance(value, list):
+            return value
+        if value[0] not in self._built:
+            self._built[value[0]] = self._build(*self._objects[value[0]])
+        return self._built[value[0]]
+
+    def _build(self, tag: str, content: Any) -> Any:
+        if tag == "engine":
+            return self.engine
+        if tag in CLASSES:
+            return CLASSES[tag](**{name: self(item) for name, item in content.items()})
+        if tag == "dict":
+            return {self(key): self(item) for key, item in content}
+        if tag == "array":
+            dtype, shape, first = np.dtype(content[0]), content[1], content[2]
+            store = self._arrays["floats" if dtype.kind == "f" else "integers"]
+            return store[first : first + int(np.prod(shape))].astype(dtype).reshape(shape)
+        parts = [self(item) for item in content]
+        if tag in ("list", "tuple"):
+            return parts if tag == "list" else tuple(parts)
+        if tag == "prior":
+            return Prior(parts[0], **parts[1])
+        return user_values.BUILDERS[tag](*parts)

@@ -1,0 +1,1 @@
+"""A model's graphs as batched densities, gradients and simulators."""

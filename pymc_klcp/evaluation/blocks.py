@@ -1,0 +1,155 @@
+"""Periods stacked into blocks that are scored and simulated in bounded memory."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from .likelihood import Likelihood
+from .lowering.looping import Randomness, batch_shape, core_shape
+from .lowering.program import BoundProgram
+
+Values = dict[str, np.ndarray]
+"""Each observed variable as (replicates, periods, rows, ...)."""
+
+_CACHE_SIZED = 2**16
+_MATRIX_SIZED = 2**20
+
+
+def chunks(length: int, width: float, budget: int) -> Iterator[slice]:
+    step = max(1, int(budget // max(width, 1)))
+    return (slice(first, first + step) for first in range(0, length, step))
+
+
+class Block:
+    """Data with a leading axis of periods, all of one shape."""
+
+    def __init__(self, likelihood: Likelihood, data: dict[str, np.ndarray]) -> None:
+        self._likelihood, self._split = likelihood, likelihood.space.split
+        outcomes = likelihood.outcomes.values()
+        self._periods = len(next(iter(data.values())))
+        inputs = likelihood.inputs_for(data, leading=1)
+        self.observed: Values = {o.name: inputs.pop(o.value.name)[None] for o in outcomes}
+        self._present = {o.name: inputs[o.present.name] for o in outcomes}
+        if self._periods == 1:  # without a batch axis, indexing and products take a faster path
+            inputs = {k: v[0] if np.ndim(v) else v for k, v in inputs.items()}
+        self._inputs = inputs
+        self.size = sum(values.size for values in self.observed.values())
+        self._work = sum(
+            self.observed[o.name].size / getattr(o.rv.owner.op, "values_per_term", 1)
+            for o in outcomes
+        )
+        self._bound: dict[tuple, BoundProgram] = {}
+
+    def _program(self, *key: str) -> BoundProgram:
+        if key not in self._bound:
+            kind, name = key
+            likelihood = self._likelihood
+            program = (
+                likelihood.kernels[name][1]
+                if kind == "kernel" and likelihood.kernels
+                else likelihood.simulators[name]
+            )
+            self._bound[key] = program.bind(self._inputs)
+        return self._bound[key]
+
+    def _named(self, values: Values, index: tuple) -> dict[str, np.ndarray]:
+        outcomes = self._likelihood.outcomes
+        return {outcomes[name].value.name: array[index] for name, array in values.items()}
+
+    def simulate(self, points: np.ndarray, rng: np.random.Generator) -> Values:
+        """One replicate for each point."""
+        given, values = self._split(points[:, None]), {}
+        randomness = Randomness(rng, (len(points), self._periods))
+        for name, outcome in self._likelihood.outcomes.items():
+            [drawn] = self._program("simulator", name)(given, randomness)
+            shape = (len(points), *self.observed[name].shape[1:])
+            values[name] = given[outcome.value.name] = np.broadcast_to(drawn, shape)
+        return values
+
+    def scorer(self, points: np.ndarray) -> Callable[[Values], np.ndarray]:
+        """A function from replicates to their log-likelihoods, as (replicates, points)."""
+        with np.errstate(all="ignore"):
+            kernels = self._kernels(points)
+
+        def score(values: Values) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                if kernels is None:
+                    result = self.score_generically(points, values)
+                else:
+                    parts = [kernel(self._seen(name, values[name])) for name, kernel in kernels]
+                    result = functools.reduce(np.add, parts)
+            return np.where(np.isfinite(result), result, -np.inf)
+
+        return score
+
+    def _seen(self, name: str, values: np.ndarray) -> np.ndarray:
+        present = self._present[name]
+        flat = values.reshape(len(values), present.size, *values.shape[1 + present.ndim :])
+        flat = flat if present.all() else flat[:, present.ravel()]
+        return flat if flat.ndim > 2 else flat.astype(float, copy=False)
+
+    def _kernels(self, points: np.ndarray) -> list[tuple[str, Callable]] | None:
+        if self._likelihood.kernels is None:
+            return None
+        given, kernels = self._split(points[:, None]), []
+        for name, (kernel, _, ndims) in self._likelihood.kernels.items():
+            present = self._present[name]
+            if not present.any():
+                continue
+            arguments = [
+                _by_draw_and_value(value, ndim, len(points), present)
+                for value, ndim in zip(self._program("kernel", name)(given), ndims, strict=True)
+            ]
+            if (score := kernel(*arguments)) is None:
+                return None
+            kernels.append((name, score))
+        return kernels or None
+
+    @functools.cached_property
+    def _generic(self) -> BoundProgram:
+        return self._likelihood.total.bind(self._inputs)
+
+    def score_generically(self, points: np.ndarray, values: Values) -> np.ndarray:
+        count = len(next(iter(values.values())))
+        result = np.empty((count, len(points)))
+        for draws in chunks(len(points), self._work * min(count, 8), _CACHE_SIZED):
+            given = self._split(points[draws, None])
+            width = self._work * len(points[draws])
+            for replicates in chunks(count, width, _CACHE_SIZED):
+                [total] = self._generic(given | self._named(values, (replicates, None)))
+                target = result[replicates, draws]
+                target[:] = np.broadcast_to(total, (*target.shape, self._periods)).sum(axis=-1)
+        return result
+
+    def log_likelihood(self, points: np.ndarray) -> np.ndarray:
+        parts = chunks(len(points), self._work, _MATRIX_SIZED // 4)
+        return np.concatenate([self.scorer(points[part])(self.observed)[0] for part in parts])
+
+    @functools.cached_property
+    def _gradient(self) -> BoundProgram:
+        assert self._likelihood.gradient is not None
+        index = (0, 0) if self._periods == 1 else (0,)
+        return self._likelihood.gradient.bind(self._inputs | self._named(self.observed, index))
+
+    def gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        density, slope = np.empty(len(points)), np.empty(points.shape)
+        for part in chunks(len(points), self._work, _CACHE_SIZED):
+            batch = (len(points[part]), self._periods)
+            total, *slopes = self._gradient(self._split(points[part, None]))
+            density[part] = np.broadcast_to(total, batch).sum(axis=1)
+            slope[part] = self._likelihood.space.join(slopes, batch).sum(axis=1)
+        return np.where(np.isfinite(density), density, -np.inf), slope
+
+
+def _by_draw_and_value(value: np.ndarray, ndim: int, draws: int, present: np.ndarray) -> np.ndarray:
+    """A parameter as (draws, values seen, ...), or as (draws, 1, ...) if all values share it."""
+    value = np.asarray(value, dtype=float)
+    batch, core = batch_shape(value, ndim), core_shape(value, ndim)
+    value = value.reshape((1,) * (2 - len(batch)) + batch + core)
+    own = core[present.ndim - 1 :]
+    if math.prod(value.shape[1 : 1 + present.ndim]) == 1:
+        return np.broadcast_to(value.reshape(len(value), 1, *own), (draws, 1, *own))
+    value = np.broadcast_to(value, (draws, *present.shape, *own)).reshape(draws, -1, *own)
+    return value if present.all() else value[:, present.ravel()]

@@ -1,0 +1,1 @@
+"""Tuned scoring of replicates against draws, for particular likelihoods."""

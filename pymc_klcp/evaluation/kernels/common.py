@@ -1,0 +1,183 @@
+"""Tuned scoring of replicates against draws, for the common likelihoods.
+
+A kernel takes each parameter as (draws, values), or as (draws, 1) where it is the same for all
+values. It returns a function from replicates, (replicates, values), to their log-likelihoods,
+(replicates, draws). It returns None to leave that case to the generic graph.
+"""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.tensor.elemwise import DimShuffle
+from scipy.special import gammaln
+
+from ..lowering.elementwise import softplus
+
+Score = Callable[[np.ndarray], np.ndarray]
+Kernel = Callable[..., Score | None]
+
+
+def _total(term: np.ndarray, count: int) -> np.ndarray:
+    return term[:, 0] * count if term.shape[1] == 1 else term.sum(axis=1)
+
+
+def _product(statistic: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    if weights.shape[1] == 1:
+        return statistic.sum(axis=1, keepdims=True) * weights[:, 0]
+    return statistic @ weights.T
+
+
+def _linear(
+    statistics: Callable[[np.ndarray], tuple[np.ndarray, ...]],
+    weights: list[np.ndarray],
+    normaliser: np.ndarray,
+    base: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> Score | None:
+    """An exponential family: a matrix product over sufficient statistics."""
+    if not all(np.isfinite(array.sum()) for array in [*weights, normaliser]):
+        return None
+
+    def score(values: np.ndarray) -> np.ndarray:
+        result = sum(
+            map(_product, statistics(values), weights), -_total(normaliser, values.shape[1])
+        )
+        return result if base is None else result + base(values).sum(axis=1, keepdims=True)
+
+    return score
+
+
+def _normal(mu: np.ndarray, sigma: np.ndarray) -> Score | None:
+    constant = np.log(sigma) + 0.5 * np.log(2 * np.pi)
+    precision = sigma**-2.0
+
+    def score(values: np.ndarray) -> np.ndarray:
+        count = values.shape[1]
+        if mu.shape[1] == 1 == sigma.shape[1]:
+            mean = values.mean(axis=1, keepdims=True)
+            squares = ((values - mean) ** 2).sum(axis=1, keepdims=True)
+            fit = (squares + count * (mean - mu[:, 0]) ** 2) * precision[:, 0]
+        elif len(values) == 1:
+            fit = _total(np.square(values - mu) * precision, count)[None]
+        else:
+            # Centring keeps the expanded square accurate when the mean dwarfs the noise.
+            centre = mu[np.argmax(precision[:, 0])]
+            gap, offset = values - centre, mu - centre
+            pull = offset * precision
+            fit = _product(gap**2, precision) - 2 * _product(gap, pull)
+            fit += _total(offset * pull, count)
+        return -0.5 * fit - _total(constant, count)
+
+    return score
+
+
+def _lognormal(mu: np.ndarray, sigma: np.ndarray) -> Score | None:
+    normal = _normal(mu, sigma)
+    return normal and (lambda y: normal(np.log(y)) - np.log(y).sum(axis=1, keepdims=True))
+
+
+def _bernoulli(logit: np.ndarray) -> Score | None:
+    return _linear(lambda y: (y,), [logit], softplus(logit))
+
+
+def _binomial(n: np.ndarray, logit: np.ndarray) -> Score | None:
+    if (n != n[0]).any():
+        return None
+    trials = n[0]
+    return _linear(
+        lambda y: (y,),
+        [logit],
+        trials * softplus(logit),
+        lambda y: gammaln(trials + 1) - gammaln(y + 1) - gammaln(trials - y + 1),
+    )
+
+
+def _poisson(mu: np.ndarray) -> Score | None:
+    return _linear(lambda y: (y,), [np.log(mu)], mu, lambda y: -gammaln(y + 1))
+
+
+def _negative_binomial(n: np.ndarray, logit: np.ndarray) -> Score | None:
+    rest = _linear(
+        lambda y: (y,),
+        [-softplus(logit)],
+        n * softplus(-logit) + gammaln(n),
+        lambda y: -gammaln(y + 1),
+    )
+    if rest is None or n.shape[1] > 1:
+        return None
+
+    def score(values: np.ndarray) -> np.ndarray:
+        distinct, codes = np.unique(values, return_inverse=True)
+        cells = codes.reshape(values.shape) + len(distinct) * np.arange(len(values))[:, None]
+        counts = np.bincount(cells.ravel(), minlength=len(values) * len(distinct))
+        return rest(values) + counts.reshape(len(values), -1) @ gammaln(n + distinct).T
+
+    return score
+
+
+def _exponential(scale: np.ndarray) -> Score | None:
+    return _linear(lambda y: (y,), [-1 / scale], np.log(scale))
+
+
+def _gamma(shape: np.ndarray, scale: np.ndarray) -> Score | None:
+    normaliser = gammaln(shape) + shape * np.log(scale)
+    return _linear(lambda y: (np.log(y), y), [shape - 1, -1 / scale], normaliser)
+
+
+def _student_t(nu: np.ndarray, mu: np.ndarray, sigma: np.ndarray) -> Score | None:
+    from . import student_t  # Numba is slow to import
+
+    if nu.shape[1] > 1:
+        return None
+    constant = gammaln((nu + 1) / 2) - gammaln(nu / 2) - 0.5 * np.log(nu * np.pi) - np.log(sigma)
+    slope = 1 / (sigma * np.sqrt(nu))
+    by_row = functools.cache(lambda: (np.array(mu.T, order="C"), np.array(slope.T, order="C")))
+
+    def score(values: np.ndarray) -> np.ndarray:
+        values = np.array(values, order="C")
+        if len(values) == 1 == slope.shape[1]:
+            centre = np.ascontiguousarray(np.broadcast_to(mu, (len(mu), values.shape[1]))).view()
+            centre.flags.writeable = False  # Numba would compile again for each kind of array
+            sums = student_t.for_one_replicate(values[0], centre, slope[:, 0].copy())[None]
+        else:
+            sums = student_t.for_many_replicates(values, *by_row())
+        return _total(constant, values.shape[1]) - (nu[:, 0] + 1) / 2 * sums
+
+    return score
+
+
+KERNELS: dict[str, Kernel] = {
+    "NormalRV": _normal,
+    "LogNormalRV": _lognormal,
+    "BernoulliRV": _bernoulli,
+    "BinomialRV": _binomial,
+    "PoissonRV": _poisson,
+    "NegBinomialRV": _negative_binomial,
+    "ExponentialRV": _exponential,
+    "GammaRV": _gamma,
+    "StudentTRV": _student_t,
+}
+
+
+def recognise(rv: Variable) -> tuple[Kernel, list[Variable]] | None:
+    """The kernel for an observed variable, and the graphs of its arguments."""
+    op = rv.owner.op
+    kernel = getattr(op, "score_kernel", None) or KERNELS.get(type(op).__name__)
+    if kernel is None:
+        return None
+    parameters = list(op.dist_params(rv.owner))
+    if kernel in (_bernoulli, _binomial, _negative_binomial):
+        parameters[-1] = _logit(parameters[-1])
+    return kernel, parameters
+
+
+def _logit(probability: Variable) -> Variable:
+    """Read the log-odds from the graph if they are there, since a sigmoid saturates."""
+    node = probability.owner
+    if node and (isinstance(node.op, DimShuffle) or type(node.op).__name__ == "ViewOp"):
+        return node.op(_logit(node.inputs[0]))
+    if node and type(getattr(node.op, "scalar_op", None)).__name__ == "Sigmoid":
+        return node.inputs[0]
+    return pt.log(probability) - pt.log1p(-probability)

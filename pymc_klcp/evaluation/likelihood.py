@@ -1,0 +1,152 @@
+"""The likelihood of one period, as graphs whose data are inputs."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph.basic import Variable
+
+from ..errors import ModelError
+from .gradients import gradient_program, stabilised
+from .kernels.common import Kernel, recognise
+from .lowering.program import Program
+from .parameters import ParameterSpace
+from .surgery import depends_on, frozen, placeholder, substitute
+from .template import Template
+
+
+@dataclass
+class Outcome:
+    """An observed variable. Its first axis is always its rows, added if the user has none."""
+
+    name: str
+    rv: Variable
+    value: Variable
+    present: Variable
+    rows: Variable
+    pointwise: Variable
+    example: np.ndarray
+    has_added_rows: bool
+    support_ndim: int
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.value.type.dtype == "int64"
+
+    @property
+    def family(self) -> str:
+        return type(self.rv.owner.op).__name__.removesuffix("RV")
+
+    def inputs(self, values: np.ndarray, leading: int = 0) -> dict[str, Any]:
+        """Program inputs for values that may be missing, with `leading` batch axes."""
+        support = tuple(range(-self.support_ndim, 0))
+        missing = np.isnan(values).any(axis=support, keepdims=True)
+        # Any possible value will do where the result is masked out.
+        known = self.example[~np.isnan(self.example)]
+        filler = known[0] if known.size and not self.is_discrete else 0
+        return {
+            self.value.name: np.where(missing, filler, values).astype(self.value.type.dtype),
+            self.present.name: ~missing.squeeze(support),
+            self.rows.name: np.int64(values.shape[leading]),
+        }
+
+
+class Likelihood:
+    """Log densities, gradients and simulators, each compiled when first needed.
+
+    `covariates` maps the names of the template's data to the inputs that replace them.
+    """
+
+    def __init__(
+        self, template: Template, space: ParameterSpace, covariates: dict[str, Variable]
+    ) -> None:
+        self.space, self.covariates = space, covariates
+        self.outcomes: dict[str, Outcome] = {}
+        graphs = [o.rv for o in template.observed.values()] + list(template.deterministics.values())
+        new = frozen(graphs) | space.values
+        new |= {template.data[name]: variable for name, variable in covariates.items()}
+        for name in template.observed:
+            self._add(name, template, new)
+        self.inputs = [*space.inputs, *covariates.values()]
+        for outcome in self.outcomes.values():
+            self.inputs += [outcome.value, outcome.present, outcome.rows]
+        copies = substitute(template.deterministics.values(), new)
+        self.deterministics = dict(zip(template.deterministics, copies, strict=True))
+        self.pointwise = self._each({name: o.pointwise for name, o in self.outcomes.items()})
+        self.simulators = self._each({name: o.rv for name, o in self.outcomes.items()})
+        self.derived = self._each(self.deterministics)
+        values = {outcome.value for outcome in self.outcomes.values()}
+        self.feeds_another = values & depends_on(o.rv for o in self.outcomes.values())
+        self.kernels: dict[str, tuple[Kernel, Program, list[int]]] | None = self._find_kernels()
+
+    def _each(self, graphs: dict[str, Variable]) -> dict[str, Program]:
+        return {name: Program(self.inputs, [graph]) for name, graph in graphs.items()}
+
+    def _add(self, name: str, template: Template, new: dict[Variable, Variable]) -> None:
+        observation = template.observed[name]
+        support_ndim = observation.rv.owner.op.ndim_supp
+        added = observation.example.ndim == support_ndim
+        example = observation.example[None] if added else observation.example
+        size = example.shape[1 : example.ndim - support_ndim]
+        rows = pt.lscalar(f"rows:{name}")
+        discrete = not observation.rv.type.dtype.startswith("float")
+        value = placeholder(
+            f"value:{name}",
+            shape=(None, *example.shape[1:]),
+            dtype="int64" if discrete else "float64",
+        )
+        if observation.dims and observation.dims[0] and not added:
+            new[template.dim_lengths[observation.dims[0]]] = rows
+        [rv] = substitute([observation.rv], new)
+        # Resizing a CustomDist brings back the parameters that it was first made with.
+        [rv] = substitute([change_dist_size(rv, (rows, *size))], new)
+        try:
+            pointwise = pm.logp(rv, value, warn_rvs=False)
+        except NotImplementedError:
+            raise ModelError(
+                f"{name!r} has no log-probability. Give its pm.CustomDist dist=, or logp= "
+                "as well as random=."
+            ) from None
+        present = placeholder(f"present:{name}", shape=(None, *size), dtype="bool")
+        self.outcomes[name] = Outcome(
+            name, rv, value, present, rows, pointwise, example, added, support_ndim
+        )
+        new[observation.rv] = value[0] if added else value
+
+    def _find_kernels(self) -> dict[str, tuple[Kernel, Program, list[int]]] | None:
+        kernels = {}
+        for name, outcome in self.outcomes.items():
+            found = None if self.feeds_another else recognise(outcome.rv)
+            if found is None:
+                return None
+            kernel, parameters = found
+            ndims = [parameter.type.ndim for parameter in parameters]
+            kernels[name] = kernel, Program(self.inputs, parameters), ndims
+        return kernels
+
+    @functools.cached_property
+    def expression(self) -> Variable:
+        terms = [pt.switch(o.present, o.pointwise, 0.0).sum() for o in self.outcomes.values()]
+        return pt.add(*terms, 0.0)
+
+    @functools.cached_property
+    def _stable(self) -> Variable:
+        return stabilised(self.expression)
+
+    @functools.cached_property
+    def total(self) -> Program:
+        return Program(self.inputs, [self._stable])
+
+    @functools.cached_property
+    def gradient(self) -> Program | None:
+        return gradient_program(self.inputs, self._stable, self.space.inputs)
+
+    def inputs_for(self, data: dict[str, np.ndarray], leading: int = 0) -> dict[str, np.ndarray]:
+        inputs = {variable.name: data[name] for name, variable in self.covariates.items()}
+        for name, outcome in self.outcomes.items():
+            inputs |= outcome.inputs(data[name], leading)
+        return inputs

@@ -1,0 +1,1 @@
+"""PyTensor operations as NumPy calls that take any batch axes."""

@@ -1,0 +1,135 @@
+"""A run of periods under one prior, with the recent posteriors that its windows need."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..data.period import Period, PeriodLog
+from ..detection.assessment import ChangeTest, Verdict
+from ..detection.learned import Experience
+from ..posteriors.protocols import LazyGenerator, Posterior
+
+_FROZEN_VALUES = 8
+_FROZEN_SHARE = 1e-3  # of alpha
+
+
+@dataclass(frozen=True, eq=False)
+class Regime:
+    prior: Posterior
+    lookback: int
+    periods: PeriodLog = field(default_factory=PeriodLog)
+    anchors: tuple[Posterior, ...] = ()
+    """The proper posteriors after each of the last `lookback` periods, oldest first."""
+    improper: Posterior | None = None
+    """The posterior, while flat priors leave it improper."""
+    constants: tuple[tuple[str, float], ...] = ()
+    """The continuous variables that have held one value throughout."""
+
+    @property
+    def posterior(self) -> Posterior:
+        return self.anchors[-1] if self.anchors else self.improper or self.prior
+
+    def updated(self, periods: Sequence[Period], rng: LazyGenerator) -> "Regime":
+        """Bayes' rule, one period at a time."""
+        posteriors = [self.posterior]
+        for period in periods:
+            posteriors.append(posteriors[-1].absorb([period], rng))
+        posteriors[-1] = posteriors[-1].settle(rng)
+        return self.extended(periods, posteriors[1:])
+
+    @classmethod
+    def of_baseline(
+        cls, prior: Posterior, lookback: int, periods: Sequence[Period], posterior: Posterior
+    ) -> "Regime":
+        """No window reaches back into a baseline, so only its last posterior is needed."""
+        return cls(prior, lookback).extended(periods, [posterior])
+
+    def extended(self, periods: Sequence[Period], posteriors: Sequence[Posterior]) -> "Regime":
+        constants = self.constants if self.periods else periods[0].constants
+        for period in periods:
+            if not constants:
+                break
+            constants = tuple(pair for pair in constants if pair in period.constants)
+        recent = [p for p in posteriors[-self.lookback :] if p.is_proper]
+        return Regime(
+            self.prior,
+            self.lookback,
+            self.periods.plus(periods),
+            (*self.anchors, *recent)[-self.lookback :],
+            None if recent else posteriors[-1],
+            constants,
+        )
+
+    def refitted(self, prior: Posterior, rng: LazyGenerator) -> "Regime":
+        return Regime(prior, self.lookback).updated(self.periods.all(), rng)
+
+    def recent(self) -> list[Period]:
+        """The periods that a window can hold, besides the new one."""
+        return self.periods.last(len(self.anchors) - 1)
+
+    def stuck_in(self, period: Period) -> list[str]:
+        return [pair[0] for pair in self.constants if pair in period.constants]
+
+    def frozen_for(self, period: Period) -> list[Period]:
+        """The run of periods, ending with this one, over which some variable has not moved."""
+        run, constants = [period], set(period.constants)
+        for earlier in reversed(self.recent()):
+            if not constants.intersection(earlier.constants):
+                break
+            run.insert(0, earlier)
+            constants.intersection_update(earlier.constants)
+        return run if constants.difference(self.constants) else []
+
+    def _chance_of_freezing(self, period: Period) -> float:
+        """Of a long run of one value, judged by how often the regime held that value before it.
+
+        A sensor stuck near the mean hardly surprises a likelihood, which sees one value at a time.
+        """
+        run = self.frozen_for(period)
+        if sum(each.size for each in run) < _FROZEN_VALUES:
+            return 1.0
+        earlier, chances = self.periods.all()[: len(self.periods) + 1 - len(run)], [1.0]
+        for name, value in set(run[0].constants).intersection(period.constants) - set(
+            self.constants
+        ):
+            before = np.concatenate([each.data[name].ravel() for each in earlier])
+            repeats = sum(np.count_nonzero(each.data[name] == value) for each in run) - 1
+            frequency = (np.count_nonzero(before == value) + 2) / (np.isfinite(before).sum() + 4)
+            chances.append(float(frequency**repeats))
+        return min(chances)
+
+    def test(
+        self, test: ChangeTest, period: Period, experience: Experience | None, rng: LazyGenerator
+    ) -> Verdict:
+        if not self.anchors:
+            return Verdict()
+        periods = [*self.recent(), period]
+        # A value that has never moved has not changed, however odd the model finds that.
+        if test.alpha < 1 and (stuck := self.stuck_in(period)):
+            periods = [each.without(stuck) for each in periods]
+            if not periods[-1].size:
+                kl = self.posterior.null([period], rng()).observed.kl[0]
+                return Verdict(float(kl), 1.0)
+        verdict = test.assess(self.anchors, periods, len(self.periods), rng, experience)
+        if test.tail == "upper" and not verdict.alarm:
+            p_value = self._chance_of_freezing(period) / _FROZEN_SHARE
+            if p_value <= test.alpha > 0:
+                return verdict._replace(p_value=p_value, alarm=True)
+        return verdict
+
+    def test_ahead(
+        self, test: ChangeTest, periods: Sequence[Period]
+    ) -> list[tuple[Verdict, Posterior]]:
+        """Verdicts up to the first alarm, where a closed form can give many at once."""
+        if not self.anchors:
+            return []
+        previous = self.periods.last(1)[0].constants
+        for at, period in enumerate(periods):
+            constants = period.constants
+            # Empty periods, and those that may be stuck, take the ordinary path.
+            if not period.size or (constants and (constants == previous or period.size > 1)):
+                periods = periods[:at]
+                break
+            previous = constants
+        return test.scan(self.anchors, periods, len(self.periods)) if periods else []

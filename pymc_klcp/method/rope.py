@@ -1,0 +1,148 @@
+"""Differences too small to matter: an alarm stands only if a named quantity left its rope."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..data.period import Period
+from ..detection.assessment import ChangeTest, Verdict
+from ..detection.learned import Experience
+from ..detection.windows import window_lengths
+from ..errors import Unreachable
+from ..posteriors.protocols import LazyGenerator, Posterior
+from .changes import Restarter
+from .regime import Regime
+
+_PINNED = 0.1  # a reference is final once its standard deviation is this share of the rope
+_SURELY_INSIDE = 0.99
+_STRETCHES = 4000
+
+
+class Reference(NamedTuple):
+    """The posterior that differences are measured from, so that small steps add up."""
+
+    posterior: Posterior
+    age: int
+    """The number of periods that it rests on."""
+    is_final: bool
+
+
+class _Estimate(NamedTuple):
+    """A quantity's median, and the standard deviations that match its two tails."""
+
+    centre: np.ndarray
+    below: np.ndarray
+    above: np.ndarray
+
+
+class Rope:
+    def __init__(
+        self, bounds: Mapping[str, tuple[float, float]], test: ChangeTest, restarter: Restarter
+    ) -> None:
+        self._bounds, self._test, self._restarter = bounds, test, restarter
+
+    def _estimates(self, posterior: Posterior, rng: LazyGenerator) -> Iterator[_Estimate]:
+        draws = posterior.draws(rng())
+        for name in self._bounds:
+            values = np.asarray(draws[name], dtype=float).reshape(len(draws[name]), -1)
+            low, centre, high = np.quantile(values, [0.025, 0.5, 0.975], axis=0)
+            yield _Estimate(centre, (centre - low) / 1.96, (high - centre) / 1.96)
+
+    def reference_after(
+        self, regime: Regime, experience: Experience | None, rng: LazyGenerator
+    ) -> Reference | None:
+        """The regime's posterior as its reference for good, if it is precise enough for that."""
+        if not regime.anchors:
+            return None
+        age = len(regime.periods)
+        stretch = experience.typical(age, age) if experience else 1.0
+        for estimate, (low, high) in zip(
+            self._estimates(regime.posterior, rng), self._bounds.values(), strict=True
+        ):
+            spread = np.maximum(estimate.below, estimate.above).max() * math.sqrt(stretch)
+            if spread > _PINNED * min(-low, high):
+                return None
+        return Reference(regime.posterior, age, True)
+
+    def review(
+        self,
+        verdict: Verdict,
+        regime: Regime,
+        reference: Reference,
+        period: Period,
+        experience: Experience | None,
+        rng: LazyGenerator,
+    ) -> Verdict:
+        """Fit ever longer windows on their own, until one is clearly outside or inside."""
+        test, restarter = self._test, self._restarter
+        periods, smallest = [*regime.recent(), period], 1.0
+        old = list(self._estimates(reference.posterior, rng))
+        lengths = [each for each in window_lengths(test.lookback) if each <= len(periods)]
+        shared = test.sharing(len(lengths), 1, 0.0)
+        for length in lengths:
+            stretch = _stretches(experience, length, reference.age, rng)
+            inside = 1.0
+            for new in _explanations(
+                restarter, regime.anchors[-length], periods[-length:], np.median(stretch), rng
+            ):
+                # Only the fit with everything free can show that the window is inside.
+                inside = min(inside, self._chance_inside(old, new, stretch, rng))
+                if inside > _SURELY_INSIDE or shared.rate(inside) <= test.alpha:
+                    break
+            p_value = float(shared.rate(inside))
+            if p_value <= test.alpha:
+                return verdict._replace(p_value=max(verdict.p_value, p_value), window=length)
+            smallest = min(smallest, p_value)
+            if inside > _SURELY_INSIDE:
+                verdict = verdict._replace(inside_window=length)
+                break
+        return verdict._replace(p_value=smallest, alarm=False, is_excused=True)
+
+    def _chance_inside(
+        self, old: Sequence[_Estimate], new: Posterior, stretch: np.ndarray, rng: LazyGenerator
+    ) -> float:
+        """Of the entry that is furthest out, times the number of entries."""
+        scores = []
+        for before, after, (low, high) in zip(
+            old, self._estimates(new, rng), self._bounds.values(), strict=True
+        ):
+            gap = after.centre - before.centre
+            up = (gap - high) / np.maximum(np.hypot(after.below, before.above), 1e-150)
+            down = (low - gap) / np.maximum(np.hypot(after.above, before.below), 1e-150)
+            scores.append(np.fmax(up, down))
+        every = np.concatenate(scores)
+        chance = float(ndtr(-np.nanmax(every) / np.sqrt(stretch)).mean())
+        return chance if chance > 0.5 else min(chance * len(every), 0.5)
+
+
+def _stretches(
+    experience: Experience | None, length: int, age: int, rng: LazyGenerator
+) -> np.ndarray:
+    if experience is None:
+        return np.ones(1)
+    return np.maximum(experience.kl.draw(_STRETCHES, length, age, rng()), 1.0)
+
+
+def _explanations(
+    restarter: Restarter,
+    before: Posterior,
+    periods: Sequence[Period],
+    stretch: float,
+    rng: LazyGenerator,
+) -> Iterator[Posterior]:
+    """The window as a new regime: with everything free, then with the likeliest variable alone.
+
+    A few periods cannot tell all the variables apart, so the first may leave a clear step in doubt.
+    """
+    try:
+        free = restarter.best_fit(before, periods, rng)
+    except Unreachable:
+        return
+    yield free.posterior
+    alone = restarter.best_single_variable(before, periods, rng)
+    # Noise that the model leaves out always favours the fit with more freedom.
+    if alone and alone.score > free.score - (stretch - 1) * before.dimension:
+        yield alone.posterior

@@ -1,0 +1,66 @@
+"""What the monitor carries from one period to the next."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from scipy.special import bdtrc
+
+from ..data.period import Period
+from ..detection.assessment import ChangeTest
+from ..detection.learned import Experience, LearnedNull
+from ..posteriors.protocols import Posterior
+from .changes import Change, Restarter
+from .regime import Regime
+from .rope import Reference, Rope
+
+
+class Baseline(NamedTuple):
+    length: int
+    """The run's first so many periods."""
+    posterior: Posterior
+
+
+class Method(NamedTuple):
+    """The parts of the algorithm that the options set."""
+
+    test: ChangeTest
+    restarter: Restarter
+    confirm: int
+    rope: Rope | None
+
+
+@dataclass(frozen=True, eq=False)
+class Held:
+    """A lone surprise and the periods since, none of them absorbed yet."""
+
+    periods: tuple[Period, ...]
+    p_value: float
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """All that the next period depends on."""
+
+    regime: Regime
+    changes: tuple[Change, ...] = ()
+    held: Held | None = None
+    outliers: tuple[int, ...] = ()
+    baseline: Baseline | None = None
+    learned: LearnedNull | None = None
+    """None under the model's own null."""
+    reference: Reference | None = None
+
+    @property
+    def experience(self) -> Experience | None:
+        return self.learned.experience if self.learned else None
+
+    def with_last_change(self, regime: Regime, change: Change) -> "State":
+        return replace(self, regime=regime, changes=(*self.changes[:-1], change))
+
+    def watched(self, periods: int) -> int:
+        """How many of the run's periods came after its baseline."""
+        return periods - (self.baseline.length if self.baseline else 0)
+
+    def has_too_many_alarms(self, periods: int, alpha: float) -> bool:
+        alarms, tests = len(self.changes), self.watched(periods) - (not self.baseline)
+        return alarms >= 5 and alarms > 4 * alpha * tests and bdtrc(alarms - 1, tests, alpha) < 1e-4

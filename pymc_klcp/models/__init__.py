@@ -1,0 +1,48 @@
+"""A `pm.Model`, a function or a Bambi model, read and checked as one `Source` of periods."""
+
+from typing import Any
+
+import pymc as pm
+
+from ..errors import ModelError
+from ..families.base import ConjugateFamily
+from ..families.posterior import FamilySource
+from ..options import Options
+from ..posteriors.protocols import Source
+from .bambi_model import BambiSource, CompiledBambi
+from .description import Description
+from .function import FunctionSource
+from .pymc_model import ModelSource
+from .template import read_template
+
+
+def compile_once(model: Any) -> Any:
+    """The model in a form that many monitors can share without compiling it again."""
+    if isinstance(model, pm.Model):
+        return Description(read_template(model))
+    if any(kind.__module__ == "bambi.models" for kind in type(model).__mro__):
+        return CompiledBambi(model)
+    return model
+
+
+def open_source(model: Any, options: Options) -> Source:
+    model = compile_once(model)
+    if isinstance(model, ConjugateFamily):
+        if options.sampler != "smc":
+            raise ValueError("A family has a closed form and needs no sampler. Use its to_model().")
+        return FamilySource(model, options.draws)
+    if isinstance(model, Description):
+        return ModelSource(model, options)
+    if isinstance(model, CompiledBambi):
+        return BambiSource(model, options)
+    if callable(model) and not isinstance(model, type):
+        return FunctionSource(model, options)
+    if isinstance(model, str) and "~" in model:
+        raise ModelError(
+            f"A formula needs Bambi: pass bambi.Model({model!r}, data). If it is missing, install "
+            "pymc-klcp with its [bambi] extra."
+        )
+    raise ModelError(
+        "model must be a pm.Model, a function that returns one, a bambi.Model or an instance of a "
+        f"family from pymc_klcp.families, not {model!r}."
+    )

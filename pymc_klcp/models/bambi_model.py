@@ -1,0 +1,245 @@
+"""A `bambi.Model`: its design matrices become inputs, coded and centred as in its own data."""
+
+import copy
+import re
+import warnings
+from collections.abc import Callable, Hashable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._compat import bambi_parts, group, inference_data
+from ..data.columns import find, named_columns, not_found
+from ..data.period import Period
+from ..data.schema import is_empty
+from ..data.values import as_array, as_numbers
+from ..errors import DataError, ModelError
+from ..evaluation.surgery import depends_on
+from ..options import Options
+from ..samplers.nuts import quietly
+from .constants import dissect, with_inputs
+from .description import Description
+from .pymc_model import ModelSource
+from .template import read_template
+
+Recipe = Callable[[pd.DataFrame], np.ndarray]
+
+
+def _evaluated(term: Any, frame: pd.DataFrame) -> np.ndarray:
+    matrix = term.eval_new_data(frame)
+    return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
+
+
+def _common_design(terms: list, centre: Any, frame: pd.DataFrame) -> np.ndarray:
+    return np.column_stack([_evaluated(term, frame) for term in terms]) - centre
+
+
+class CompiledBambi:
+    def __init__(self, model: Any) -> None:
+        if not model.built:
+            # Building sets attributes, and the user's model must stay as it is.
+            model = copy.copy(model)
+            with quietly():
+                model.build()
+        self.model = model
+        self._parts = bambi_parts(model)
+        parent = next(part for part in self._parts if part.is_parent)
+        self._response = parent.design.response.term.term
+        self.responses = sorted(self._response.var_names & set(model.data))
+        used = set().union(*[part.design.model.var_names for part in self._parts])
+        self.columns = [name for name in model.data if name in used]
+        self.frame = model.data[self.columns].dropna()
+        template = read_template(model.backend.model)
+        [(self.observed, observation)] = template.observed.items()
+        self._observed_values = observation.example
+        anatomy, self.recipes = dissect(template), {}
+        inputs: dict[str, Any] = {}
+        known = [(recipe, recipe(self.frame)) for recipe in self._candidate_recipes()]
+        for at, value in list(enumerate(anatomy.values()))[anatomy.in_prior :]:
+            if value.shape[:1] != (len(self.frame),):
+                continue
+            matches = [
+                recipe
+                for recipe, result in known
+                if result.size == value.size
+                and np.allclose(result.reshape(value.shape), value, 1e-9, 0)
+            ]
+            if not matches:
+                raise ModelError(
+                    f"A term of {anatomy.owners[at]!r} cannot be rebuilt for new data, as with "
+                    "hsgp(), censored() or weighted(). Write the model in PyMC, with pm.Data."
+                )
+            name = f"design {len(inputs)}"
+            inputs[name], self.recipes[name] = anatomy.leaves[at], matches[0]
+        self.description = Description(with_inputs(template, inputs))
+        if not np.allclose(self.response(self.frame).ravel(), observation.example.ravel()):
+            raise ModelError("The response cannot be rebuilt for new data. Use a plain column.")
+
+    def _candidate_recipes(self) -> Iterator[Recipe]:
+        for part in self._parts:
+            terms = [term.term for term in part.common_terms.values()]
+            if terms:
+                centre = np.column_stack([term.data for term in part.common_terms.values()]).mean(0)
+                for offset in (centre, 0.0):
+                    yield partial(_common_design, terms, offset)
+            for term in part.offset_terms.values():
+                yield partial(_evaluated, term.term)
+            for term in part.group_specific_terms.values():
+                yield partial(_evaluated, term.term.expr)
+                yield partial(_group_index, term.term.factor)
+        if hasattr(self._evaluate_response(self.frame), "trials"):
+            yield lambda frame: np.ones(len(frame), int) * self._evaluate_response(frame).trials
+
+    def centres(self) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
+        """Each centred intercept, with the mean design of each term beside it."""
+        for part in self._parts if self.model.center_predictors else ():
+            if part.intercept_term:
+                yield (
+                    part.intercept_term.alias or part.intercept_term.name,
+                    {
+                        term.alias or term.name: np.atleast_1d(term.data.mean(axis=0))
+                        for term in part.common_terms.values()
+                    },
+                )
+
+    def _evaluate_response(self, frame: pd.DataFrame) -> Any:
+        [component] = self._response.components
+        if hasattr(component, "call"):
+            return component.call.eval(frame, component.env)
+        return frame[component.name]
+
+    def response(self, frame: pd.DataFrame) -> np.ndarray:
+        values = self._evaluate_response(frame)
+        values = getattr(values, "successes", values)
+        own = self._evaluate_response(self.frame)
+        is_coded = self.model.family.name in ("bernoulli", "categorical", "cumulative", "sratio")
+        if not is_coded or not isinstance(own, pd.Series):
+            return np.array(values, dtype=float)
+        codes = dict(zip(own, self._observed_values, strict=True))
+        if all(level == code for level, code in codes.items()):
+            return np.array(values, dtype=float)
+        if unknown := [value for value in values if value not in codes]:
+            raise DataError(f"the response holds {unknown[0]!r}. Use one of {list(codes)}.")
+        return np.array([codes[value] for value in values])
+
+
+def reduce_environment(value: Any, model: Any) -> Any:
+    """For pickling: Bambi holds its caller's whole namespace. Keep what the formula uses."""
+    if type(value).__module__ != "formulae.environment" or not hasattr(value, "namespace"):
+        return NotImplemented
+    used, namespace = set(re.findall(r"\w+", str(model.formula))), value.namespace
+    return type(value), ([{name: namespace[name] for name in used if name in namespace}],)
+
+
+def _group_index(factor: Any, frame: pd.DataFrame) -> np.ndarray:
+    return _evaluated(factor, frame).argmax(axis=1)
+
+
+class BambiSource(ModelSource):
+    def __init__(self, compiled: CompiledBambi, options: Options) -> None:
+        super().__init__(compiled.description, options)
+        self._compiled = compiled
+
+    def own_data(self) -> tuple[Any, dict[str, Any]]:
+        table = self._compiled.model.data
+        return table, dict(table.items())
+
+    def in_own_terms(self, idata: Any) -> Any:
+        """Bambi drops the offsets of group effects, and moves each intercept off the centre."""
+        posterior, template = group(idata, "posterior"), self.graph.template
+        if posterior is None or "bambi" not in str(posterior.attrs.get("modeling_interface")):
+            return idata
+        posterior = posterior.copy()
+        for name in template.free:
+            effect = name.removesuffix("_offset")
+            if name not in posterior and effect in posterior:
+                scales = depends_on([template.deterministics[effect]], template.free.values())
+                [scale] = [n for n, rv in template.free.items() if rv in scales and n != name]
+                posterior[name] = posterior[effect] / posterior[scale]
+        for intercept, slopes in self._compiled.centres():
+            if all(name in posterior for name in [intercept, *slopes]):
+                for name, centre in slopes.items():
+                    own = [d for d in posterior[name].dims if d not in posterior[intercept].dims]
+                    weights = xr.DataArray(centre.reshape([len(centre)] * len(own)), dims=own)
+                    posterior[intercept] = posterior[intercept] + (posterior[name] * weights).sum(
+                        own
+                    )
+        for name, dims in template.dims.items():
+            if name in posterior and set(dims) <= set(posterior[name].dims):
+                posterior[name] = posterior[name].transpose("chain", "draw", *dims)
+        others = {name: group(idata, name) for name in ("sample_stats", "observed_data")}
+        groups = {name: each for name, each in others.items() if each is not None}
+        return inference_data(groups | {"posterior": posterior}, {})
+
+    def _frame(self, raw: Any, optional: list[str]) -> pd.DataFrame:
+        """The formula's columns, in the types that the model was built with."""
+        compiled = self._compiled
+        columns = (
+            dict(raw.items())
+            if isinstance(raw, pd.Series) and raw.index.dtype.kind == "O"
+            else None
+        )
+        columns = columns or named_columns(raw)
+        if columns is None:
+            if len(compiled.columns) > 1:
+                raise DataError(f"the formula needs {compiled.columns}. Pass a DataFrame.")
+            columns = {compiled.columns[0]: raw}
+        read = {}
+        for name, own in compiled.frame.items():
+            key = find([name], columns, compiled.columns)
+            if key is None and name not in optional:
+                raise not_found(name, columns)
+            value = own.iloc[0] if key is None else columns[key]
+            try:
+                read[name] = np.atleast_1d(
+                    as_numbers(value) if own.dtype.kind in "iuf" else as_array(value)
+                )
+            except DataError as error:
+                raise DataError(f"{name!r} {error}") from None
+        try:
+            return pd.DataFrame(dict(zip(read, np.broadcast_arrays(*read.values()), strict=True)))
+        except ValueError:
+            raise DataError("the columns differ in length. Pass a DataFrame.") from None
+
+    def _design(self, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+        compiled = self._compiled
+        for name, own in compiled.frame.items():
+            if frame[name].isna().any():
+                raise DataError(
+                    f"the covariate {name!r} has a missing value. Fill it in, or leave "
+                    "that row out."
+                )
+            if own.dtype.kind in "iu" and (frame[name] % 1 == 0).all():
+                frame = frame.astype({name: own.dtype})
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", UserWarning)  # formulae may only warn of a new level
+                design = {name: recipe(frame) for name, recipe in compiled.recipes.items()}
+            return design | {compiled.observed: compiled.response(frame)}
+        except DataError:
+            raise
+        except (ValueError, UserWarning) as error:
+            raise DataError(
+                f"the formula cannot code these data ({error}). Build the Bambi model on data that "
+                "hold every level."
+            ) from None
+
+    def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
+        if not is_empty(raw):
+            frame = self._frame(raw, optional=[]).dropna(subset=self._compiled.responses)
+            raw = self._design(frame) if len(frame) else None
+        return self._period(self.schema.read(raw), label, previous)
+
+    def read_covariates(self, raw: Any, previous: Period | None) -> Period:
+        compiled = self._compiled
+        if raw is None and not compiled.recipes:
+            return super().read_covariates(None, previous)
+        frame = self._frame(
+            {} if raw is None else raw,
+            optional=compiled.responses[:1] if len(compiled.responses) == 1 else [],
+        )
+        frame = frame.fillna(compiled.frame[compiled.responses].iloc[0].to_dict())
+        return super().read_covariates(self._design(frame), previous)

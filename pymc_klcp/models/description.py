@@ -1,0 +1,174 @@
+"""One checked description of a model: which data it takes, and its compiled graphs."""
+
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from ..data.schema import Field
+from ..evaluation.likelihood import Likelihood
+from ..evaluation.lowering.looping import PYTENSOR_LOCK, widen
+from ..evaluation.lowering.program import Program
+from ..evaluation.model_graph import ModelGraph
+from ..evaluation.parameters import ParameterSpace
+from ..evaluation.priors import Priors
+from ..evaluation.surgery import (
+    depends_on,
+    frozen,
+    integer_uses,
+    placeholder,
+    substitute,
+    value_of,
+    without_casts,
+)
+from ..evaluation.template import Template
+from . import checks
+from .rows import RowProbe
+
+
+class Description:
+    def __init__(self, template: Template) -> None:
+        with PYTENSOR_LOCK:
+            checks.before_compiling(template)
+            self.template = template
+            self.space = ParameterSpace(template)
+            self._read_data(template)
+            new = frozen(template.potentials.values()) | self.space.values
+            continuous = any(not o.is_discrete for o in self.likelihood.outcomes.values())
+            priors = Priors(self.space, substitute(template.potentials.values(), new), continuous)
+            joins_rows, along_rows = self._find_rows(), set().union(*self.row_groups)
+            self.graph = ModelGraph(
+                template, self.space, priors, self.likelihood, self.example, along_rows, joins_rows
+            )
+            checks.after_compiling(self.graph)
+            checks.refuse_latent_rows(self.graph, self.fields(), self.row_groups)
+
+    def _read_data(self, template: Template) -> None:
+        free = list(template.free.values())
+        in_prior = depends_on([*free, *template.potentials.values()])
+        # PyMC sizes an observed variable by its data; that is no use of them as a covariate.
+        arguments = [v for o in template.observed.values() for v in checks.arguments_of(o.rv)]
+        self._in_likelihood = checks.used_by(arguments, free)
+        used = self._in_likelihood | checks.used_by(list(template.deterministics.values()), free)
+        self._integer_uses = integer_uses(
+            [o.rv for o in template.observed.values()] + list(template.deterministics.values()),
+            free,
+        )
+        self.aliases: dict[str, tuple[str, ...]] = {}
+        self.computed: dict[str, Program] = {}
+        """Observed values that the model computes from its `pm.Data`."""
+        sources: dict[str, Variable] = {}
+        for name, observation in template.observed.items():
+            source = without_casts(observation.value)
+            leaves = {n: v for n, v in template.data.items() if v in depends_on([source])}
+            if source in leaves.values() and source not in used:
+                self.aliases[name] = tuple(leaves)
+            elif leaves:
+                sources[name] = source
+                used |= set(leaves.values())
+        self.fixed = {n: value_of(v) for n, v in template.data.items() if v in in_prior}
+        """Data that the priors depend on."""
+        self.example, covariates = {}, {}
+        for name, leaf in template.data.items():
+            if leaf in used and name not in self.fixed:
+                value = widen(value_of(leaf))
+                if leaf not in self._integer_uses:
+                    value = value.astype(float)
+                shape = (None, *leaf.type.shape[1:]) if value.ndim else ()
+                covariates[name] = placeholder(f"data:{name}", shape=shape, dtype=value.dtype.name)
+                self.example[name] = value
+        self.likelihood = Likelihood(template, self.space, covariates)
+        for name, source in sources.items():
+            new = frozen([source]) | {template.data[n]: v for n, v in covariates.items()}
+            self.computed[name] = Program(list(covariates.values()), substitute([source], new))
+        self.example |= {name: o.example for name, o in self.likelihood.outcomes.items()}
+
+    def _find_rows(self) -> bool:
+        """Group the data by their rows, and say whether periods can be joined."""
+        template, outcomes = self.template, self.likelihood.outcomes
+        probe = RowProbe(self.likelihood, self.example, self.space.typical_point())
+        groups: list[set[str]] = []
+        self._fixed_rows: set[str] = set()
+        for name, outcome in outcomes.items():
+            row_dim = None if outcome.has_added_rows else (template.dims.get(name) or [None])[0]
+            elsewhere = {
+                other
+                for other, dims in template.dims.items()
+                if row_dim and dims and dims[0] not in (None, row_dim)
+            }
+            names, may_vary = probe.along_rows(name, elsewhere)
+            if outcome.has_added_rows:
+                names = names & set(outcomes)
+            if not may_vary:
+                self._fixed_rows |= names
+            overlapping = [group for group in groups if group & names]
+            groups = [g for g in groups if g not in overlapping] + [names.union(*overlapping)]
+        for name in self.likelihood.covariates:  # those that only a deterministic uses
+            if template.data[name] not in self._in_likelihood and not self.computed:
+                for group in groups:
+                    if self.example[name].shape[:1] == (len(self.example[min(group)]),):
+                        group.add(name)
+                        break
+        self.row_groups = groups
+        whole = {name for name in self.example if self._is_whole(name)}
+        return not self._fixed_rows and all(
+            probe.rows_are_independent(group, whole) for group in groups
+        )
+
+    def _is_whole(self, name: str) -> bool:
+        if name in self.likelihood.outcomes:
+            return self.likelihood.outcomes[name].is_discrete
+        return self.template.data[name] in self._integer_uses
+
+    def fields(self) -> list[Field]:
+        """What a period's data must hold."""
+        fields = [
+            Field(name, value.shape, default=value, fixed=True)
+            for name, value in self.fixed.items()
+        ]
+        for name, example in self.example.items():
+            if name in self.computed:
+                continue
+            outcome = self.likelihood.outcomes.get(name)
+            group = next((min(g) for g in self.row_groups if name in g), None)
+            free_length = bool(self.computed) and not outcome and example.ndim > 0
+            group = name if free_length else group
+            has_rows = group is not None and (name not in self._fixed_rows or free_length)
+            dims = self.template.dims.get(name, ())
+            fields.append(
+                Field(
+                    name,
+                    example.shape[1:] if has_rows else example.shape,
+                    rows=group if has_rows else None,
+                    observed_as=outcome.family if outcome else None,
+                    aliases=self.aliases.get(name, ()),
+                    default=None if group else example,
+                    whole=self._is_whole(name),
+                    is_index=bool(not outcome and self._integer_uses.get(self.template.data[name])),
+                    levels=self._levels(name),
+                    dims=dims,
+                    columns=tuple(self.template.coords.get(dims[-1] or "") or ()) if dims else (),
+                )
+            )
+        return fields
+
+    def _levels(self, name: str) -> tuple[tuple, ...]:
+        """The coords through which a column of names may be read, the likeliest first."""
+        if not self._is_whole(name):
+            return ()
+        template = self.template
+        use = self._integer_uses.get(template.data.get(name))
+        dims = list(template.coords)
+        if use:
+            sources = depends_on([use[0].inputs[0]])
+            named = {**template.data, **template.free, **template.deterministics}
+            found = [n for n, variable in reversed(named.items()) if variable in sources]
+            dims = [dim for n in found for dim in template.dims.get(n, ()) if dim] or dims
+        return tuple(labels for dim in dict.fromkeys(dims) if (labels := template.coords[dim]))
+
+    def has_constant_along_rows(self, name: str) -> bool:
+        """Whether a plain array in the likelihood has an entry for each row of the variable."""
+        arguments = checks.arguments_of(self.template.observed[name].rv)
+        return any(
+            isinstance(leaf, pt.TensorConstant)
+            and leaf.data.shape[:1] == self.example[name].shape[:1]
+            for leaf in checks.used_by(arguments, list(self.template.free.values()))
+        )

@@ -1,0 +1,209 @@
+"""A `pm.Model` whose data are swapped from period to period."""
+
+import functools
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from ..data.columns import find, named_columns
+from ..data.period import Period, position_after
+from ..data.schema import Schema, make_period, without_partial_rows
+from ..errors import DataError, ModelError, warn
+from ..evaluation.blocks import chunks
+from ..evaluation.surgery import value_of
+from ..options import Options
+from ..posteriors.protocols import Layout, LazyGenerator, Source
+from ..samplers.draws import DrawsPosterior, Engine
+from ..samplers.nuts import nuts
+from ..transfer.prior import RegimePrior
+from .description import Description
+
+Data = dict[str, np.ndarray]
+
+
+def layout_of(description: Description) -> Layout:
+    graph = description.graph
+    template, outcomes = graph.template, graph.likelihood.outcomes
+    varying = [field.name for field in description.fields() if field.rows]
+    row_dims = {
+        template.dims[name][0]
+        for name in varying
+        if template.dims.get(name) and not (name in outcomes and outcomes[name].has_added_rows)
+    }
+    return Layout(
+        parameters=tuple(graph.space.parameters),
+        observed=tuple(outcomes),
+        discrete=tuple(name for name, outcome in outcomes.items() if outcome.is_discrete),
+        dims=template.dims,
+        coords={d: labels for d, labels in template.coords.items() if labels and d not in row_dims},
+        added_rows=tuple(name for name, outcome in outcomes.items() if outcome.has_added_rows),
+        derived=tuple(n for n in template.deterministics if n not in graph.row_deterministics),
+    )
+
+
+class ModelSource(Source):
+    def __init__(self, description: Description, options: Options) -> None:
+        self.description, self.layout = description, layout_of(description)
+        self.graph = graph = description.graph
+        self.schema = Schema(description.fields())
+        if options.sampler == "laplace" and graph.space.discrete.any():
+            raise ModelError("sampler='laplace' needs continuous parameters. Use sampler='smc'.")
+        if options.draws < 2 * graph.space.size and options.sampler in ("smc", "laplace"):
+            raise ModelError(
+                f"{options.draws} draws are too few for {graph.space.size} parameters. Use "
+                f"draws={2 * graph.space.size} or more."
+            )
+        refit = options.sampler if callable(options.sampler) else None
+        if options.sampler == "nuts":
+            refit = nuts(options.draws, options.sample_kwargs)
+        self.engine = Engine(graph, self.layout, options.draws, options.sampler == "laplace", refit)
+        self._warned: set[str] = set()
+
+    def prior(self, rng: LazyGenerator) -> DrawsPosterior:
+        return self.engine.start(RegimePrior(), rng())
+
+    def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
+        data = self.schema.read(raw)
+        if previous is None:
+            self._warn_of_baked_covariates(raw)
+        return self._period(data, label, previous)
+
+    def _period(self, data: Data, label: Hashable, previous: Period | None) -> Period:
+        graph, outcomes = self.graph, self.graph.likelihood.outcomes
+        data = self._with_computed(data)
+        for name, outcome in outcomes.items():
+            data[name] = without_partial_rows(name, data[name], outcome.support_ndim, self._warned)
+        period = self.following({name: data[name] for name in graph.example}, previous)
+        period.label = label
+        if period.size:
+            self._check_possible(period.data)
+        return period
+
+    def following(self, data: Data | None, previous: Period | None) -> Period:
+        discrete = {name: name in self.layout.discrete for name in self.layout.observed}
+        position = position_after(previous)
+        return make_period(data or self.graph.example, discrete, position, position)
+
+    def own_data(self) -> tuple[Any, dict[str, Any]]:
+        template, example = self.graph.template, self.graph.example
+        data = {f.name: example[f.name] for f in self.schema.fields if f.default is None}
+        coords = {dim: list(labels) for dim, labels in template.coords.items() if labels}
+        return data, coords | {name: value_of(leaf) for name, leaf in template.data.items()}
+
+    def with_options(self, options: Options) -> "ModelSource":
+        return ModelSource(self.description, options)
+
+    def _with_computed(self, data: Data) -> Data:
+        likelihood = self.graph.likelihood
+        for name, program in self.description.computed.items():
+            [values] = program({v.name: data[n] for n, v in likelihood.covariates.items()})
+            shape = likelihood.outcomes[name].example.shape[1:]
+            data[name] = np.array(values, dtype=float).reshape(-1, *shape)
+        return data
+
+    def read_covariates(self, raw: Any, previous: Period | None) -> Period:
+        like = previous.data if previous and previous.size else self.graph.example
+        data = self.schema.with_blank_observations(self.schema.read(raw, observed=False), like)
+        data = self._with_computed(data)
+        self._pointwise(data, self._probes[:1])
+        return Period(None, position_after(previous), data, 0)
+
+    @functools.cached_property
+    def _probes(self) -> np.ndarray:
+        """Parameter values from the prior, and then from ever further beyond it."""
+        graph = self.graph
+        draws = graph.priors.rough_draws
+        draws = draws[np.isfinite(draws).all(axis=1)][:300]
+        middle, stretches = np.median(draws, axis=0), (1, 3, 10, 100, 1e4)
+        wider = [
+            np.where(graph.space.discrete, draws, middle + s * (draws - middle)) for s in stretches
+        ]
+        return np.vstack([graph.space.typical_point(), *wider])
+
+    def _pointwise(self, data: Data, points: np.ndarray) -> Data:
+        likelihood = self.graph.likelihood
+        inputs = likelihood.inputs_for(data) | self.graph.space.split(points)
+        try:
+            return {
+                name: np.broadcast_to(
+                    likelihood.pointwise[name](inputs)[0],
+                    (len(points), *inputs[outcome.present.name].shape),
+                )
+                for name, outcome in likelihood.outcomes.items()
+            }
+        except IndexError as error:
+            names = [field.name for field in self.schema.fields if field.whole]
+            raise DataError(
+                f"one of {names} points past the end of what it indexes ({error}). List every "
+                "group in the model, those that come late too."
+            ) from None
+        except ValueError:
+            shapes = {name: values.shape for name, values in data.items()}
+            raise DataError(
+                f"the shapes {shapes} do not fit together in the model. Follow the template's."
+            ) from None
+
+    def _check_possible(self, data: Data) -> None:
+        likelihood = self.graph.likelihood
+        doubtful = {}
+        for name, outcome in likelihood.outcomes.items():
+            doubtful[name] = outcome.inputs(data[name])[outcome.present.name]
+            if outcome.value in likelihood.feeds_another and not doubtful[name].all():
+                raise DataError(
+                    f"{name!r} has a missing value, and another observed variable depends on it. "
+                    "Fill it in, or leave that row out."
+                )
+        size = sum(mask.size for mask in doubtful.values())
+        for part in [slice(1), *chunks(len(self._probes), size, 2**17)]:
+            for name, values in self._pointwise(data, self._probes[part]).items():
+                doubtful[name] = doubtful[name] & ~np.isfinite(values).any(axis=0)
+            if not any(mask.any() for mask in doubtful.values()):
+                return
+        name = next(name for name, mask in doubtful.items() if mask.any())
+        value = np.array2string(data[name][doubtful[name]][0], threshold=8).rstrip(".")
+        raise DataError(
+            f"{name!r} is observed as {likelihood.outcomes[name].family} but holds {value}, which "
+            "no parameter could give. Correct it, use NaN, or choose a likelihood that allows it."
+        )
+
+    def _warn_of_baked_covariates(self, raw: Any) -> None:
+        fixed = [f.name for f in self.schema.observed if not f.rows and f.shape[:1] > (1,)]
+        columns = named_columns(raw) or {}
+        used = [find([f.name, *f.aliases], columns) for f in self.schema.fields]
+        extra = [name for name in columns if name not in used]
+        if fixed and extra and self.description.has_constant_along_rows(fixed[0]):
+            warn(
+                f"The model holds a constant for each row of {fixed[0]!r}, and the columns {extra} "
+                "are not used. If they are covariates, put them in pm.Data, or pass a function "
+                "that builds the model."
+            )
+
+    def fingerprint(self, saved: dict | None) -> dict:
+        graph = self.graph
+        facts: dict[str, Any] = {
+            "parameters": [[p.name, list(p.shape)] for p in graph.space.parameters.values()],
+            "observed variables": list(graph.likelihood.outcomes),
+            "data": sorted(graph.example),
+            "coords": {
+                dim: [str(label) for label in self.layout.coords[dim]]
+                for name in graph.space.parameters
+                for dim in self.layout.dims.get(name, ())
+                if dim in self.layout.coords
+            },
+        }
+        if saved and any(saved.get(key) != value for key, value in facts.items()):
+            return facts
+        points = saved["points"] if saved else self._probes[:6]
+        data = saved["example"] if saved else graph.example
+        try:
+            pointwise = self._pointwise(data, points)
+        except (DataError, ValueError):
+            return facts
+        return facts | {
+            "points": points,
+            "example": data,
+            "priors": graph.priors.graph(RegimePrior()).density(graph.space.split(points))[0]
+            * np.ones(len(points)),
+            "likelihood": sum(v.reshape(len(points), -1).sum(axis=1) for v in pointwise.values()),
+        }

@@ -1,0 +1,78 @@
+"""Find out, by trying, which of a model's data run along its rows."""
+
+import itertools
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..evaluation.likelihood import Likelihood
+from ..evaluation.surgery import depends_on
+
+Data = dict[str, np.ndarray]
+
+
+class RowProbe:
+    """Evaluates the likelihood on resized copies of the template's data."""
+
+    def __init__(self, likelihood: Likelihood, example: Data, point: np.ndarray) -> None:
+        self._likelihood, self._example = likelihood, example
+        self._given = likelihood.space.split(point)
+
+    def _pointwise(self, name: str, data: Data) -> np.ndarray | None:
+        try:
+            inputs = self._given | self._likelihood.inputs_for(data)
+            [result] = self._likelihood.pointwise[name](inputs)
+        except (ValueError, IndexError, AssertionError):
+            return None
+        return result if np.shape(result)[:1] == data[name].shape[:1] else None
+
+    def _resized(self, names: Iterable[str], rows: int) -> Data:
+        return self._example | {
+            name: self._example[name][np.arange(rows) % len(self._example[name])] for name in names
+        }
+
+    def along_rows(self, name: str, excluded: set[str]) -> tuple[set[str], bool]:
+        """The data that share an observed variable's rows, and whether their number may vary."""
+        likelihood, rows = self._likelihood, len(self._example[name])
+        used = depends_on([likelihood.outcomes[name].pointwise])
+        inputs = likelihood.covariates | {n: o.value for n, o in likelihood.outcomes.items()}
+        candidates = [
+            other
+            for other, variable in inputs.items()
+            if variable in used
+            and other not in excluded | {name}
+            and self._example[other].shape[:1] == (rows,)
+        ]
+
+        def resizes(names: Iterable[str]) -> bool:
+            return self._pointwise(name, self._resized({name, *names}, 2 * rows + 1)) is not None
+
+        for left_out in range(min(len(candidates), 3) + 1):
+            for subset in itertools.combinations(candidates, len(candidates) - left_out):
+                if resizes(subset):
+                    chosen = set(subset)
+                    # A single row broadcasts, so nothing can be ruled out by leaving it be.
+                    for other in subset if rows > 1 else ():
+                        if resizes(chosen - {other}):
+                            chosen.remove(other)
+                    return chosen | {name}, True
+        return {name, *candidates}, False
+
+    def rows_are_independent(self, names: set[str], whole: set[str]) -> bool:
+        """Whether periods can be joined end to end without changing any row's likelihood."""
+        rows = len(self._example[next(iter(names))])
+        first, second = self._resized(names, rows + 1), self._resized(names, rows + 2)
+        for name in names - whole:
+            ramp = 1 + np.arange(second[name].size).reshape(second[name].shape) % 7
+            second[name] = second[name] * (1 - 0.01 * ramp) + 1e-3 * ramp
+        both = first | {name: np.concatenate([first[name], second[name]]) for name in names}
+        for name in names & set(self._likelihood.outcomes):
+            parts = [self._pointwise(name, data) for data in (first, second, both)]
+            if any(part is None for part in parts):
+                return False
+            joined: np.ndarray = np.concatenate(parts[:2])  # type: ignore[arg-type]
+            if not np.isfinite(joined).any() or not np.allclose(
+                joined, np.asarray(parts[2]), rtol=1e-11, atol=0, equal_nan=True
+            ):
+                return False
+        return True

@@ -1,0 +1,1 @@
+"""What the method asks of any posterior, and the helpers that samplers and families share."""

@@ -1,0 +1,42 @@
+"""Draws with the model's dims and coords."""
+
+import numpy as np
+import xarray as xr
+
+from .protocols import Draws, Layout
+
+
+def labelled(
+    values: np.ndarray, name: str, layout: Layout, leading: tuple[str, ...]
+) -> xr.DataArray:
+    """Name the axes after the `leading` ones as the model does."""
+    shape = values.shape[len(leading) :]
+    own = (None,) * len(shape) + layout.dims.get(name, ())
+    dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(own[len(own) - len(shape) :])]
+    coords = {}
+    for dim, length in zip(dims, shape, strict=True):
+        labels = layout.coords.get(dim, ())
+        if len(labels) != length:
+            coords[dim] = np.arange(length)
+        else:
+            coords[dim] = np.array([str(v) if isinstance(v, tuple) else v for v in labels])
+    return xr.DataArray(values, dims=(*leading, *dims), coords=coords)
+
+
+def as_dataset(draws: Draws, layout: Layout, chains: int) -> xr.Dataset:
+    arrays = {}
+    for name, values in draws.items():
+        values = np.array(values).reshape(chains, len(values) // chains, *values.shape[1:])
+        arrays[name] = labelled(values, name, layout, ("chain", "draw"))
+    dataset = xr.Dataset(arrays)
+    return dataset.assign_coords(chain=np.arange(chains), draw=np.arange(dataset.sizes["draw"]))
+
+
+def without_added_rows(arrays: Draws, layout: Layout, axis: int) -> Draws:
+    """Observed variables in the shape that the user gave them."""
+    return {
+        name: values.squeeze(axis)
+        if name in layout.added_rows and values.shape[axis] == 1
+        else values
+        for name, values in arrays.items()
+    }

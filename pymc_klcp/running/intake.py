@@ -1,0 +1,109 @@
+"""Read a baseline and take it in whole, as the run's first regime."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+from ..data.period import Period
+from ..data.splitting import split, split_by_labels
+from ..detection.assessment import Verdict
+from ..detection.hindsight import find_change
+from ..detection.learned import Experience, LearnedNull
+from ..errors import DataError, ForeignDraws, naming, warn
+from ..method.learning import lessons_of
+from ..method.regime import Regime
+from ..method.rope import Reference
+from ..method.state import Baseline, State
+from ..posteriors.protocols import LazyGenerator, Posterior
+from ..posteriors.randomness import Purpose, lazy_generator
+from ..results.display import text_of
+from ..results.history import Record
+from .progress import progress_bar
+from .run import Run
+
+
+def read_baseline(run: Run, data: Any, by: Any) -> list[Period]:
+    if run.history.records:
+        done = "has a baseline" if run.baseline else "has been updated"
+        raise ValueError(
+            f"fit comes once, before any update, and this monitor already {done}. Pass new "
+            "periods to run, or build a new monitor for a new baseline."
+        )
+    if data is not None:
+        items, total = split(data, by)
+    else:
+        items, total = split_by_labels(*run.source.own_data(), by)
+    periods: list[Period] = []
+    is_long = run.options.progressbar and (total is None or total > 100)
+    with progress_bar("periods read", total, is_long) as report:
+
+        def counted() -> Iterator[tuple[Hashable, Any]]:
+            for item in items:
+                yield item
+                report(len(periods), None)
+
+        run.read(counted(), None, periods)
+    return periods
+
+
+def take_baseline(
+    run: Run, periods: Sequence[Period], idata: Any = None, posterior: Posterior | None = None
+) -> None:
+    """Commit a baseline, whose `posterior` an earlier run of the same model may know."""
+    options, filled = run.options, [period for period in periods if period.size]
+    if not filled:
+        raise DataError("The baseline holds no observed value. Pass some, or leave fit out.")
+    rng = lazy_generator(options.seed, periods[-1].position, Purpose.BASELINE)
+    with (
+        naming(f"{periods[0].label} to {periods[-1].label}"),
+        progress_bar("per cent of the baseline", 100, options.progressbar) as report,
+    ):
+        state = run.state or run.first_state()
+        prior = state.regime.prior
+        posterior = posterior or _posterior(run, prior, filled, idata, rng)
+        regime = Regime.of_baseline(prior, options.lookback, filled, posterior)
+        report(25, None)
+        # A stuck value says nothing of ordinary ones.
+        can_teach, lessons = posterior.is_proper and not regime.constants, []
+        if can_teach and options.null != "model":
+            lessons = lessons_of(
+                posterior,
+                filled,
+                options.lookback,
+                rng(),
+                lambda share: report(25 + int(65 * share), None),
+            )
+        odd = find_change(posterior.influence(filled, rng())) if can_teach else None
+        report(100, None)
+    if odd:
+        end = "on" if odd.stop == len(filled) else f"to {text_of(filled[odd[-1]].label)}"
+        warn(
+            f"The baseline seems to hold a change, from period {text_of(filled[odd[0]].label)} "
+            f"{end}. It is taken as one regime, which blurs the posterior and delays alarms. "
+            "Keep only the periods that are like today's, or put the change in the model."
+        )
+    learned = LearnedNull(Experience.of(lessons, options.lookback, len(filled)))
+    has_reference = options.rope and posterior.is_proper
+    state = State(
+        regime,
+        baseline=Baseline(len(periods), posterior),
+        learned=None if options.null == "model" else learned,
+        reference=Reference(posterior, len(filled), True) if has_reference else None,
+    )
+    records = [Record(period, Verdict(), None, None) for period in periods]
+    records[-1].after = posterior
+    run.commit(state, records)
+
+
+def _posterior(
+    run: Run, prior: Posterior, periods: Sequence[Period], idata: Any, rng: LazyGenerator
+) -> Posterior:
+    if idata is not None:
+        try:
+            return prior.adopt(run.source.in_own_terms(idata), periods, rng)
+        except ForeignDraws as reason:
+            warn(
+                f"The draws in idata are not this model's posterior for the baseline: "
+                f"{reason}. They were set aside, and the baseline was fitted afresh. Check "
+                "that idata comes from the same model, priors and rows."
+            )
+    return prior.absorb(periods, rng).settle(rng)

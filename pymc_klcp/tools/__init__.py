@@ -1,0 +1,1 @@
+"""Tools on top of the monitor: many streams, choosing alpha, and one test against a fit."""
