@@ -38,6 +38,10 @@ def bambi_parts(model: Any) -> list:
     return list(model.distributional_components.values())
 
 
+def bambi_response(model: Any) -> Any:
+    return model.response_term if hasattr(model, "response_term") else model.response_component.term
+
+
 def index_of(node: Apply, values: Sequence[Any]) -> tuple:
     """The NumPy index of an indexing node, given the values of its index inputs."""
     entries = getattr(node.op, "idx_list", None)

@@ -45,6 +45,10 @@ def warn(message: str) -> None:
     warnings.warn(message, MonitorWarning, stacklevel=level)
 
 
+class NeedsBaseline(ModelError):
+    """It is no model of a single period, but may be one of a whole series."""
+
+
 class ForeignDraws(ModelError):
     """A user's draws are not the posterior of this model and these data."""
 
@@ -71,3 +75,29 @@ def naming(period: object) -> Iterator[None]:
         yield
     except (DataError, ModelError) as error:
         raise named(error, period) from None
+
+
+@contextlib.contextmanager
+def only_model_errors() -> Iterator[None]:
+    """Say what a library's own error means, when it comes from reading a model."""
+    try:
+        yield
+    except (ModelError, DataError, Warning, MemoryError):
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        where = "".join(getattr(error, "__notes__", ())[:1]) or "The model"
+        raise ModelError(
+            f"{where} holds something that cannot be monitored ({cause}). Check that pm.sample "
+            "takes the model, then write that part with plain tensor operations and distributions."
+        ) from error
+
+
+@contextlib.contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Tell `only_model_errors` which variable was being read."""
+    try:
+        yield
+    except Exception as error:
+        error.__notes__ = [repr(name)]
+        raise

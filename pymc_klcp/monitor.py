@@ -14,7 +14,7 @@ from .posteriors.randomness import seed_from
 from .records import ChangePoint, Step
 from .results import display, inference_data, misfit, tables
 from .results.view import View
-from .running.intake import read_baseline, take_baseline
+from .running.intake import fitted
 from .running.progress import progress_bar
 from .running.run import Run
 from .transfer.maps import MomentMatch, Transfer
@@ -43,6 +43,9 @@ class SequentialKLMonitor:
     rope
         Differences too small to matter: a width or ``(low, high)`` for some variables or
         deterministics, in their own units. Only these then raise alarms.
+    carry
+        The earlier rows that a period's rows look back on, or 0 for none. None works that out for
+        a model of the whole series, and is 0 for any other.
     confirm
         Periods to wait before a lone surprise counts as a change rather than an outlier.
     transfer
@@ -79,6 +82,7 @@ class SequentialKLMonitor:
         ties: str = "conservative",
         null: str = "auto",
         rope: Mapping[str, float | tuple[float, float]] | None = None,
+        carry: int | None = None,
         confirm: int = 0,
         transfer: Transfer = MomentMatch(),  # noqa: B008 (it is immutable)
         sampler: str | Callable[..., Any] = "smc",
@@ -105,6 +109,7 @@ class SequentialKLMonitor:
             bool(progressbar),
             null,
             rope,
+            carry,
         )
         self._run = Run.open(model, options)
 
@@ -135,7 +140,7 @@ class SequentialKLMonitor:
         >>> monitor.fit([8, 31, 15, 42, 11, 25, 6, 36, 19, 28, 9, 22]).update(44).changed
         False
         """
-        take_baseline(self._run, read_baseline(self._run, data, by), idata)
+        self._run = fitted(self._run, data, by, idata)
         return self
 
     def update(self, data: Any, label: Hashable = None) -> Step:

@@ -42,6 +42,7 @@ class Options:
     progressbar: bool
     null: str = "auto"
     rope: Mapping[str, Any] | None = None
+    carry: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.alpha, numbers.Real) or not 0 <= float(self.alpha) <= 1:
@@ -56,6 +57,8 @@ class Options:
         _whole("draws", self.draws, 50)
         if self.null_draws is not None:
             _whole("null_draws", self.null_draws, 1)
+        if self.carry is not None:
+            _whole("carry", self.carry, 0)
         if self.history is not None:
             _whole("history", self.history, 0)
         _one_of("tail", self.tail, ("upper", "both"))
@@ -81,7 +84,7 @@ class Options:
             )
         # NumPy's scalars are welcome, and are stored as Python's own.
         object.__setattr__(self, "alpha", float(self.alpha))
-        for name in ("lookback", "confirm", "draws", "null_draws", "history"):
+        for name in ("lookback", "confirm", "draws", "null_draws", "history", "carry"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, int(getattr(self, name)))
 

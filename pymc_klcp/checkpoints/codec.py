@@ -52,7 +52,8 @@ CLASSES: dict[str, Any] = {
 }
 _TAGS = {kind: tag for tag, kind in CLASSES.items()}
 _FIELDS = {
-    kind: getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
+    kind: getattr(kind, "_fields", None)
+    or [field.name for field in dataclasses.fields(kind) if field.metadata.get("saved", True)]
     for kind in CLASSES.values()
 }
 

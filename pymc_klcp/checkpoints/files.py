@@ -41,6 +41,7 @@ def save(run: Run, path: str | os.PathLike) -> None:
     manifest = {
         "options": encode(options),
         "first": encode(first_raw(run)),
+        "columns": encode(run.source.columns),
         "fingerprint": encode(run.source.fingerprint(None) if run.state else {}),
         "progress": encode(progress_of(run)),
         "objects": encode.objects,
@@ -143,7 +144,9 @@ def load(
             )
         options[name] = function or options[name]
     try:
-        run = reopen(model, Options(**options), decode(manifest["first"]))
+        run = reopen(
+            model, Options(**options), *[decode(manifest.get(k)) for k in ("first", "columns")]
+        )
     except (DataError, KeyError, AttributeError) as error:
         raise ModelError(f"The checkpoint was saved with a different model ({error!r}).") from error
     if saved := decode(manifest["fingerprint"]):

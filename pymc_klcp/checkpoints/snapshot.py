@@ -1,5 +1,6 @@
 """A run without its compiled model, and the way back."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -22,8 +23,10 @@ def reread(run: Run, position: int, raw: Any) -> Period:
     return run.source.read(raw, None, Period(None, position - 1, {}, 0))
 
 
-def reopen(model: Any, options: Options, first: tuple[int, Any] | None) -> Run:
+def reopen(model: Any, options: Options, first: tuple[int, Any] | None, columns: Any = None) -> Run:
     run = Run.open(model, options)
+    if columns is not None:
+        run = Run(run.source.for_columns(columns), options)
     if first and run.source.engine is None:
         reread(run, *first)
     return run
@@ -33,5 +36,7 @@ def resume(run: Run, read_progress: Callable[[Any], dict[str, Any]]) -> Run:
     """`read_progress` gets the engine to which the posteriors must refer."""
     progress = read_progress(run.source.engine)
     run.history.extend(progress["records"])
+    for before, record in itertools.pairwise(run.history.records):
+        record.period.earlier = before.period
     run.state, run.warned = progress["state"], frozenset(progress["warned"])
     return run

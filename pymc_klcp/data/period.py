@@ -1,7 +1,7 @@
 """One period's validated data, and a growing sequence of them."""
 
 from collections.abc import Collection, Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,12 +19,19 @@ class Period:
     """The continuous observed variables that hold one value throughout, with that value."""
     raw: Any = None
     """The data as the user gave them, kept only where the model is built from them."""
+    earlier: "Period | None" = field(default=None, repr=False, metadata={"saved": False})
+    """The period before, where rows look back on it."""
+
+    def __reduce__(self) -> tuple:
+        # A chain of them would overflow the stack. Whoever resumes the run links them again.
+        return Period, (self.label, self.position, self.data, self.size, self.constants, self.raw)
 
     def without(self, names: Collection[str]) -> "Period":
         """The same period with some observed variables missing."""
         blank = {name: np.full_like(self.data[name], np.nan) for name in names}
         lost = sum(np.count_nonzero(~np.isnan(self.data[name])) for name in names)
-        return Period(self.label, self.position, self.data | blank, self.size - int(lost))
+        size = self.size - int(lost)
+        return Period(self.label, self.position, self.data | blank, size, earlier=self.earlier)
 
 
 def position_after(previous: Period | None) -> int:

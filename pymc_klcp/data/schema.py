@@ -33,6 +33,8 @@ class Field:
     """A prior depends on it, so it must keep its default."""
     whole: bool = False
     is_index: bool = False
+    is_bound: bool = False
+    """It censors or truncates, and may be infinite."""
     levels: tuple[tuple, ...] = ()
     dims: tuple[str | None, ...] = ()
     columns: tuple = ()
@@ -40,8 +42,8 @@ class Field:
 
 
 class Schema:
-    def __init__(self, fields: Sequence[Field]) -> None:
-        self.fields = list(fields)
+    def __init__(self, fields: Sequence[Field], keeps_rows: bool = False) -> None:
+        self.fields, self._keeps_rows = list(fields), keeps_rows
         self.observed = [field for field in fields if field.observed_as]
         self._required = [field for field in fields if field.default is None]
         self._names = [name for field in fields for name in (field.name, *field.aliases)]
@@ -116,7 +118,7 @@ class Schema:
         blank = {f: np.isnan(data[f.name]).reshape(rows, math.prod(f.shape)) for f in fields}
         unseen = [blank[f].all(axis=1) for f in fields if f.observed_as]
         gaps = [blank[f].any(axis=1) for f in fields if not f.observed_as]
-        if unseen and gaps:
+        if unseen and gaps and not self._keeps_rows:
             keep = ~(np.all(unseen, axis=0) & np.any(gaps, axis=0))
             data.update({field.name: data[field.name][keep] for field in fields})
 
@@ -192,7 +194,11 @@ def _checked(field: Field, value: Any) -> np.ndarray:
     if isinstance(value, xr.DataArray):
         value = _in_model_order(field, value)
     values = _shaped(field, as_numbers(value, field.levels))
-    if np.isinf(values).any() and (field.observed_as or field.default is None):
+    if (
+        np.isinf(values).any()
+        and (field.observed_as or field.default is None)
+        and not field.is_bound
+    ):
         raise DataError("holds infinity. Use NaN for a missing value.")
     seen = values[~np.isnan(values)]
     if field.whole and (fractions := seen[seen != np.round(seen)]).size:

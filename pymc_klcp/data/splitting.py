@@ -194,3 +194,20 @@ def _slices(data: xr.DataArray | xr.Dataset, by: Any) -> Split:
         parts = _groups(keys, name)
     periods = ((label, data.isel({dim: rows["_row"].to_numpy()})) for label, rows in parts.periods)
     return Split(periods, parts.total)
+
+
+def count_rows(data: Any) -> int:
+    """Of one period in the user's own type; 0 where it has none that could be picked."""
+    if isinstance(data, Mapping):
+        return max(map(count_rows, data.values()), default=0)
+    is_table = isinstance(data, list | pd.Series | pd.DataFrame) or is_polars(data)
+    return len(data) if is_table or (isinstance(data, np.ndarray) and data.ndim) else 0
+
+
+def take_rows(data: Any, positions: np.ndarray) -> Any:
+    if isinstance(data, Mapping):
+        rows = count_rows(data)
+        return {k: take_rows(v, positions) if count_rows(v) == rows else v for k, v in data.items()}
+    if isinstance(data, list):
+        return [data[at] for at in positions]
+    return getattr(data, "iloc", data)[positions]

@@ -76,7 +76,7 @@ class Gauge:
             leverage = min(self.leverage, 0.5)
             kl[0] *= (1 + leverage) / (1 - leverage)
         # Each period lies in many windows; and against a vague posterior any misfit looks small.
-        weight = min(stride / length, 1) / 2 / max(self.leverage, 1) ** 2
+        weight = min(stride / length, 1) / min(length, 2) / max(self.leverage, 1) ** 2
         return Lesson(position, length, age, weight, np.array([_placed(kl), _placed(density)]))
 
 

@@ -22,7 +22,7 @@ _LOWEST, BINS = -40, 200
 """Bin b holds the ratios whose log is near (b + _LOWEST) * _STEP."""
 _ORDINARY = -3 - _LOWEST  # ratios up to this bin only count as small: no stretch explains their law
 _FITS = 0.9  # the prior probability that the model fits
-_MARGIN = 0.5
+_MARGIN = 0.3
 
 _LOG_SPREADS = _STEP * np.arange(-10, 121)
 _FREEDOMS = np.array([np.inf, 40, 15, 7, 4.5, 3, 2, 1.5])
@@ -35,7 +35,7 @@ def _log_prior() -> np.ndarray:
     spread += 0.55 * wider * (_LOG_SPREADS > 0) / wider[_LOG_SPREADS > 0].sum()
     spread += 0.15 * narrower * (_LOG_SPREADS < 0) / narrower[_LOG_SPREADS < 0].sum()
     persistence = np.append(0.35, np.full(wander.KINDS - 1, 0.65 / (wander.KINDS - 1)))
-    tails = np.array([0.35, 0.15, 0.15, 0.12, 0.09, 0.07, 0.04, 0.03])
+    tails = np.array([0.35, 0.1, 0.1, 0.1, 0.1, 0.1, 0.09, 0.06])
     prior = (1 - _FITS) * np.einsum("i,j,k->ijk", tails, persistence, spread)
     prior[0, 0, _LOG_SPREADS == 0] += _FITS
     return np.log(prior)
@@ -116,7 +116,6 @@ class Stretch:
         # A model that is wrong is also wrong in ways that this grid and its past do not show.
         wrong = np.log2(np.maximum(spreads * inflation, 1)) + 3 / _FREEDOMS[freedom]
         margin = np.exp(_MARGIN * np.minimum(wrong, 1) * rng.standard_normal(count))
-        margin *= 1 + 1 / _FREEDOMS[freedom]  # a fit hides part of its own outliers
         return Factors(spreads, inflation, tails, margin)
 
     def draw(self, count: int, length: int, age: float, rng: np.random.Generator) -> np.ndarray:

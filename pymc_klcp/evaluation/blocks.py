@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .likelihood import Likelihood
+from .likelihood import Likelihood, Route
 from .lowering.looping import Randomness, batch_shape, core_shape
 from .lowering.program import BoundProgram
 
@@ -91,7 +91,7 @@ class Block:
         return flat if flat.ndim > 2 else flat.astype(float, copy=False)
 
     def _kernels(self, points: np.ndarray) -> list[tuple[str, Callable]] | None:
-        if self._likelihood.kernels is None:
+        if self._likelihood.kernels is None or self._likelihood.route > Route.KERNELS:
             return None
         given, kernels = self._split(points[:, None]), []
         for name, (kernel, _, ndims) in self._likelihood.kernels.items():
@@ -108,7 +108,9 @@ class Block:
         return kernels or None
 
     @functools.cached_property
-    def _generic(self) -> BoundProgram:
+    def _generic(self) -> Callable[[dict], list]:
+        if self._likelihood.route is Route.PYTENSOR:
+            return lambda given: self._likelihood.reference(self._inputs | given)
         return self._likelihood.total.bind(self._inputs)
 
     def score_generically(self, points: np.ndarray, values: Values) -> np.ndarray:

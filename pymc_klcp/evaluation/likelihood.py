@@ -1,6 +1,8 @@
 """The likelihood of one period, as graphs whose data are inputs."""
 
+import enum
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,15 +10,25 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.basic import Variable
 
-from ..errors import ModelError
+from ..errors import ModelError, reading
 from .gradients import gradient_program, stabilised
 from .kernels.common import Kernel, recognise
+from .lowering.looping import PYTENSOR_LOCK, one_at_a_time, plainly_compiled
 from .lowering.program import Program
 from .parameters import ParameterSpace
 from .surgery import depends_on, frozen, placeholder, substitute
 from .template import Template
+
+
+class Route(enum.IntEnum):
+    """How the density is evaluated, from the fastest way to the surest."""
+
+    KERNELS = 0
+    LOWERED = 1
+    PYTENSOR = 2
 
 
 @dataclass
@@ -64,13 +76,14 @@ class Likelihood:
     def __init__(
         self, template: Template, space: ParameterSpace, covariates: dict[str, Variable]
     ) -> None:
-        self.space, self.covariates = space, covariates
+        self.space, self.covariates, self.route = space, covariates, Route.KERNELS
         self.outcomes: dict[str, Outcome] = {}
         graphs = [o.rv for o in template.observed.values()] + list(template.deterministics.values())
         new = frozen(graphs) | space.values
         new |= {template.data[name]: variable for name, variable in covariates.items()}
         for name in template.observed:
-            self._add(name, template, new)
+            with reading(name):
+                self._add(name, template, new)
         self.inputs = [*space.inputs, *covariates.values()]
         for outcome in self.outcomes.values():
             self.inputs += [outcome.value, outcome.present, outcome.rows]
@@ -142,8 +155,30 @@ class Likelihood:
         return Program(self.inputs, [self._stable])
 
     @functools.cached_property
-    def gradient(self) -> Program | None:
+    def _gradient(self) -> Program | None:
         return gradient_program(self.inputs, self._stable, self.space.inputs)
+
+    @property
+    def gradient(self) -> Program | None:
+        return self._gradient if self.route < Route.PYTENSOR else None
+
+    @functools.cached_property
+    def _by_pytensor(self) -> Callable[..., list]:
+        return plainly_compiled(self.inputs, [self._stable])
+
+    def reference(self, given: dict[str, Any]) -> list[np.ndarray]:
+        """What `total` gives, by PyTensor's own evaluation."""
+
+        def evaluate(each: dict[str, Any]) -> list:
+            values = [np.array(each[v.name], dtype=v.type.dtype) for v in self.inputs]
+            try:
+                with PYTENSOR_LOCK, np.errstate(all="ignore"):
+                    [total] = self._by_pytensor(*values)
+            except (ParameterValueError, np.linalg.LinAlgError):
+                return [-np.inf]
+            return [total if np.isfinite(total) else -np.inf]
+
+        return one_at_a_time(evaluate, given, {v.name: v.type.ndim for v in self.inputs})
 
     def inputs_for(self, data: dict[str, np.ndarray], leading: int = 0) -> dict[str, np.ndarray]:
         inputs = {variable.name: data[name] for name, variable in self.covariates.items()}

@@ -16,9 +16,11 @@ from .surgery import depends_on
 from .template import Template
 
 _VALUES_PER_BLOCK = 4096
+ALL_EARLIER_ROWS = 2**60
+Data = dict[str, np.ndarray]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class ModelGraph:
     template: Template
     space: ParameterSpace
@@ -29,6 +31,51 @@ class ModelGraph:
     along_rows: set[str]
     joins_rows: bool
     """Whether periods can be joined end to end without changing any row's likelihood."""
+    carry: int = 0
+    """The earlier rows that a period needs before its own. Only neighbours are then joined."""
+    can_simulate: bool = True
+    has_replicates: bool = True
+    """Whether simulated periods are like real ones, and so can serve as the null."""
+
+    def covariates_with_context(self, periods: Sequence[Period]) -> Data:
+        """Those of consecutive periods, after the rows that they carry."""
+        names = [name for name in self.likelihood.covariates if name in self.along_rows]
+        earlier, count, period = [], 0, periods[0].earlier
+        while period and count < self.carry:
+            earlier.append(period)
+            count, period = count + len(period.data[names[0]]), period.earlier
+        parts, extra = [*earlier[::-1], *periods], max(count - self.carry, 0)
+        data = {name: np.concatenate([part.data[name] for part in parts])[extra:] for name in names}
+        return periods[0].data | data
+
+    def frame(self, periods: Sequence[Period], fill: bool = True) -> tuple[Data, int]:
+        """Consecutive periods as the graphs take them, and the number of rows added after theirs.
+
+        Carried rows come first, unobserved. A run too short for the model's lags is made up with
+        more such rows at its end, on which no earlier one depends.
+        """
+        if not self.carry:
+            return periods[0].data, 0
+        data = self.covariates_with_context(periods)
+        series = self.along_rows.difference(self.likelihood.outcomes)
+        rows, own = len(data[min(series)]), len(self.example[min(series)])
+        added = max((self.carry + 1 if self.carry < ALL_EARLIER_ROWS else min(own, 32)) - rows, 0)
+        for name in series:
+            values = np.concatenate([data[name], self.example[name][np.arange(added) % own]])
+            if fill and np.isnan(values).any():
+                values = np.where(np.isnan(values), np.nanmean(self.example[name], axis=0), values)
+            data[name] = values
+        for name in self.likelihood.outcomes:
+            seen = np.concatenate([period.data[name] for period in periods])
+            length = rows + added - (own - len(self.example[name]))
+            data[name] = np.full((length, *seen.shape[1:]), np.nan)
+            data[name][max(length - added - len(seen), 0) : max(length - added, 0)] = seen
+        return data, added
+
+    def own_rows(self, values: np.ndarray, count: int, added: int) -> np.ndarray:
+        """The last `count` rows of a frame's periods, from (draws, rows, ...)."""
+        end = max(values.shape[1] - added, 0)
+        return values[:, max(end - count, 0) : end] if self.carry else values
 
     @functools.cached_property
     def row_deterministics(self) -> set[str]:
@@ -40,18 +87,30 @@ class ModelGraph:
     def stack(self, periods: Sequence[Period]) -> list[dict[str, np.ndarray]]:
         """The periods' data in as few pieces as the model allows, each with a period axis."""
         shared = [name for name in self.example if name not in self.along_rows]
+        groups: dict[tuple, list[Period]] = defaultdict(list)
+        for period in periods:
+            groups[tuple(period.data[name].tobytes() for name in shared)].append(period)
+        if self.carry:
+            parts = [self.frame(run)[0] for group in groups.values() for run in self._runs(group)]
+        elif self.joins_rows and len(groups) <= max(1, len(periods) // 8):
+            return [self._joined([period.data for period in group]) for group in groups.values()]
+        else:
+            parts = [period.data for period in periods]
         alike: dict[tuple, list] = defaultdict(list)
-        for period in periods:
-            alike[tuple(period.data[name].tobytes() for name in shared)].append(period.data)
-        if self.joins_rows and len(alike) <= max(1, len(periods) // 8):
-            return [self._joined(members) for members in alike.values()]
-        alike.clear()
-        for period in periods:
-            alike[tuple(period.data[name].shape for name in self.example)].append(period.data)
+        for data in parts:
+            alike[tuple(data[name].shape for name in self.example)].append(data)
         return [
             {name: np.stack([data[name] for data in members]) for name in self.example}
             for members in alike.values()
         ]
+
+    def _runs(self, periods: list[Period]) -> list[list[Period]]:
+        runs: list[list[Period]] = []
+        for period in sorted(periods, key=lambda period: period.position):
+            if not (self.joins_rows and runs and runs[-1][-1].position + 1 == period.position):
+                runs.append([])
+            runs[-1].append(period)
+        return runs
 
     def _joined(self, members: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
         return {
@@ -77,7 +136,7 @@ class ModelGraph:
             parts = chunks(periods, work / periods, _VALUES_PER_BLOCK)
             pieces = [{name: array[part] for name, array in data.items()} for part in parts]
             return [cut for piece in pieces for cut in self._cut(piece)]
-        if not self.joins_rows:
+        if self.carry or not self.joins_rows:
             return [data]
         count = min(int(work // _VALUES_PER_BLOCK) + 1, max(data[n].shape[1] for n in outcomes))
         split = {name: np.array_split(data[name], count, axis=1) for name in self.along_rows}

@@ -12,7 +12,7 @@ from pymc.distributions.distribution import support_point
 from pymc.distributions.transforms import _default_transform
 from pytensor.graph.basic import Variable
 
-from ..errors import ModelError
+from ..errors import ModelError, reading
 from .lowering.program import Program
 from .surgery import depends_on, frozen, placeholder, substitute
 from .template import Template
@@ -70,7 +70,8 @@ class ParameterSpace:
         """A point in the support."""
         constants = frozen(template.free.values())
         for name, rv in template.free.items():
-            self._add(name, rv, template, constants)
+            with reading(name):
+                self._add(name, rv, template, constants)
         self.size = len(self.start)
         if self.size > MAX_PARAMETERS:
             raise ModelError(

@@ -107,7 +107,7 @@ class PriorGraph:
         start = self._space.start[parameter.columns]
         rough = start + rng.standard_normal((len(points), len(start)))
         rough = rough.round() if parameter.is_discrete else rough
-        if not sampler.vectorised or "LKJ" in type(parameter.rv.owner.op).__name__:
+        if "LKJ" in type(parameter.rv.owner.op).__name__:
             return rough, False
         try:
             given = {**self._space.split(points), **numbers}

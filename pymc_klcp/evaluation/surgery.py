@@ -10,6 +10,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import SpecifyShape
 
 
@@ -99,3 +100,25 @@ def frozen(outputs: Iterable[Variable]) -> dict[Variable, Variable]:
         for leaf in depends_on(outputs)
         if isinstance(leaf, SharedVariable) and isinstance(leaf.type, pt.TensorType)
     }
+
+
+def arguments_of(rv: Variable) -> list[Variable]:
+    """A distribution's parameters, without its size."""
+    op = rv.owner.op
+    if isinstance(op, RandomVariable) or getattr(op, "extended_signature", None):
+        return list(op.dist_params(rv.owner))
+    return list(rv.owner.inputs)
+
+
+def used_by(outputs: list[Variable], blockers: list[Variable]) -> set[Variable]:
+    """The variables whose values, rather than shapes alone, the outputs depend on."""
+    seen, stack, stops = set(), list(outputs), set(blockers)
+    while stack:
+        variable = stack.pop()
+        if variable in seen:
+            continue
+        seen.add(variable)
+        if variable.owner and variable not in stops:
+            is_rv = hasattr(variable.owner.op, "ndim_supp")
+            stack += arguments_of(variable) if is_rv else variable.owner.inputs
+    return seen

@@ -1,10 +1,16 @@
 """A model reduced to what monitoring needs."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
+
+from .lowering.program import Program
+from .surgery import substitute
+
+AS_A_SERIES = " as a series"
+"""Ends the name of data that hold an observed variable's own values, for its lags."""
 
 
 @dataclass
@@ -15,6 +21,11 @@ class Observation:
     value: Variable
     example: np.ndarray
     dims: tuple[str | None, ...]
+
+    @classmethod
+    def of(cls, rv: Variable, value: Variable, dims: tuple[str | None, ...]) -> "Observation":
+        values = value.data if isinstance(value, Constant) else Program([], [value])({})[0]
+        return cls(rv, value, np.array(values, dtype=float), dims)
 
 
 @dataclass
@@ -30,3 +41,24 @@ class Template:
     coords: dict[str, tuple | None]
     dim_lengths: dict[str, Variable]
     initial_values: dict[str, Any] = field(default_factory=dict)
+
+    def graphs(self) -> list[Variable]:
+        """All of them, the free and then the observed variables first."""
+        observed = self.observed.values()
+        others = (self.deterministics, self.potentials, self.data, self.dim_lengths)
+        rvs = [*self.free.values(), *[each.rv for each in observed]]
+        return [*rvs, *[each.value for each in observed], *[v for d in others for v in d.values()]]
+
+    def with_graphs(self, graphs: list[Variable]) -> "Template":
+        remaining = iter(graphs)
+        parts = (self.free, self.observed, self.observed, self.deterministics, self.potentials)
+        free, rvs, values, deterministics, potentials, data, lengths = (
+            dict(zip(names, remaining, strict=False))
+            for names in (*parts, self.data, self.dim_lengths)
+        )
+        observed = {n: replace(o, rv=rvs[n], value=values[n]) for n, o in self.observed.items()}
+        changed = replace(self, free=free, observed=observed, data=data, dim_lengths=lengths)
+        return replace(changed, deterministics=deterministics, potentials=potentials)
+
+    def substituted(self, new: dict[Variable, Variable]) -> "Template":
+        return self.with_graphs(substitute(self.graphs(), new))

@@ -4,35 +4,41 @@ from typing import Any
 
 import pymc as pm
 
-from ..errors import ModelError
+from ..errors import ModelError, only_model_errors
 from ..families.base import ConjugateFamily
 from ..families.posterior import FamilySource
 from ..options import Options
 from ..posteriors.protocols import Source
 from .bambi_model import BambiSource, CompiledBambi
-from .description import Description
 from .function import FunctionSource
-from .pymc_model import ModelSource
+from .series_source import CompiledModel
 from .template import read_template
 
 
 def compile_once(model: Any) -> Any:
     """The model in a form that many monitors can share without compiling it again."""
     if isinstance(model, pm.Model):
-        return Description(read_template(model))
+        with only_model_errors():
+            return CompiledModel(read_template(model))
     if any(kind.__module__ == "bambi.models" for kind in type(model).__mro__):
-        return CompiledBambi(model)
+        with only_model_errors():
+            return CompiledBambi(model)
     return model
 
 
 def open_source(model: Any, options: Options) -> Source:
     model = compile_once(model)
+    if isinstance(model, CompiledModel):
+        return model.open(options)
+    if options.carry:
+        raise ValueError(
+            "carry needs a pm.Model, whose graph holds the lags. For a family, a function or a "
+            "formula, add the lagged values to the data as columns."
+        )
     if isinstance(model, ConjugateFamily):
         if options.sampler != "smc":
             raise ValueError("A family has a closed form and needs no sampler. Use its to_model().")
         return FamilySource(model, options.draws)
-    if isinstance(model, Description):
-        return ModelSource(model, options)
     if isinstance(model, CompiledBambi):
         return BambiSource(model, options)
     if callable(model) and not isinstance(model, type):

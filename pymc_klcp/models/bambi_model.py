@@ -3,7 +3,7 @@
 import copy
 import re
 import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from functools import partial
 from typing import Any
 
@@ -11,30 +11,26 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._compat import bambi_parts, group, inference_data
+from .._compat import bambi_parts, bambi_response, group, inference_data
 from ..data.columns import find, named_columns, not_found
 from ..data.period import Period
 from ..data.schema import is_empty
 from ..data.values import as_array, as_numbers
 from ..errors import DataError, ModelError
 from ..evaluation.surgery import depends_on
+from ..evaluation.template import Template
 from ..options import Options
 from ..samplers.nuts import quietly
+from .bambi_design import Rebuild, name_of, response_roles, term_roles
 from .constants import dissect, with_inputs
+from .densities import open_closures
 from .description import Description
 from .pymc_model import ModelSource
 from .template import read_template
 
-Recipe = Callable[[pd.DataFrame], np.ndarray]
 
-
-def _evaluated(term: Any, frame: pd.DataFrame) -> np.ndarray:
-    matrix = term.eval_new_data(frame)
-    return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
-
-
-def _common_design(terms: list, centre: Any, frame: pd.DataFrame) -> np.ndarray:
-    return np.column_stack([_evaluated(term, frame) for term in terms]) - centre
+def _repeated(row: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
+    return row.repeat(len(frame), axis=0)
 
 
 class CompiledBambi:
@@ -52,55 +48,60 @@ class CompiledBambi:
         used = set().union(*[part.design.model.var_names for part in self._parts])
         self.columns = [name for name in model.data if name in used]
         self.frame = model.data[self.columns].dropna()
-        template = read_template(model.backend.model)
+        template = open_closures(read_template(model.backend.model), constants=True)
         [(self.observed, observation)] = template.observed.items()
         self._observed_values = observation.example
-        anatomy, self.recipes = dissect(template), {}
-        inputs: dict[str, Any] = {}
-        known = [(recipe, recipe(self.frame)) for recipe in self._candidate_recipes()]
-        for at, value in list(enumerate(anatomy.values()))[anatomy.in_prior :]:
-            if value.shape[:1] != (len(self.frame),):
-                continue
-            matches = [
-                recipe
-                for recipe, result in known
-                if result.size == value.size
-                and np.allclose(result.reshape(value.shape), value, 1e-9, 0)
-            ]
-            if not matches:
-                raise ModelError(
-                    f"A term of {anatomy.owners[at]!r} cannot be rebuilt for new data, as with "
-                    "hsgp(), censored() or weighted(). Write the model in PyMC, with pm.Data."
-                )
-            name = f"design {len(inputs)}"
-            inputs[name], self.recipes[name] = anatomy.leaves[at], matches[0]
-        self.description = Description(with_inputs(template, inputs))
+        self.recipes: dict[str, Rebuild] = {}
+        self.description = Description(with_inputs(template, self._find_designs(template)))
         if not np.allclose(self.response(self.frame).ravel(), observation.example.ravel()):
             raise ModelError("The response cannot be rebuilt for new data. Use a plain column.")
 
-    def _candidate_recipes(self) -> Iterator[Recipe]:
+    def _find_designs(self, template: Template) -> dict[str, Any]:
+        """The graph's arrays along the rows. Each is rebuilt as the term whose place it has."""
+        model, frame, anatomy = self.model, self.frame, dissect(template)
+        inputs: dict[str, Any] = {}
+        rv, response = template.observed[self.observed].rv, bambi_response(model)
+        roles = list(response_roles(response, self._evaluate_response, frame, rv))
         for part in self._parts:
-            terms = [term.term for term in part.common_terms.values()]
-            if terms:
-                centre = np.column_stack([term.data for term in part.common_terms.values()]).mean(0)
-                for offset in (centre, 0.0):
-                    yield partial(_common_design, terms, offset)
-            for term in part.offset_terms.values():
-                yield partial(_evaluated, term.term)
-            for term in part.group_specific_terms.values():
-                yield partial(_evaluated, term.term.expr)
-                yield partial(_group_index, term.term.factor)
-        if hasattr(self._evaluate_response(self.frame), "trials"):
-            yield lambda frame: np.ones(len(frame), int) * self._evaluate_response(frame).trials
+            roles += term_roles(part, template, model.center_predictors)
+        unused = [(role, role.rebuild(frame)) for role in roles]
+        for at, value in list(enumerate(anatomy.values()))[anatomy.in_prior :]:
+            leaf, name = anatomy.leaves[at], f"design {len(inputs)}"
+            if value.shape[:1] != (len(frame),):
+                continue
+            for number, (role, result) in enumerate(unused):
+                fits = result.size == value.size and np.allclose(
+                    result.reshape(value.shape), value, 1e-7, 1e-10
+                )
+                if leaf in role.scope and fits:
+                    self.recipes[name] = unused.pop(number)[0].rebuild
+                    break
+            else:
+                if (value != value.flat[0]).any():
+                    raise ModelError(
+                        f"A term of {anatomy.owners[at]!r} cannot be rebuilt for new data, as with "
+                        "hsgp(by=...). Write the model in PyMC, with pm.Data."
+                    )
+                self.recipes[name] = partial(_repeated, value[:1])
+            inputs[name] = leaf
+        # Bambi folds a column that holds one value throughout, such as a bound, into a number.
+        self.folded = [(role, result.flat[0]) for role, result in unused]
+        for role, result in unused:
+            if (result != result.flat[0]).any():
+                raise ModelError(
+                    f"The design of {role.name!r} cannot be rebuilt for new data, as with sparse "
+                    "group terms. Write the model in PyMC, with pm.Data."
+                )
+        return inputs
 
     def centres(self) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
         """Each centred intercept, with the mean design of each term beside it."""
         for part in self._parts if self.model.center_predictors else ():
             if part.intercept_term:
                 yield (
-                    part.intercept_term.alias or part.intercept_term.name,
+                    name_of(part.intercept_term),
                     {
-                        term.alias or term.name: np.atleast_1d(term.data.mean(axis=0))
+                        name_of(term): np.atleast_1d(term.data.mean(axis=0))
                         for term in part.common_terms.values()
                     },
                 )
@@ -114,6 +115,8 @@ class CompiledBambi:
     def response(self, frame: pd.DataFrame) -> np.ndarray:
         values = self._evaluate_response(frame)
         values = getattr(values, "successes", values)
+        if np.ndim(values) > self._observed_values.ndim:  # beside its bounds or weights
+            return np.array(values, dtype=float)[:, 0]
         own = self._evaluate_response(self.frame)
         is_coded = self.model.family.name in ("bernoulli", "categorical", "cumulative", "sratio")
         if not is_coded or not isinstance(own, pd.Series):
@@ -132,10 +135,6 @@ def reduce_environment(value: Any, model: Any) -> Any:
         return NotImplemented
     used, namespace = set(re.findall(r"\w+", str(model.formula))), value.namespace
     return type(value), ([{name: namespace[name] for name in used if name in namespace}],)
-
-
-def _group_index(factor: Any, frame: pd.DataFrame) -> np.ndarray:
-    return _evaluated(factor, frame).argmax(axis=1)
 
 
 class BambiSource(ModelSource):
@@ -213,15 +212,21 @@ class BambiSource(ModelSource):
                     "that row out."
                 )
             if own.dtype.kind in "iu" and (frame[name] % 1 == 0).all():
-                frame = frame.astype({name: own.dtype})
+                frame = frame.astype({name: np.int64})
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error", UserWarning)  # formulae may only warn of a new level
                 design = {name: recipe(frame) for name, recipe in compiled.recipes.items()}
+                for role, value in compiled.folded:
+                    if (role.rebuild(frame) != value).any():
+                        raise DataError(
+                            f"{role.name} was {value:g} throughout the model's own data, so Bambi "
+                            "fixed it there. Build the model on data in which it varies."
+                        )
             return design | {compiled.observed: compiled.response(frame)}
         except DataError:
             raise
-        except (ValueError, UserWarning) as error:
+        except (ValueError, AssertionError, UserWarning) as error:
             raise DataError(
                 f"the formula cannot code these data ({error}). Build the Bambi model on data that "
                 "hold every level."
@@ -239,7 +244,7 @@ class BambiSource(ModelSource):
             return super().read_covariates(None, previous)
         frame = self._frame(
             {} if raw is None else raw,
-            optional=compiled.responses[:1] if len(compiled.responses) == 1 else [],
+            optional=compiled.responses * (len(compiled.responses) == 1 or not self.has_replicates),
         )
         frame = frame.fillna(compiled.frame[compiled.responses].iloc[0].to_dict())
         return super().read_covariates(self._design(frame), previous)

@@ -7,9 +7,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from ..evaluation.surgery import value_of
+from ..evaluation.surgery import arguments_of, value_of
 from ..evaluation.template import Template
-from .checks import arguments_of
+from .densities import hidden_density
 
 _TRANSPARENT = ("DimShuffle", "SpecifyShape", "ViewOp")
 _ARITHMETIC = ("Elemwise", "DimShuffle")
@@ -68,6 +68,10 @@ def dissect(template: Template) -> Anatomy:
     anatomy.in_prior = len(anatomy.leaves)
     visit_all([(n, o.rv) for n, o in template.observed.items()])
     visit_all(template.deterministics.items())
+    for name, observation in template.observed.items():  # numbers that its functions close over
+        hidden = [value_of(leaf) for leaf in hidden_density(observation)[2]]
+        if numbers_held := [each.tobytes() for each in hidden if each.dtype.kind == "f"]:
+            anatomy.structure.append((name, *numbers_held))
     return anatomy
 
 

@@ -1,9 +1,11 @@
 """One checked description of a model: which data it takes, and its compiled graphs."""
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from ..data.schema import Field
+from ..errors import ModelError
 from ..evaluation.likelihood import Likelihood
 from ..evaluation.lowering.looping import PYTENSOR_LOCK, widen
 from ..evaluation.lowering.program import Program
@@ -11,21 +13,24 @@ from ..evaluation.model_graph import ModelGraph
 from ..evaluation.parameters import ParameterSpace
 from ..evaluation.priors import Priors
 from ..evaluation.surgery import (
+    arguments_of,
     depends_on,
     frozen,
     integer_uses,
     placeholder,
     substitute,
+    used_by,
     value_of,
     without_casts,
 )
-from ..evaluation.template import Template
+from ..evaluation.template import AS_A_SERIES, Template
 from . import checks
-from .rows import RowProbe
+from .memory import MemoryProbe
+from .rows import Data, RowProbe
 
 
 class Description:
-    def __init__(self, template: Template) -> None:
+    def __init__(self, template: Template, carry: int | None = 0, is_series: bool = False) -> None:
         with PYTENSOR_LOCK:
             checks.before_compiling(template)
             self.template = template
@@ -34,24 +39,39 @@ class Description:
             new = frozen(template.potentials.values()) | self.space.values
             continuous = any(not o.is_discrete for o in self.likelihood.outcomes.values())
             priors = Priors(self.space, substitute(template.potentials.values(), new), continuous)
-            joins_rows, along_rows = self._find_rows(), set().union(*self.row_groups)
-            self.graph = ModelGraph(
-                template, self.space, priors, self.likelihood, self.example, along_rows, joins_rows
+            self._sources: set[str] = set()
+            joins_rows = not (self.computed and (is_series or carry)) and self._find_rows()
+            if not joins_rows and (carry or (is_series and (carry is None or self.computed))):
+                carry, joins_rows = self._find_memory(carry, priors.rough_draws)
+            else:
+                carry = 0
+            along_rows = set().union(*self.row_groups)
+            self.graph = graph = ModelGraph(
+                template,
+                self.space,
+                priors,
+                self.likelihood,
+                self.example,
+                along_rows,
+                joins_rows,
+                carry,
             )
-            checks.after_compiling(self.graph)
-            checks.refuse_latent_rows(self.graph, self.fields(), self.row_groups)
+            checks.after_compiling(graph)
+            graph.can_simulate = checks.can_simulate(graph)
+            graph.has_replicates = graph.can_simulate and not checks.is_censored_in_hindsight(graph)
 
     def _read_data(self, template: Template) -> None:
         free = list(template.free.values())
         in_prior = depends_on([*free, *template.potentials.values()])
         # PyMC sizes an observed variable by its data; that is no use of them as a covariate.
-        arguments = [v for o in template.observed.values() for v in checks.arguments_of(o.rv)]
-        self._in_likelihood = checks.used_by(arguments, free)
-        used = self._in_likelihood | checks.used_by(list(template.deterministics.values()), free)
+        arguments = [v for o in template.observed.values() for v in arguments_of(o.rv)]
+        self._in_likelihood = used_by(arguments, free)
+        used = self._in_likelihood | used_by(list(template.deterministics.values()), free)
         self._integer_uses = integer_uses(
             [o.rv for o in template.observed.values()] + list(template.deterministics.values()),
             free,
         )
+        self._in_values = depends_on(o.value for o in template.observed.values())
         self.aliases: dict[str, tuple[str, ...]] = {}
         self.computed: dict[str, Program] = {}
         """Observed values that the model computes from its `pm.Data`."""
@@ -63,6 +83,7 @@ class Description:
                 self.aliases[name] = tuple(leaves)
             elif leaves:
                 sources[name] = source
+                self.aliases[name + AS_A_SERIES] = (name,)
                 used |= set(leaves.values())
         self.fixed = {n: value_of(v) for n, v in template.data.items() if v in in_prior}
         """Data that the priors depend on."""
@@ -108,10 +129,76 @@ class Description:
                         group.add(name)
                         break
         self.row_groups = groups
-        whole = {name for name in self.example if self._is_whole(name)}
         return not self._fixed_rows and all(
-            probe.rows_are_independent(group, whole) for group in groups
+            any(probe.rows_are_independent(group, data) for data in self.varied(group, 9))
+            for group in groups
         )
+
+    def varied(
+        self, names: set[str], rows: int, offsets: dict[str, int] | None = None
+    ) -> list[Data]:
+        """Made-up rows for these data, with no special values such as zeros to hide a dependence.
+
+        The first varies them all. The second keeps observed values, which may have constraints.
+        """
+        rng, outcomes = np.random.default_rng(0), self.likelihood.outcomes
+        first, second = dict(self.example), dict(self.example)
+        for name in sorted(names):
+            own, count = self.example[name], rows - (offsets or {}).get(name, 0)
+            first[name] = second[name] = values = own[rng.integers(len(own), size=count)]
+            if not self._is_whole(name):
+                step = rng.uniform(0.01, 0.05, values.shape)
+                first[name] = np.where(values == 0, 10 * step, values * (1 - step))
+            elif not own.any() and (name in outcomes or self._takes_ones(name)):
+                first[name] = rng.integers(2, size=values.shape).astype(values.dtype)
+            if name not in outcomes:
+                second[name] = first[name]
+        return [first, second]
+
+    def _takes_ones(self, name: str) -> bool:
+        data = self.example | {name: np.ones_like(self.example[name])}
+        inputs = self.likelihood.inputs_for(data) | self.space.split(self.space.typical_point())
+        try:
+            return all(program(inputs) for program in self.likelihood.pointwise.values())
+        except IndexError:
+            return False
+
+    def _find_memory(self, carry: int | None, draws: np.ndarray) -> tuple[int, bool]:
+        """For one series of rows: the carry to use, and whether that is all that a row needs."""
+        outcomes, dims = self.likelihood.outcomes, self.template.dims
+        feeding = {
+            n for n in self.likelihood.covariates if self.template.data[n] in self._in_values
+        }
+        rows = max(
+            len(self.example[name]) for name in {*outcomes, *feeding} if self.example[name].ndim
+        )
+        row_dims = {None, *[(dims.get(name) or [None])[0] for name in {*outcomes, *feeding}]}
+        series = {
+            name
+            for name in self.likelihood.covariates
+            if self.example[name].shape[:1] == (rows,)
+            and (row_dims == {None} or (dims.get(name) or [None])[0] in row_dims)
+        }
+        offsets = {name: rows - len(self.example[name]) for name in outcomes}
+        self.row_groups, self._fixed_rows = [series | set(outcomes)], set()
+        self._sources = feeding & series
+        points = np.vstack([self.space.typical_point(), draws[np.isfinite(draws).all(axis=1)][:24]])
+        for data in self.varied(self.row_groups[0], int(np.clip(rows, 48, 1500)), offsets):
+            probe = MemoryProbe(self.likelihood, data, series, offsets, points)
+            if probe.is_informative:
+                break
+        needed = probe.carry()
+        if needed and not series:
+            raise ModelError(
+                f"The rows of {next(iter(outcomes))!r} depend on each other, or on their position, "
+                "with no covariate that says how. Hold the time or the lagged values in pm.Data."
+            )
+        carry = needed if carry is None else min(max(carry, *offsets.values()), needed)
+        return carry, carry == needed
+
+    @property
+    def looks_at_own_values(self) -> bool:
+        return any(self.template.data[name] in self._in_likelihood for name in self._sources)
 
     def _is_whole(self, name: str) -> bool:
         if name in self.likelihood.outcomes:
@@ -124,12 +211,21 @@ class Description:
             Field(name, value.shape, default=value, fixed=True)
             for name, value in self.fixed.items()
         ]
+        limited = [
+            o for o in self.likelihood.outcomes.values() if o.family.startswith(("Cens", "Trunc"))
+        ]
+        limits = depends_on(each for o in limited for each in arguments_of(o.rv)[-2:])
+        bounds = {
+            name for name, variable in self.likelihood.covariates.items() if variable in limits
+        }
         for name, example in self.example.items():
             if name in self.computed:
                 continue
             outcome = self.likelihood.outcomes.get(name)
             group = next((min(g) for g in self.row_groups if name in g), None)
-            free_length = bool(self.computed) and not outcome and example.ndim > 0
+            free_length = (
+                bool(self.computed) and not (outcome or self._sources) and example.ndim > 0
+            )
             group = name if free_length else group
             has_rows = group is not None and (name not in self._fixed_rows or free_length)
             dims = self.template.dims.get(name, ())
@@ -138,7 +234,10 @@ class Description:
                     name,
                     example.shape[1:] if has_rows else example.shape,
                     rows=group if has_rows else None,
-                    observed_as=outcome.family if outcome else None,
+                    observed_as=outcome.family
+                    if outcome
+                    else "a series" * (name in self._sources) or None,
+                    is_bound=name in bounds,
                     aliases=self.aliases.get(name, ()),
                     default=None if group else example,
                     whole=self._is_whole(name),
@@ -166,9 +265,9 @@ class Description:
 
     def has_constant_along_rows(self, name: str) -> bool:
         """Whether a plain array in the likelihood has an entry for each row of the variable."""
-        arguments = checks.arguments_of(self.template.observed[name].rv)
+        arguments = arguments_of(self.template.observed[name].rv)
         return any(
             isinstance(leaf, pt.TensorConstant)
             and leaf.data.shape[:1] == self.example[name].shape[:1]
-            for leaf in checks.used_by(arguments, list(self.template.free.values()))
+            for leaf in used_by(arguments, list(self.template.free.values()))
         )

@@ -1,7 +1,7 @@
 """A `pm.Model` whose data are swapped from period to period."""
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from typing import Any
 
 import numpy as np
@@ -46,7 +46,9 @@ class ModelSource(Source):
     def __init__(self, description: Description, options: Options) -> None:
         self.description, self.layout = description, layout_of(description)
         self.graph = graph = description.graph
-        self.schema = Schema(description.fields())
+        self.schema = Schema(description.fields(), keeps_rows=graph.carry > 0)
+        self.has_replicates = graph.has_replicates
+        self.looks_at_own_values = description.looks_at_own_values
         if options.sampler == "laplace" and graph.space.discrete.any():
             raise ModelError("sampler='laplace' needs continuous parameters. Use sampler='smc'.")
         if options.draws < 2 * graph.space.size and options.sampler in ("smc", "laplace"):
@@ -71,19 +73,49 @@ class ModelSource(Source):
 
     def _period(self, data: Data, label: Hashable, previous: Period | None) -> Period:
         graph, outcomes = self.graph, self.graph.likelihood.outcomes
-        data = self._with_computed(data)
+        if graph.carry and not any(len(data[n]) for n in graph.along_rows if n in data):
+            # Later rows must not take the one before this gap for their neighbour.
+            for name in graph.along_rows.intersection(data):
+                blank = np.full((1, *data[name].shape[1:]), np.nan)
+                data[name] = blank if data[name].dtype == float else np.zeros(blank.shape, int)
+        data = self._with_computed(data, previous)
         for name, outcome in outcomes.items():
             data[name] = without_partial_rows(name, data[name], outcome.support_ndim, self._warned)
         period = self.following({name: data[name] for name in graph.example}, previous)
+        for name, rows in self._looking_at_gaps(period).items():
+            if not np.isnan(period.data[name][rows]).all() and "gaps" not in self._warned:
+                warn(
+                    f"period {label}: rows of {name!r} that look back on a gap are left out."
+                )
+                self._warned.add("gaps")
+            period = self.following(
+                period.data | {name: np.where(rows, np.nan, data[name])}, previous
+            )
         period.label = label
         if period.size:
-            self._check_possible(period.data)
+            self._check_possible(graph.frame([period])[0])
         return period
 
+    def _looking_at_gaps(self, period: Period) -> Data:
+        """For each observed variable that has some, the values whose carried rows are missing."""
+        graph = self.graph
+        data, added = graph.frame([period], fill=False)
+        if not graph.carry or not any(np.isnan(data[n]).any() for n in graph.likelihood.covariates):
+            return {}
+        blind, filled = (
+            self._pointwise(d, self._probes[:1]) for d in (data, graph.frame([period])[0])
+        )
+        gaps = {name: ~np.isfinite(blind[name]) & np.isfinite(filled[name]) for name in blind}
+        gaps = {n: graph.own_rows(v, len(period.data[n]), added)[0] for n, v in gaps.items()}
+        return {name: rows for name, rows in gaps.items() if rows.any()}
+
     def following(self, data: Data | None, previous: Period | None) -> Period:
-        discrete = {name: name in self.layout.discrete for name in self.layout.observed}
-        position = position_after(previous)
-        return make_period(data or self.graph.example, discrete, position, position)
+        outcomes, position = self.graph.likelihood.outcomes, position_after(previous)
+        # Equal values of these are no sign of a stuck sensor.
+        may_repeat = {n: o.is_discrete or o.family == "Potential" for n, o in outcomes.items()}
+        period = make_period(data or self.graph.example, may_repeat, position, position)
+        period.earlier = previous if self.graph.carry else None
+        return period
 
     def own_data(self) -> tuple[Any, dict[str, Any]]:
         template, example = self.graph.template, self.graph.example
@@ -94,20 +126,38 @@ class ModelSource(Source):
     def with_options(self, options: Options) -> "ModelSource":
         return ModelSource(self.description, options)
 
-    def _with_computed(self, data: Data) -> Data:
-        likelihood = self.graph.likelihood
+    def _with_computed(self, data: Data, previous: Period | None) -> Data:
+        graph, likelihood = self.graph, self.graph.likelihood
+        if not self.description.computed:
+            return data
+        given = data
+        if graph.carry:
+            given = graph.covariates_with_context([Period(None, 0, data, 0, earlier=previous)])
+        sources = [data[f.name] for f in self.schema.observed if f.name in likelihood.covariates]
         for name, program in self.description.computed.items():
-            [values] = program({v.name: data[n] for n, v in likelihood.covariates.items()})
+            [values] = program({v.name: given[n] for n, v in likelihood.covariates.items()})
             shape = likelihood.outcomes[name].example.shape[1:]
-            data[name] = np.array(values, dtype=float).reshape(-1, *shape)
+            data[name] = values = np.array(values, dtype=float).reshape(-1, *shape)
+            if sources:  # the model may have turned a missing value into a number
+                data[name] = values = values[max(len(values) - len(sources[0]), 0) :]
+                for source in (each[len(each) - len(values) :] for each in sources):
+                    gaps = np.isnan(source)
+                    values[
+                        gaps if gaps.shape == values.shape else gaps.any(tuple(range(1, gaps.ndim)))
+                    ] = np.nan
         return data
 
     def read_covariates(self, raw: Any, previous: Period | None) -> Period:
         like = previous.data if previous and previous.size else self.graph.example
         data = self.schema.with_blank_observations(self.schema.read(raw, observed=False), like)
-        data = self._with_computed(data)
-        self._pointwise(data, self._probes[:1])
-        return Period(None, position_after(previous), data, 0)
+        period = Period(None, position_after(previous), self._with_computed(data, previous), 0)
+        period.earlier = previous
+        self._pointwise(self.graph.frame([period])[0], self._probes[:1])
+        if gaps := self._looking_at_gaps(period):
+            raise DataError(
+                f"{min(gaps)!r} looks back on values that are not known. Predict one row ahead."
+            )
+        return period
 
     @functools.cached_property
     def _probes(self) -> np.ndarray:
@@ -198,6 +248,8 @@ class ModelSource(Source):
         data = saved["example"] if saved else graph.example
         try:
             pointwise = self._pointwise(data, points)
+            # Models that differ only away from their template agree on it, as zeros hide much.
+            elsewhere = self._pointwise(_moved(data, self.layout.observed), points)
         except (DataError, ValueError):
             return facts
         return facts | {
@@ -206,4 +258,20 @@ class ModelSource(Source):
             "priors": graph.priors.graph(RegimePrior()).density(graph.space.split(points))[0]
             * np.ones(len(points)),
             "likelihood": sum(v.reshape(len(points), -1).sum(axis=1) for v in pointwise.values()),
+            "likelihood on other data": sum(
+                np.where(np.isfinite(v), v, 0).reshape(len(points), -1).sum(axis=1)
+                for v in elsewhere.values()
+            ),
         }
+
+
+def _moved(data: Data, observed: Collection[str]) -> Data:
+    """Other covariates and values near these, whatever their names and order."""
+    moved = dict(data)
+    for name, values in data.items():
+        ramp = 1 + np.arange(values.size).reshape(values.shape) % 5
+        if values.dtype == float and name not in observed:
+            moved[name] = values * (1 + 0.01 * ramp) + 0.37 * ramp
+        elif name in observed and not np.nan_to_num(values).any():
+            moved[name] = values + 1
+    return moved

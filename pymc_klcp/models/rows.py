@@ -58,20 +58,17 @@ class RowProbe:
                     return chosen | {name}, True
         return {name, *candidates}, False
 
-    def rows_are_independent(self, names: set[str], whole: set[str]) -> bool:
-        """Whether periods can be joined end to end without changing any row's likelihood."""
-        rows = len(self._example[next(iter(names))])
-        first, second = self._resized(names, rows + 1), self._resized(names, rows + 2)
-        for name in names - whole:
-            ramp = 1 + np.arange(second[name].size).reshape(second[name].shape) % 7
-            second[name] = second[name] * (1 - 0.01 * ramp) + 1e-3 * ramp
-        both = first | {name: np.concatenate([first[name], second[name]]) for name in names}
+    def rows_are_independent(self, names: set[str], both: Data) -> bool:
+        """Whether these rows can be cut in two without changing any row's likelihood."""
+        first, second = (
+            both | {n: both[n][cut] for n in names} for cut in (slice(4), slice(4, None))
+        )
         for name in names & set(self._likelihood.outcomes):
             parts = [self._pointwise(name, data) for data in (first, second, both)]
             if any(part is None for part in parts):
                 return False
             joined: np.ndarray = np.concatenate(parts[:2])  # type: ignore[arg-type]
-            if not np.isfinite(joined).any() or not np.allclose(
+            if np.isfinite(joined).mean() < 0.6 or not np.allclose(
                 joined, np.asarray(parts[2]), rtol=1e-11, atol=0, equal_nan=True
             ):
                 return False

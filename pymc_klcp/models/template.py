@@ -1,21 +1,31 @@
 """Read a `pm.Model` as a `Template`, without touching the model itself."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 from pymc.distributions.distribution import SymbolicRandomVariable
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Variable
 
 from ..errors import ModelError
 from ..evaluation.lowering.program import Program
+from ..evaluation.surgery import depends_on
 from ..evaluation.template import Observation, Template
+from .named_dims import has_named_dims, lowered
 
 
 def read_template(model: pm.Model) -> Template:
     dims = {name: tuple(names) for name, names in model.named_vars_to_dims.items()}
     observed, imputed = {}, set()
+    is_named = any(map(has_named_dims, depends_on([*model.basic_RVs, *model.deterministics])))
     for rv in model.observed_RVs:
         value = model.rvs_to_values[rv]
-        example = np.array(_evaluated(value), dtype=float)
+        if type(rv.owner.op).__name__ == "MinibatchRandomVariable":
+            raise ModelError(
+                f"{rv.name!r} is scaled by total_size, as for minibatches. Drop that, and give it "
+                "the data themselves: each period already is a batch."
+            )
+        example = np.zeros(0) if is_named else Observation.of(rv, value, ()).example
         name = rv.name.removesuffix("_observed")
         if name != rv.name and f"{name}_unobserved" in model.named_vars:
             imputed.update([name, f"{name}_unobserved"])
@@ -23,20 +33,10 @@ def read_template(model: pm.Model) -> Template:
         else:
             name = rv.name
         observed[name] = Observation(rv, value, example, dims.get(name, ()))
-    if not observed:
-        cause = (
-            "the data enter only through a pm.Potential, from which nothing can be simulated"
-            if model.potentials
-            else "it has no observed variable"
-        )
-        raise ModelError(
-            f"The model cannot be monitored: {cause}. Give the likelihood observed=; for a "
-            "density of your own, use pm.CustomDist with dist=, or with logp= and random=."
-        )
     free = {rv.name: rv for rv in model.free_RVs if rv.name not in imputed}
     if not free:
         raise ModelError("The model has no free parameter that could change. Give one a prior.")
-    return Template(
+    template = Template(
         free=free,
         transforms={name: model.rvs_to_transforms[rv] for name, rv in free.items()},
         observed=observed,
@@ -48,10 +48,11 @@ def read_template(model: pm.Model) -> Template:
         dim_lengths=dict(model.dim_lengths),
         initial_values={name: model.rvs_to_initial_values.get(rv) for name, rv in free.items()},
     )
-
-
-def _evaluated(value: Variable) -> np.ndarray:
-    return value.data if isinstance(value, Constant) else Program([], [value])({})[0]
+    if not is_named:
+        return template
+    template = lowered(template)
+    observed = {n: Observation.of(o.rv, o.value, o.dims) for n, o in template.observed.items()}
+    return replace(template, observed=observed)
 
 
 def _before_imputation(

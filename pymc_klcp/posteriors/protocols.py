@@ -73,7 +73,10 @@ class Posterior(Testable, Protocol):
         """Parameters and deterministics. Those that run along the rows need a `period`."""
 
     def predict(self, period: Period, draws: Draws | int, rng: Generator) -> Draws:
-        """The observed variables, for that many fresh draws or for each of the given ones."""
+        """The observed variables, for that many fresh draws or for each of the given ones.
+
+        Nothing, if the likelihood cannot be simulated.
+        """
 
     def pointwise(self, period: Period, draws: Draws) -> Draws:
         """The log-likelihood of each observation at each draw."""
@@ -104,6 +107,23 @@ class Source(Protocol):
     """What its posteriors refer to; it is rebuilt, not saved. None until the model is known."""
     has_exact_null: bool = False
     """Whether reading periods ahead can speed a run up."""
+    has_replicates: bool = True
+    """False where the model's own null is only an approximation."""
+    looks_at_own_values: bool = False
+    """Whether observed values serve as covariates of later rows."""
+    columns: Any = None
+    """For a model of the whole series, the baseline's columns that it was matched to."""
+
+    def for_baseline(self, data: Any) -> Source:
+        """The source that goes on from this baseline, or from the model's own data if None."""
+        return self
+
+    def for_columns(self, columns: Any) -> Source:
+        """The source that had these `columns`."""
+        raise DataError("This is no model of a whole series.")
+
+    def check_baseline(self, periods: Sequence[Period]) -> None:
+        return None
 
     def prior(self, rng: LazyGenerator) -> Posterior: ...
 

@@ -45,7 +45,7 @@ def digest(record: Record, layout: Layout, draws: int, rng: np.random.Generator)
             if len(seen) > 1:
                 with np.errstate(all="ignore"):
                     means[name] = summarise((values * seen).sum(axis=1) / seen.sum(axis=0))
-        pit = _pit(replicates, data, rng)
+        pit = _pit(replicates, data, rng) if replicates else np.nan
     sample = null_sample(record, rng)
     return Digest(
         parameters, predictions, means, None if sample is None else summarise(sample), pit

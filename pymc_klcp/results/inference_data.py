@@ -1,6 +1,7 @@
 """A run, or one period of it, as InferenceData that netCDF can hold."""
 
 import datetime as dt
+import math
 import numbers
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -186,10 +187,12 @@ def one_period(view: View, label: Hashable) -> Any:
         observed = {name: period.data[name][None] for name in layout.observed}
         replicates = posterior.predict(period, draws, view.rng(position, Purpose.PREDICTION))
         pointwise = posterior.pointwise(period, draws)
-        for name, values in list(replicates.items()):
+        for name, values in list(observed.items()):
             # ArviZ cannot skip NaN, so rows with a missing value are left out.
-            rows = ~np.isnan(observed[name][0].reshape(values.shape[1], -1)).any(axis=1)
-            for group in (observed, replicates, *[pointwise] * (name in pointwise)):
+            rows = ~np.isnan(
+                observed[name][0].reshape(values.shape[1], math.prod(values.shape[2:]))
+            ).any(axis=1)
+            for group in [each for each in (observed, replicates, pointwise) if name in each]:
                 group[name] = group[name][:, rows]
                 if not rows.any():
                     del group[name]
@@ -198,6 +201,7 @@ def one_period(view: View, label: Hashable) -> Any:
         if observed:
             data = as_dataset(observed, layout, 1).isel(chain=0, draw=0, drop=True)
             groups["observed_data"] = data
+        if observed and replicates:
             groups["posterior_predictive"] = as_dataset(replicates, layout, chains)
         if observed and pointwise:
             groups["log_likelihood"] = xr.Dataset(
@@ -209,6 +213,11 @@ def one_period(view: View, label: Hashable) -> Any:
                     for name, values in pointwise.items()
                 }
             ).pipe(
-                lambda d: d.assign_coords({k: groups["posterior_predictive"][k] for k in d.dims})
+                lambda d: d.assign_coords(
+                    {
+                        k: (data.coords if k in data.dims else groups["posterior"].coords)[k]
+                        for k in d.dims
+                    }
+                )
             )
     return _compat.inference_data(groups, _ATTRS)

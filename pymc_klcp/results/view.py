@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ..data.period import Period
+from ..errors import ModelError
 from ..method.changes import Change
 from ..method.state import State
 from ..options import Options
@@ -62,6 +63,11 @@ class View:
     def prediction(self, period: Period) -> xr.Dataset:
         posterior, rng = self.state.regime.posterior, self.rng(period.position, Purpose.PREDICTION)
         replicates = posterior.predict(period, self.options.draws, rng)
+        if not replicates:
+            raise ModelError(
+                f"{self.layout.observed[-1]!r} cannot be simulated, so there is no prediction. "
+                "Write it as a distribution, or give its pm.CustomDist dist= or random=."
+            )
         return as_dataset(without_added_rows(replicates, self.layout, 1), self.layout, 1)
 
     def spans(self) -> list[Span]:

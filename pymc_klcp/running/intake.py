@@ -21,13 +21,23 @@ from .progress import progress_bar
 from .run import Run
 
 
-def read_baseline(run: Run, data: Any, by: Any) -> list[Period]:
+def fitted(run: Run, data: Any, by: Any, idata: Any = None) -> Run:
+    """The run with its baseline. It is a new one if that shows the model to be a whole series."""
     if run.history.records:
         done = "has a baseline" if run.baseline else "has been updated"
         raise ValueError(
             f"fit comes once, before any update, and this monitor already {done}. Pass new "
             "periods to run, or build a new monitor for a new baseline."
         )
+    source = run.source.for_baseline(data)
+    run = run if source is run.source else Run(source, run.options)
+    periods = _read(run, data, by)
+    source.check_baseline(periods)
+    take_baseline(run, periods, idata)
+    return run
+
+
+def _read(run: Run, data: Any, by: Any) -> list[Period]:
     if data is not None:
         items, total = split(data, by)
     else:

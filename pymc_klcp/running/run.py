@@ -85,9 +85,9 @@ class Run:
                     f"{options.alpha:g}. Use at least {fewest}, or None."
                 )
         learned = LearnedNull(Experience.of([], options.lookback))
-        return State(
-            Regime(prior, options.lookback), learned=learned if options.null == "learned" else None
-        )
+        null = options.null
+        is_learned = null == "learned" or (null == "auto" and not self.source.has_replicates)
+        return State(Regime(prior, options.lookback), learned=learned if is_learned else None)
 
     @functools.cached_property
     def _method(self) -> Method:
@@ -191,8 +191,8 @@ class Run:
     def view(self) -> View:
         if self.state is None:
             raise ModelError(
-                "There are no results yet: the model comes from a function, which has had no "
-                "data. Call update or run first."
+                "There are no results yet: the model takes its shape from the first data. Call "
+                "fit, update or run first."
             )
         return View(self.source.layout, self.options, self.history, self.state)
 

@@ -13,6 +13,7 @@ from ..detection.null import Null
 from ..errors import ForeignDraws, ModelError
 from ..evaluation.blocks import Block
 from ..evaluation.model_graph import ModelGraph
+from ..evaluation.verification import Verifier
 from ..posteriors.given_fit import check_observed, effective_draws
 from ..posteriors.labelled import as_dataset
 from ..posteriors.protocols import Draws, Layout, LazyGenerator
@@ -25,6 +26,7 @@ from .fitting import fit, posterior_target, prior_cloud
 from .nuts import cloud_from
 from .refit import regime_model
 from .replicates import replicate_null, scoring_draws
+from .scores import gaussian_null
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,10 @@ class Engine:
         rng = np.random.default_rng(0)
         cloud = prior_cloud(self.graph, RegimePrior(), 1000, rng)
         return self.graph.priors.rough_draws if cloud is None else cloud.equally_weighted(rng)
+
+    @functools.cached_property
+    def verifier(self) -> Verifier:
+        return Verifier(self.graph)
 
     def start(self, prior: RegimePrior, rng: Generator) -> "DrawsPosterior":
         cloud = prior_cloud(self.graph, prior, self.count, rng)
@@ -102,6 +108,9 @@ class DrawsPosterior:
 
     def absorb(self, periods: Sequence[Period], rng: LazyGenerator) -> "DrawsPosterior":
         engine = self.engine
+        is_checked = engine.verifier.is_due(periods)
+        if is_checked and not self.periods:
+            engine.verifier.mends(periods, engine.graph.priors.rough_draws)
         cloud = fit(
             engine.graph,
             self.prior,
@@ -112,13 +121,17 @@ class DrawsPosterior:
             engine.is_laplace,
             rng(),
         )
-        return replace(self, periods=self.periods.plus(periods), cloud=cloud)
+        every = self.periods.plus(periods)
+        if is_checked and cloud and engine.verifier.mends(every.last(8), cloud.points):
+            return engine.start(self.prior, rng()).absorb(every.all(), rng)
+        return replace(self, periods=every, cloud=cloud)
 
     def adopt(self, idata: Any, periods: Sequence[Period], rng: LazyGenerator) -> "DrawsPosterior":
         graph, space = self.engine.graph, self.engine.graph.space
         # The evidence of a regime is only ever compared with its own, so any constant will do.
         cloud = cloud_from(idata, space, self.prior_log_mass)
         check_observed(idata, periods, self.engine.layout.observed)
+        self.engine.verifier.mends(periods, cloud.points)
         target = posterior_target(graph, self.prior, periods)
         effective = effective_draws(cloud.points.reshape(cloud.chains, -1, space.size))
         column = moves_away(cloud, effective, target, space.discrete, rng())
@@ -143,7 +156,12 @@ class DrawsPosterior:
         return replace(self, cloud=cloud_from(idata, graph.space, self.cloud.log_mass))
 
     def null(self, periods: Sequence[Period], rng: Generator) -> Null:
-        return replicate_null(self.engine.graph, self._cloud, periods, rng)
+        graph = self.engine.graph
+        if graph.has_replicates:
+            return replicate_null(graph, self._cloud, periods, rng)
+        own = np.mean([period.size for period in self.periods.last(100) or periods])
+        share = sum(period.size for period in periods) / own / max(len(self.periods), 1)
+        return gaussian_null(graph, self._cloud, periods, float(share), rng)
 
     def scan(self, *_: Any) -> None:
         return None
@@ -176,6 +194,8 @@ class DrawsPosterior:
         low, high = np.quantile(prior.cloud.equally_weighted(rng()), [0.003, 0.997], axis=0)
         if self.cloud.problem or ((middle < low) | (middle > high)).any():
             return True
+        if not self.engine.graph.has_replicates:
+            return False
         null = self.null(periods, rng())
         worse = null.simulate(100).log_predictive < null.observed.log_predictive
         return not 0.02 < worse.mean() < 0.98
@@ -189,33 +209,49 @@ class DrawsPosterior:
         draws = graph.space.constrain(points)
         has_rows = period is not None and period.size > 0
         inputs = graph.space.split(points)
-        inputs |= graph.likelihood.inputs_for(period.data if period and has_rows else graph.example)
+        data, added = graph.frame([period]) if period and has_rows else (graph.example, 0)
+        inputs |= graph.likelihood.inputs_for(data)
         for name, program in graph.likelihood.derived.items():
             if has_rows or name not in graph.row_deterministics:
                 [value] = program(inputs)
                 ndim = graph.likelihood.deterministics[name].type.ndim
                 shape = np.shape(value)[np.ndim(value) - ndim :]
                 draws[name] = np.broadcast_to(value, (len(points), *shape))
+                if graph.carry and period and name in graph.row_deterministics:
+                    values, count = (
+                        draws.pop(name),
+                        max(len(period.data[n]) for n in graph.along_rows),
+                    )
+                    if shape and shape[0] in [len(data[n]) for n in graph.along_rows]:
+                        draws[name] = graph.own_rows(values, count, added)
         return draws
 
     def predict(self, period: Period, draws: Draws | int, rng: Generator) -> Draws:
         graph = self.engine.graph
+        if not graph.can_simulate:
+            return {}
         if isinstance(draws, int):
             points = np.resize(
                 rng.permutation(self._cloud.equally_weighted(rng)), (draws, self.dimension)
             )
         else:
             points = graph.space.unconstrain(draws)
-        block = Block(graph.likelihood, {name: period.data[name][None] for name in graph.example})
-        return {name: values[:, 0] for name, values in block.simulate(points, rng).items()}
+        data, added = graph.frame([period])
+        block = Block(graph.likelihood, {name: data[name][None] for name in graph.example})
+        return {
+            name: graph.own_rows(values[:, 0], len(period.data[name]), added)
+            for name, values in block.simulate(points, rng).items()
+        }
 
     def pointwise(self, period: Period, draws: Draws) -> Draws:
         graph = self.engine.graph
         points = graph.space.unconstrain(draws)
-        inputs = graph.space.split(points) | graph.likelihood.inputs_for(period.data)
+        data, added = graph.frame([period])
+        inputs = graph.space.split(points) | graph.likelihood.inputs_for(data)
         results = {}
         for name, outcome in graph.likelihood.outcomes.items():
             present = inputs[outcome.present.name]
             values = np.where(present, graph.likelihood.pointwise[name](inputs)[0], np.nan)
-            results[name] = np.broadcast_to(values, (len(points), *present.shape))
+            values = np.broadcast_to(values, (len(points), *present.shape))
+            results[name] = graph.own_rows(values, len(period.data[name]), added)
         return results

@@ -17,7 +17,7 @@ from ..plots.changes import draw_alpha_sensitivity
 from ..posteriors.protocols import Draws, Posterior
 from ..posteriors.randomness import seed_from
 from ..results.inference_data import coordinate
-from ..running.intake import read_baseline, take_baseline
+from ..running.intake import fitted, take_baseline
 from ..running.progress import progress_bar
 from ..running.run import Run
 
@@ -42,7 +42,7 @@ def _prepared(
     if not isinstance(model, SequentialKLMonitor):
         run = SequentialKLMonitor(model, **options)._run
         if baseline is not None:
-            take_baseline(run, read_baseline(run, baseline, by))
+            run = fitted(run, baseline, by)
         periods: list[Period] = []
         run.read(iter(()) if data is None else split(data, by).periods, None, periods)
         return run, periods
@@ -155,6 +155,11 @@ def _simulate_stream(
             }
         except DataError:  # an autoregression needs some values to start from
             values = {name: np.zeros(1) for name in run.source.layout.observed}
+        if not values or run.source.looks_at_own_values:
+            raise ModelError(
+                "Whole streams cannot be simulated from a likelihood with no simulator, or one "
+                "that uses its own earlier values. Try alpha_sensitivity on real data instead."
+            )
         if not all(np.isfinite(each).all() for each in values.values()):
             raise ModelError(
                 "These parameters give no finite data. Check shift, or give parameters=."

@@ -83,7 +83,7 @@ def _bernoulli(logit: np.ndarray) -> Score | None:
 
 
 def _binomial(n: np.ndarray, logit: np.ndarray) -> Score | None:
-    if (n != n[0]).any():
+    if (n != n[0]).any() or (n < 0).any():
         return None
     trials = n[0]
     return _linear(
@@ -105,7 +105,8 @@ def _negative_binomial(n: np.ndarray, logit: np.ndarray) -> Score | None:
         n * softplus(-logit) + gammaln(n),
         lambda y: -gammaln(y + 1),
     )
-    if rest is None or n.shape[1] > 1:
+    # PyMC turns to the Poisson for a large n, where these terms would cancel to nothing.
+    if rest is None or n.shape[1] > 1 or not ((n > 0) & (n < 1e8)).all():
         return None
 
     def score(values: np.ndarray) -> np.ndarray:
@@ -122,6 +123,8 @@ def _exponential(scale: np.ndarray) -> Score | None:
 
 
 def _gamma(shape: np.ndarray, scale: np.ndarray) -> Score | None:
+    if not (shape > 0).all():
+        return None
     normaliser = gammaln(shape) + shape * np.log(scale)
     return _linear(lambda y: (np.log(y), y), [shape - 1, -1 / scale], normaliser)
 
@@ -169,15 +172,15 @@ def recognise(rv: Variable) -> tuple[Kernel, list[Variable]] | None:
         return None
     parameters = list(op.dist_params(rv.owner))
     if kernel in (_bernoulli, _binomial, _negative_binomial):
-        parameters[-1] = _logit(parameters[-1])
+        parameters[-1] = logit_of(parameters[-1])
     return kernel, parameters
 
 
-def _logit(probability: Variable) -> Variable:
+def logit_of(probability: Variable) -> Variable:
     """Read the log-odds from the graph if they are there, since a sigmoid saturates."""
     node = probability.owner
     if node and (isinstance(node.op, DimShuffle) or type(node.op).__name__ == "ViewOp"):
-        return node.op(_logit(node.inputs[0]))
+        return node.op(logit_of(node.inputs[0]))
     if node and type(getattr(node.op, "scalar_op", None)).__name__ == "Sigmoid":
         return node.inputs[0]
     return pt.log(probability) - pt.log1p(-probability)

@@ -100,9 +100,19 @@ def _is_positive_definite(matrix: np.ndarray) -> np.ndarray:
     return np.isfinite(_or_nan(np.linalg.cholesky)(matrix)).all(axis=(-1, -2))
 
 
+def _convolve(first: np.ndarray, second: np.ndarray, is_full: Any) -> np.ndarray:
+    signal, kernel = sorted((first, second), key=lambda each: -each.shape[-1])
+    width = kernel.shape[-1]
+    if np.all(is_full):
+        signal = np.pad(signal, [(0, 0)] * (signal.ndim - 1) + [(width - 1, width - 1)])
+    windows = np.lib.stride_tricks.sliding_window_view(signal, width, axis=-1)
+    return np.einsum("...ij,...j->...i", windows, kernel[..., ::-1])
+
+
 # Keyed by class name, since these classes move between modules from version to version.
 MATRIX_RULES: dict[str, Callable[[Any, Apply], Rule | None]] = {
     "Dot": _dot,
+    "Convolve1d": lambda op, node: _convolve,
     "Cholesky": _cholesky,
     "SolveTriangular": _solve_triangular,
     "Solve": lambda op, node: _solver(op, _or_nan(np.linalg.inv)),

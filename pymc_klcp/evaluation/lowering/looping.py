@@ -1,7 +1,7 @@
 """Batch conventions, and the slow path that runs any operation one draw at a time."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,7 +64,7 @@ def loop_over_batch(node: Apply) -> Callable[..., Any]:
             for index in np.ndindex(batch)
         ]
         outputs = [
-            randomness if isinstance(output.type, RandomType) else _stack(column, batch)
+            randomness if isinstance(output.type, RandomType) else _stack(column, batch, node)
             for output, column in zip(node.outputs, zip(*results, strict=True), strict=True)
         ]
         return outputs[0] if len(outputs) == 1 else outputs
@@ -72,14 +72,35 @@ def loop_over_batch(node: Apply) -> Callable[..., Any]:
     return run
 
 
-def _stack(column: Sequence[Any], batch: tuple[int, ...]) -> Any:
+def _stack(column: Sequence[Any], batch: tuple[int, ...], node: Apply) -> Any:
     if not batch:
         return widen(column[0])
     # A Scan that stops on a condition gives each draw its own length; its end is what counts.
-    if np.ndim(column[0]):
+    if np.ndim(column[0]) and isinstance(node.op, Scan) and node.op.info.as_while:
         shortest = min(len(value) for value in column)
         column = [value[len(value) - shortest :] for value in column]
     return widen(np.stack(column)).reshape(batch + np.shape(column[0]))
+
+
+def plainly_compiled(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., list]:
+    """PyTensor's own evaluation, in Python, which is ready at once. Call it under the lock."""
+    with PYTENSOR_LOCK, pytensor.config.change_flags(cxx=""):
+        mode = pytensor.compile.Mode("py", "fast_compile")
+        return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
+
+
+def one_at_a_time(
+    function: Callable[[dict[str, Any]], list],
+    given: Mapping[str, Any],
+    ndims: Mapping[str, int],
+    batch: tuple[int, ...] = (),
+) -> list:
+    """Run a whole program for each element of the batch."""
+    given = {name: given[name] for name in ndims if name in given}
+    batch = np.broadcast_shapes(batch, *[batch_shape(v, ndims[name]) for name, v in given.items()])
+    full = {n: np.broadcast_to(v, batch + core_shape(v, ndims[n])) for n, v in given.items()}
+    results = [function({n: v[index] for n, v in full.items()}) for index in np.ndindex(batch)]
+    return [np.reshape(np.stack(c), batch + np.shape(c[0])) for c in zip(*results, strict=True)]
 
 
 def _performer(node: Apply) -> Callable[[list[Any]], list[Any]]:
@@ -96,19 +117,18 @@ def _performer(node: Apply) -> Callable[[list[Any]], list[Any]]:
 
     def perform(values: list[Any]) -> list[Any]:
         values = [typed(v, value) for v, value in zip(node.inputs, values, strict=True)]
-        if not isinstance(node.op, Scan | Blockwise):
+        if not compiled and not isinstance(node.op, Scan | Blockwise):
             storage: list[list[Any]] = [[None] for _ in node.outputs]
-            node.op.perform(node, values, storage)
-            return [cell[0] for cell in storage]
+            try:
+                node.op.perform(node, values, storage)
+                return [cell[0] for cell in storage]
+            except NotImplementedError:
+                if hasattr(node.op, "ndim_supp"):  # a distribution with no generator
+                    raise
         with PYTENSOR_LOCK:
             if not compiled:
                 inputs = [variable.type() for variable in node.inputs]
-                outputs = node.op.make_node(*inputs).outputs
-                with pytensor.config.change_flags(cxx=""):
-                    function = pytensor.function(
-                        inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore"
-                    )
-                compiled.append(function)
+                compiled.append(plainly_compiled(inputs, node.op.make_node(*inputs).outputs))
             return compiled[0](*values)
 
     return perform

@@ -16,11 +16,13 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import Shape, Shape_i
 
-from .looping import Randomness, loop_over_batch, widen
+from .looping import Randomness, batch_shape, loop_over_batch, one_at_a_time, widen
 from .rules import lower
 
 _RANDOMNESS = 0  # the slot that stands for every random generator in the graph
+_RAGGED = (ValueError, TypeError)
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +30,8 @@ class _Call:
     function: Callable[..., Any]
     reads: tuple[int, ...]
     writes: tuple[int, ...]
+    loops: bool
+    drops_batch: bool
 
 
 class Program:
@@ -39,12 +43,13 @@ class Program:
         Program.compilations += 1
         self._values: list[Any] = [None] * (1 + len(inputs))
         self._calls: list[_Call] = []
-        self.vectorised = True
-        """False if some operation has to loop over the batch in Python."""
         slots = {variable: slot for slot, variable in enumerate(inputs, 1)}
         self._inputs = {str(variable.name): slot for variable, slot in slots.items()}
+        self.ndims = {str(variable.name): variable.type.ndim for variable in inputs}
         self._outputs = self._add_graph(outputs, slots)
         self._calls = _needed(self._calls, self._outputs)
+        self.vectorised = not _loops_over_a_batch(self._calls, len(inputs))
+        """False if some operation has to loop over the batch in Python."""
         self._whole = self.bind({})
 
     def _new_slot(self, value: Any = None) -> int:
@@ -65,11 +70,17 @@ class Program:
                 inner = dict(zip(node.op.inner_inputs, reads, strict=True))
                 writes = self._add_graph(node.op.inner_outputs, inner)
             else:
-                function = lower(node)
-                if function is None:
-                    function, self.vectorised = loop_over_batch(node), False
+                rule = lower(node)
                 writes = [self._new_slot() for _ in node.outputs]
-                self._calls.append(_Call(function, tuple(reads), tuple(writes)))
+                self._calls.append(
+                    _Call(
+                        rule or loop_over_batch(node),
+                        tuple(reads),
+                        tuple(writes),
+                        rule is None,
+                        isinstance(node.op, Shape | Shape_i),
+                    )
+                )
             slots.update(zip(node.outputs, writes, strict=True))
         return [slot_of(variable) for variable in outputs]
 
@@ -88,12 +99,15 @@ class Program:
         later = []
         with np.errstate(all="ignore"):
             for call in base.calls if base else self._calls:
-                if known.issuperset(call.reads):
+                if not known.issuperset(call.reads):
+                    later.append(call)
+                    continue
+                try:
                     _execute(call, values)
                     known.update(call.writes)
-                else:
-                    later.append(call)
-        return BoundProgram(self._inputs, self._outputs, later, values, known)
+                except _RAGGED:
+                    later.append(call)  # it fails again, or finds a way, when the rest is run
+        return BoundProgram(self, dict(fixed), later, values, known)
 
     def __call__(self, given: Mapping[str, Any], randomness: Randomness | None = None) -> list:
         return self._whole(given, randomness)
@@ -104,22 +118,35 @@ class BoundProgram:
 
     def __init__(
         self,
-        inputs: dict[str, int],
-        outputs: list[int],
+        program: Program,
+        fixed: dict[str, Any],
         calls: list[_Call],
         values: list[Any],
         known: set[int],
     ) -> None:
-        self.inputs, self.outputs = inputs, outputs
+        self._program, self._fixed = program, fixed
+        self.inputs, self.outputs = program._inputs, program._outputs
         self.calls, self.values, self.known = calls, values, known
         # Freeing each array after its last use keeps the working set in the cache.
         last_use = {slot: step for step, call in enumerate(calls) for slot in call.reads}
         self._frees: list[list[int]] = [[] for _ in calls]
         for slot, step in last_use.items():
-            if slot not in outputs:
+            if slot not in self.outputs:
                 self._frees[step].append(slot)
 
     def __call__(self, given: Mapping[str, Any], randomness: Randomness | None = None) -> list:
+        try:
+            return self._run(given, randomness)
+        except _RAGGED:
+            # A shape that depends on values, as that of x[x > t] does, has no batched form.
+            given, ndims = self._fixed | dict(given), self._program.ndims
+            batch = randomness.batch if randomness else ()
+            if not batch and not any(batch_shape(given.get(n), ndim) for n, ndim in ndims.items()):
+                raise
+        alone = randomness and Randomness(randomness.rng)
+        return one_at_a_time(lambda each: self._program(each, alone), given, ndims, batch)
+
+    def _run(self, given: Mapping[str, Any], randomness: Randomness | None) -> list:
         values = list(self.values)
         values[_RANDOMNESS] = randomness
         for name, value in given.items():
@@ -140,6 +167,16 @@ def _execute(call: _Call, values: list[Any]) -> None:
     else:
         for slot, value in zip(call.writes, result, strict=True):
             values[slot] = value
+
+
+def _loops_over_a_batch(calls: list[_Call], inputs: int) -> bool:
+    batched = set(range(inputs + 1))
+    for call in calls:
+        if batched.intersection(call.reads) and not call.drops_batch:
+            if call.loops:
+                return True
+            batched.update(call.writes)
+    return False
 
 
 def _needed(calls: list[_Call], outputs: list[int]) -> list[_Call]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from pytensor.compile.ops import DeepCopyOp, ViewOp
 from pytensor.graph.basic import Apply
+from pytensor.ifelse import IfElse
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import basic, extra_ops
 from pytensor.tensor.blockwise import Blockwise
@@ -59,6 +60,21 @@ def _check(op: CheckAndRaise, node: Apply) -> Rule:
         return value if valid.all() else np.where(valid[padding], value, -np.inf)
 
     return check
+
+
+@_lower.register
+def _choose(op: IfElse, node: Apply) -> Rule | None:
+    padding = (..., *[None] * node.outputs[0].type.ndim)
+
+    def choose(condition: Any, yes: Any, no: Any) -> Any:
+        if not np.ndim(condition):
+            return yes if condition else no
+        return np.where(condition[padding], yes, no)
+
+    same_shape = node.inputs[1].type.shape == node.inputs[2].type.shape
+    return (
+        choose if op.n_outs == 1 and same_shape and None not in node.inputs[1].type.shape else None
+    )
 
 
 @_lower.register

@@ -1,0 +1,87 @@
+"""Ordinary models: the posterior beside `pm.sample`'s, and whether a planted change is found.
+
+python benchmarks/ordinary_models.py [FILE] [--only NAME ...], where FILE defines cases()
+"""
+
+import argparse
+import runpy
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+import pymc_klcp as klcp
+
+
+def reference(model: Any) -> Any:
+    options = {"random_seed": 1, "chains": 4, "cores": 1, "target_accept": 0.95, "quiet": True}
+    if not isinstance(model, pm.Model):
+        model.build()  # Bambi's own graph, whose intercept is centred as ours is
+        model = model.backend.model
+    return pm.sample(model=model, **options).posterior
+
+
+def distance(ours: Any, theirs: Any, names: tuple[str, ...]) -> tuple[float, float]:
+    """The largest gap between means in standard deviations, and the largest ratio of spreads."""
+    gaps, ratios = [], []
+    for name in names:
+        a, b = (each[name].to_numpy() for each in (ours, theirs))
+        gaps.append(np.abs((a.mean((0, 1)) - b.mean((0, 1))) / b.std((0, 1))).max())
+        ratios.append(np.abs(np.log(a.std((0, 1)) / b.std((0, 1)))).max())
+    return max(gaps), float(np.exp(max(ratios)))
+
+
+def monitored(case: Any, tables: list[pd.DataFrame], **options: Any) -> klcp.SequentialKLMonitor:
+    model = case.model(tables[0]) if case.built else case.model
+    monitor = klcp.SequentialKLMonitor(model, random_seed=1, progressbar=False, **options)
+    monitor.fit(tables[0], by="period")
+    for table in tables[1:]:
+        monitor.run(table, by="period")
+    return monitor
+
+
+def study(case: Any, with_reference: bool, with_alarms: bool) -> str:
+    history, quiet, changed = case.tables()
+    started, words = time.perf_counter(), []
+    posterior = monitored(case, [history, quiet], alpha=0).posterior
+    words.append(f"{time.perf_counter() - started:.0f} s")
+    if with_reference:
+        gap, ratio = distance(posterior, reference(case.reference()), case.compare)
+        words.append(f"means within {gap:.2f}, spreads within {ratio:.2f}")
+    if with_alarms:
+        first = changed["period"].min()
+        alarms = [c.detected_at for c in monitored(case, [history, quiet, changed]).change_points]
+        found = "found" if any(at >= first for at in alarms) else "missed"
+        words.append(f"change {found}, {sum(at < first for at in alarms)} false alarms")
+    return "; ".join(words)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    default = Path(__file__).resolve().parents[2] / "shared" / "model_cases.py"
+    parser.add_argument("file", type=Path, nargs="?", default=default)
+    parser.add_argument("--only", nargs="+")
+    parser.add_argument("--skip", nargs="+", choices=["reference", "alarms"], default=[])
+    arguments = parser.parse_args()
+    for case in runpy.run_path(str(arguments.file))["cases"]():
+        if arguments.only and case.name not in arguments.only:
+            continue
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("always", klcp.MonitorWarning)
+            try:
+                result = study(
+                    case, *[part not in arguments.skip for part in ("reference", "alarms")]
+                )
+            except klcp.ModelError as error:
+                result = f"declined: {str(error)[:90]}"
+        notes = dict.fromkeys(f"; warns: {str(each.message)[:70]}" for each in caught)
+        print(f"{case.name}: {result}{''.join(notes)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,196 @@
+"""A `pm.Model` as a source: of single periods or, once `fit` shows it to be one, a whole series."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..data.columns import find
+from ..data.matching import Columns, columns_of, parts_of
+from ..data.period import Period
+from ..data.schema import is_empty
+from ..errors import ModelError, NeedsBaseline, only_model_errors, warn
+from ..evaluation.lowering.looping import PYTENSOR_LOCK
+from ..evaluation.surgery import value_of
+from ..evaluation.template import Template
+from ..options import Options
+from ..posteriors.protocols import Layout, Source
+from .densities import array_leaves, data_potentials, observe_potentials, open_closures
+from .description import Description
+from .latents import integrate_latents
+from .pymc_model import ModelSource
+from .series import Recipes, matching_rows, whole_series
+
+_FEWEST_OF_A_SERIES = 8
+
+
+class CompiledModel:
+    """A model that only a baseline can make sense of keeps its refusal until that is ruled out."""
+
+    def __init__(self, template: Template) -> None:
+        self.template = template
+        opened = open_closures(template, constants=False)
+        self.single = integrate_latents(observe_potentials(opened, data_potentials(opened)))
+        self.description: Description | NeedsBaseline
+        try:
+            self.description = Description(self.single)
+        except NeedsBaseline as refusal:
+            arrays = [
+                o.example for o in template.observed.values()
+            ] or self.arrays_in_priors().values()
+            if not any(each.size >= _FEWEST_OF_A_SERIES and np.nanstd(each) for each in arrays):
+                raise ModelError(str(refusal)) from None
+            self.description = refusal
+
+    def arrays_in_priors(self) -> dict[str, np.ndarray]:
+        """By potential, an array that follows no parameter's shape, as data would not."""
+        free = list(self.single.free.values())
+        lengths = {length for rv in free for length in rv.type.shape}
+        return {
+            name: value_of(leaf)
+            for name, potential in self.single.potentials.items()
+            for leaf in array_leaves(potential, free)
+            if leaf.type.ndim and len(value_of(leaf)) not in {1, 2, *lengths}
+        }
+
+    def open(self, options: Options) -> Source:
+        if isinstance(self.description, NeedsBaseline):
+            return _Awaiting(self, options)
+        if options.carry:
+            return _Single(self, Description(self.single, options.carry), options)
+        return _Single(self, self.description, options)
+
+    def as_series(self, columns: Columns, options: Options) -> "SeriesSource":
+        template, recipes = whole_series(self.template, columns)
+        known = self.description
+        is_same = isinstance(known, Description) and known.template.graphs() == template.graphs()
+        if not (is_same and known.graph.joins_rows and not known.computed):  # type: ignore[union-attr]
+            known = Description(template, options.carry, is_series=True)
+        assert isinstance(known, Description)
+        used = [name for recipe in recipes.values() for name in recipe.columns]
+        used += [find([f.name, *f.aliases], columns) for f in known.fields()]
+        return SeriesSource(
+            known, recipes, {n: c for n, c in columns.items() if n in used}, options
+        )
+
+
+class _Choosing(Source):
+    compiled: CompiledModel
+    options: Options
+
+    def for_baseline(self, data: Any) -> Source:
+        columns = {} if data is None else columns_of(data)
+        own = columns if data is None else matching_rows(self.compiled.template, columns)
+        if own is not None:
+            return self.for_columns(own)
+        numbers = [column for column in columns.values() if column.dtype == float]
+        for name, values in self.compiled.arrays_in_priors().items():
+            if any(np.isin(values, column).all() for column in numbers) and np.ptp(values):
+                raise ModelError(
+                    f"The pm.Potential {name!r} holds some of the baseline's values, picked "
+                    "outside the model, so new rows cannot supply them. Monitor a function that "
+                    "builds the model from a period's rows: SequentialKLMonitor(build)."
+                )
+        return self
+
+    def for_columns(self, columns: Any) -> Source:
+        with PYTENSOR_LOCK, only_model_errors():
+            return self.compiled.as_series(columns, self.options)
+
+
+class _Single(ModelSource, _Choosing):
+    def __init__(self, compiled: CompiledModel, description: Description, options: Options) -> None:
+        super().__init__(description, options)
+        self.compiled, self.options = compiled, options
+
+    def with_options(self, options: Options) -> "_Single":
+        return _Single(self.compiled, self.description, options)
+
+    def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
+        period = super().read(raw, label, previous)
+        for name in self.compiled.arrays_in_priors() if previous is None else ():
+            warn(
+                f"The pm.Potential {name!r} holds a fixed array, so it counts once, as part of the "
+                "prior. If that array is data, monitor a function that builds the model instead."
+            )
+        return period
+
+
+class _Awaiting(_Choosing):
+    engine, layout = None, Layout((), (), (), {}, {})
+
+    def __init__(self, compiled: CompiledModel, options: Options) -> None:
+        self.compiled, self.options = compiled, options
+
+    def _refusal(self) -> ModelError:
+        return ModelError(
+            f"{self.compiled.description} Or, if the model holds a whole series, pass those data "
+            "to fit first."
+        )
+
+    def prior(self, rng: Any) -> Any:
+        raise self._refusal()
+
+    def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
+        raise self._refusal()
+
+    def read_covariates(self, raw: Any, previous: Period | None) -> Period:
+        raise self._refusal()
+
+    def following(self, data: Any, previous: Period | None) -> Period:
+        raise self._refusal()
+
+    def with_options(self, options: Options) -> "_Awaiting":
+        return _Awaiting(self.compiled, options)
+
+    def fingerprint(self, saved: dict | None) -> dict:
+        return {}
+
+
+class SeriesSource(ModelSource):
+    def __init__(
+        self, description: Description, recipes: Recipes, columns: Columns, options: Options
+    ) -> None:
+        super().__init__(description, options)
+        wanted = {field.name for field in self.schema.fields}
+        self._recipes = {name: recipe for name, recipe in recipes.items() if name in wanted}
+        self.columns = columns
+
+    def with_options(self, options: Options) -> "SeriesSource":
+        return SeriesSource(self.description, self._recipes, self.columns, options)
+
+    def _completed(self, raw: Any, observed: bool) -> Any:
+        if not self._recipes or is_empty(raw):
+            return raw
+        given, fields = parts_of(raw), {field.name: field for field in self.schema.fields}
+        wanted = {
+            name: recipe
+            for name, recipe in self._recipes.items()
+            if name not in given and (observed or not fields[name].observed_as)
+        }
+        used = [*fields, *[name for recipe in wanted.values() for name in recipe.columns]]
+        rows = max([len(np.atleast_1d(given[name])) for name in used if name in given], default=1)
+        return given | {name: recipe.apply(given, rows) for name, recipe in wanted.items()}
+
+    def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
+        return self._period(self.schema.read(self._completed(raw, True)), label, previous)
+
+    def read_covariates(self, raw: Any, previous: Period | None) -> Period:
+        return super().read_covariates(self._completed(raw, False), previous)
+
+    def check_baseline(self, periods: Sequence[Period]) -> None:
+        """As read and cut, the periods must have the likelihood of the model's own data."""
+        graph = self.graph
+        if not graph.joins_rows:
+            return
+        points, filled = self._probes[:4], [period for period in periods if period.size]
+        ours = sum(block.log_likelihood(points) for block in graph.blocks(filled))
+        inputs = graph.likelihood.inputs_for(graph.example) | graph.space.split(points)
+        own = np.broadcast_to(graph.likelihood.total(inputs)[0], len(points))
+        known = np.isfinite(own) & (np.abs(own) < 1e12)
+        if not np.allclose(np.broadcast_to(ours, len(points))[known], own[known], 1e-5, 1e-3):
+            raise ModelError(
+                "The model was built on the baseline's observed values, but with other covariates "
+                "or in another order than the periods'. Build it on the very table that fit gets, "
+                "sorted by period, with each pm.Data as it is in the column of its name."
+            )
