@@ -40,7 +40,9 @@ def substitute(outputs: Iterable[Variable], new: Mapping[Variable, Variable]) ->
         inputs = [copies.get(variable, variable) for variable in node.inputs]
         if all(a is b for a, b in zip(inputs, node.inputs, strict=True)):
             continue
-        if all(a.type == b.type for a, b in zip(inputs, node.inputs, strict=True)):
+        if not hasattr(node, "clone_with_new_inputs"):  # an inner graph's, from PyTensor 3 on
+            results = _rebuild(node, inputs)
+        elif all(a.type == b.type for a, b in zip(inputs, node.inputs, strict=True)):
             results = node.clone_with_new_inputs(inputs).outputs
         elif isinstance(node.op, SpecifyShape) and inputs[0].type.shape[:1] == (None,):
             results = inputs[:1]

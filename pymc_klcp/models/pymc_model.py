@@ -84,9 +84,7 @@ class ModelSource(Source):
         period = self.following({name: data[name] for name in graph.example}, previous)
         for name, rows in self._looking_at_gaps(period).items():
             if not np.isnan(period.data[name][rows]).all() and "gaps" not in self._warned:
-                warn(
-                    f"period {label}: rows of {name!r} that look back on a gap are left out."
-                )
+                warn(f"period {label}: rows of {name!r} that look back on a gap are left out.")
                 self._warned.add("gaps")
             period = self.following(
                 period.data | {name: np.where(rows, np.nan, data[name])}, previous

@@ -50,8 +50,10 @@ class Engine:
     def verifier(self) -> Verifier:
         return Verifier(self.graph)
 
-    def start(self, prior: RegimePrior, rng: Generator) -> "DrawsPosterior":
-        cloud = prior_cloud(self.graph, prior, self.count, rng)
+    def start(self, prior: RegimePrior, rng: Generator, is_trial: bool = False) -> "DrawsPosterior":
+        """A trial fit is only weighed against others, for which fewer draws do."""
+        count = min(max(250, 10 * self.graph.space.size), self.count) if is_trial else self.count
+        cloud = prior_cloud(self.graph, prior, count, rng)
         return DrawsPosterior(self, prior, PeriodLog(), cloud, cloud.log_mass if cloud else 0.0)
 
 
@@ -183,7 +185,7 @@ class DrawsPosterior:
             prior = matching.next_prior(
                 engine.graph, points, reset, lambda: engine.prior_draws, generator
             )
-        return engine.start(prior, generator)
+        return engine.start(prior, generator, is_trial=reset.needs_evidence)
 
     def strains(self, prior: Any, periods: Sequence[Period], rng: LazyGenerator) -> bool:
         """True if the fit lies in the prior's far tail, or still explains its own data badly."""

@@ -66,7 +66,8 @@ def prior_cloud(
     cloud = smc.around(hints, target) or smc.from_scratch(target, hints)
     if cloud is None:
         raise ModelError(
-            "The prior rules out every value that was tried. Check its potentials, and that a "
+            "The prior rules out every value that was tried. Check that its numbers are finite "
+            "(Bambi's own are not, under truncated(): pass priors=), its potentials, and that a "
             "transfer map keeps each variable's support."
         )
     return cloud
@@ -87,7 +88,8 @@ def fit(
     old = [_prior_term(graph, prior), _likelihood_term(graph, earlier.all)]
     new = [_likelihood_term(graph, lambda: periods)]
     whole = Target(old + new)
-    smc = Smc(graph.space.discrete, len(cloud.points) if cloud else count, rng)
+    own = len(cloud.points) if cloud else count
+    smc = Smc(graph.space.discrete, own, rng, is_trial=own < count / 2)
     if cloud is None:
         values = sum(period.size for period in [*earlier.all(), *periods])
         flat = [p for p in graph.space.parameters.values() if p.is_flat]

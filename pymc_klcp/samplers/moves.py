@@ -26,6 +26,9 @@ class _Chains:
         self.unmoved &= ~accepted
         return float(accepted.mean())
 
+    def state(self) -> np.ndarray:
+        return np.column_stack([self.points, self.density])
+
     def _with(self, values: np.ndarray) -> np.ndarray:
         proposed = self.points.copy()
         proposed[:, self.continuous] = values
@@ -83,6 +86,15 @@ def _memory(origin: np.ndarray, points: np.ndarray) -> np.ndarray:
     return np.nan_to_num((before * after).sum(axis=0) / scale)
 
 
+def _drifts(before: np.ndarray, after: np.ndarray) -> bool:
+    """Moves leave the means of the right distribution as they are, so a drift shows a lag."""
+    steps = after - before
+    error = np.sqrt(steps.var(axis=0) / len(steps))
+    return bool(
+        (np.abs(steps.mean(axis=0)) > np.maximum(5 * error, 0.05 * after.std(axis=0))).any()
+    )
+
+
 def rejuvenate(
     points: np.ndarray, target: Target, discrete: np.ndarray, final: bool, rng: np.random.Generator
 ) -> tuple[np.ndarray, bool]:
@@ -90,14 +102,17 @@ def rejuvenate(
     chains = _Chains(points, target, discrete, rng)
     size = len(chains.continuous)
     is_small = 0 < size <= _MOST_FOR_INDEPENDENCE
+    states = [chains.state()]
     for _ in range(10 if is_small and not discrete.any() else 0):
         if chains.independence() < 0.3:
             break
         if chains.unmoved.mean() < (0.03 if final else 0.15):
-            return chains.points, True
+            if not _drifts(states[0], chains.state()):
+                return chains.points, True
+            break
     wanted = (0.1 if final else 0.3) + 3 / np.sqrt(len(points))
     origin, memories = np.column_stack([points, chains.density]), []
-    for cycle in range(_MOST_CYCLES if final else _MOST_CYCLES // 3):
+    for cycle in range(_MOST_CYCLES):
         if size and target.has_gradient:
             chains.hamiltonian()
         for _ in range(1 if size and target.has_gradient and not is_small else 4):
@@ -105,11 +120,14 @@ def rejuvenate(
         if is_small:
             chains.independence()
         chains.whole_steps()
-        memory = _memory(origin, np.column_stack([chains.points, chains.density]))
+        states = [*states[-3:], chains.state()]
+        lags = _drifts(states[max(-len(states), -2 - cycle // 3)], states[-1])
+        memory = _memory(origin, states[-1])
         memory[-1] /= 2  # the energy is always the slowest to forget
         memories.append(memory.max())
         has_stalled = cycle >= 8 and memories[-1] > 0.97 * memories[-5]
-        if (memories[-1] < wanted or has_stalled) and chains.unmoved.mean() < 0.03:
+        has_mixed = (memories[-1] < wanted or has_stalled) and chains.unmoved.mean() < 0.03
+        if not lags and (has_mixed or (not final and cycle + 1 >= _MOST_CYCLES // 3)):
             break
     # Separate modes remember which they are, but their weights were right to begin with.
-    return chains.points, bool(memories[-1] < 0.9 and chains.unmoved.mean() < 0.1)
+    return chains.points, bool(memories[-1] < 0.9 and chains.unmoved.mean() < 0.1 and not lags)

@@ -24,6 +24,8 @@ class Smc:
     discrete: np.ndarray
     count: int
     rng: np.random.Generator
+    is_trial: bool = False
+    """Only the evidence is wanted, so the last moves need be no more thorough than the others."""
 
     def advance(
         self, cloud: Cloud, old: Sequence[Term], new: Sequence[Term], is_costly: bool
@@ -125,7 +127,8 @@ class Smc:
                 ]
             )
             points = cloud.points[resample(cloud.log_weights, self.rng)]
-            points, has_mixed = rejuvenate(points, target, self.discrete, is_final, self.rng)
+            is_thorough = is_final and not self.is_trial
+            points, has_mixed = rejuvenate(points, target, self.discrete, is_thorough, self.rng)
             cloud = Cloud.of(points, cloud.log_mass)
             if is_final:
                 return cloud if has_mixed else replace(cloud, problem=NOT_CONVERGED)

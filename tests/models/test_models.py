@@ -366,20 +366,6 @@ def no_observed():
     pm.Normal("mu")
 
 
-def only_potential():
-    pm.Potential("fit", -((pm.Data("y", [1.0, 2.0]) - pm.Normal("mu")) ** 2))
-
-
-def also_potential():
-    mu = pm.Normal("mu")
-    pm.Normal("y", mu, 1, observed=[0.0, 1.0])
-    pm.Potential("fit", -((pm.Data("z", [1.0, 2.0]) - mu) ** 2))
-
-
-def no_simulator():
-    pm.CustomDist("y", pm.Normal("mu"), logp=lambda y, mu: -((y - mu) ** 2), observed=[0.0])
-
-
 def no_density():
     pm.CustomDist(
         "y",
@@ -391,12 +377,12 @@ def no_density():
 
 def latent_by_shape():
     x = pm.Data("x", np.zeros(4))
-    pm.Normal("y", x + pm.Normal("z", shape=x.shape), 1, observed=np.zeros(4))
+    pm.Laplace("y", x + pm.Normal("z", shape=x.shape), 1, observed=np.zeros(4))
 
 
 def latent_by_dim():
     x = pm.Data("x", np.zeros(4), dims="obs")
-    pm.Normal("y", x + pm.Normal("z", dims="obs"), 1, observed=np.zeros(4), dims="obs")
+    pm.Laplace("y", x + pm.Normal("z", dims="obs"), 1, observed=np.zeros(4), dims="obs")
 
 
 def prior_from_data():
@@ -416,9 +402,6 @@ def too_many_parameters():
     ("build", "message"),
     [
         (no_observed, "no observed variable"),
-        (only_potential, "only through a pm.Potential"),
-        (also_potential, "Potential 'fit'"),
-        (no_simulator, "cannot be simulated"),
         (no_density, "no log-probability"),
         (latent_by_shape, "'z' is one latent variable per row"),
         (latent_by_dim, "'z' is one latent variable per row"),

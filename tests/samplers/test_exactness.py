@@ -6,6 +6,8 @@ import pytest
 from scipy import stats
 
 import pymc_klcp as klcp
+from pymc_klcp.samplers.moves import rejuvenate
+from pymc_klcp.samplers.targets import Target, Term
 
 from ..helpers import (
     assert_moments,
@@ -138,3 +140,10 @@ def test_a_period_of_100000_rows_has_its_closed_form(rng):
     values = rng.normal(0.3, 1, (2, 100_000))
     monitor = monitor_of(model, alpha=0, draws=400).run(values)
     assert_moments(monitor.posterior["mu"], values.sum() / 200_001, 200_001**-0.5, effective=200)
+
+
+def test_draws_that_lag_behind_their_target_are_not_taken_for_mixed(rng):
+    target = Target([Term(lambda points: -0.5 * (points**2).sum(axis=1), lambda: None)])
+    points = rng.normal([2.0, 0, 0], [0.5, 1, 1], (1000, 3))
+    moved, has_mixed = rejuvenate(points, target, np.zeros(3, bool), True, rng)
+    assert has_mixed and moved.mean(axis=0) == pytest.approx(0, abs=0.15)

@@ -65,7 +65,7 @@ def test_a_stream_that_fails_stops_no_other():
 
 def count_models_compiled():
     original, calls = Description.__init__, []
-    Description.__init__ = lambda self, template: calls.append(1) or original(self, template)
+    Description.__init__ = lambda *arguments: calls.append(1) or original(*arguments)
     Description.calls = calls
 
 
