@@ -66,9 +66,12 @@ class Link(NamedTuple):
     def apply(self, values: np.ndarray) -> np.ndarray:
         if self.levels is None:
             try:
-                return self.line[0] + self.line[1] * as_numbers(values)
+                result = self.line[0] + self.line[1] * as_numbers(values)
             except DataError as error:
                 raise DataError(f"{self.column!r} {error}") from None
+            # A fitted line is off by rounding, which a count or an index must not be.
+            is_whole = np.isclose(result, result.round(), 1e-12, 1e-12 * abs(self.line[0]))
+            return np.where(is_whole, result.round(), result)
         codes = [np.nan if pd.isna(v) else self.levels.get(v) for v in values.tolist()]
         if None in codes:
             raise DataError(

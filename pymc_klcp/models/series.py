@@ -32,6 +32,7 @@ from .densities import array_leaves, data_potentials, observe_potentials, open_c
 from .latents import integrate_latents
 
 Recipes = dict[str, Recipe]
+_FEWEST_TO_TELL = 10  # values, before a likeness to a column is more than chance
 
 
 def _sources(template: Template, observation: Observation) -> list[np.ndarray]:
@@ -61,9 +62,23 @@ def matching_rows(template: Template, columns: Columns) -> Columns | None:
         ordered = np.sort(values[~np.isnan(values)])
         if copies_of(ordered, {at: np.sort(c[~np.isnan(c)]) for at, c in enumerate(numeric)}):
             return {}  # the same values in another order, so only names can match
-        if values.ndim == 2 and (recipe := Recipe.of(values, columns)) and recipe.columns:
-            return {name: each for name, each in columns.items() if len(each) == len(values)}
+        own = {name: each for name, each in columns.items() if len(each) == len(values)}
+        if len(values) >= _FEWEST_TO_TELL and (recipe := Recipe.of(values, own)) and recipe.columns:
+            return own
+    _refuse_transformed(template, columns)
     return None
+
+
+def _refuse_transformed(template: Template, columns: Columns) -> None:
+    for name, observation in template.observed.items():
+        values, key = observation.example, find([name], columns) or None
+        if key in columns and columns[key].shape == values.shape and columns[key].dtype == float:
+            orders = [np.argsort(each.ravel(), kind="stable") for each in (values, columns[key])]
+            if len(np.unique(values)) >= _FEWEST_TO_TELL and np.array_equal(*orders):
+                raise ModelError(
+                    f"The model observes a function of the baseline's {name!r}, such as its log, "
+                    "that was computed outside it. Give the table that function as its column."
+                )
 
 
 def whole_series(template: Template, columns: Columns) -> tuple[Template, Recipes]:
@@ -82,9 +97,17 @@ def whole_series(template: Template, columns: Columns) -> tuple[Template, Recipe
         if not depends_on([o.value]) & set(template.data.values())
     }
     for name, values in (arrays | {n: value_of(v) for n, v in template.data.items()}).items():
-        is_named = name in recipes or find([name], columns) is not None
-        if not is_named and values.shape[:1] == (rows,) and values.dtype.kind in "biuf":
-            recipe = Recipe.of(values, columns)
+        key = find([name], columns)
+        if name in recipes or values.shape[:1] != (rows,) or values.dtype.kind not in "biuf":
+            continue
+        if key is None or not copies_of(values.astype(float), {key: columns[key]}):
+            # Names in a column of the same name go through the coords, late ones included.
+            is_coded = key is not None and columns[key].dtype != float and template.coords
+            recipe = (
+                None
+                if is_coded
+                else Recipe.of(values, columns if key is None else {key: columns[key]})
+            )
             recipes |= {name: recipe} if recipe and recipe.columns else {}
     return template, recipes
 
@@ -95,8 +118,20 @@ def _with_lags_shown(template: Template) -> Template:
     for name, observation in template.observed.items():
         node, series = observation.rv.owner, without_casts(observation.value)
         kind = type(node.op).__name__
-        if kind not in ("AutoRegressiveRV", "RandomWalkRV") or observation.example.ndim != 1:
+        if "timeseries" not in type(node.op).__module__ or observation.example.ndim != 1:
             continue
+        step = node.inputs[1].owner if kind == "RandomWalkRV" else node
+        if type(step.op).__name__ not in (
+            "AutoRegressiveRV",
+            "NormalRV",
+            "StudentTRV",
+            "LaplaceRV",
+        ):
+            raise ModelError(
+                f"{name!r} is one value of a {kind.removesuffix('RV')}, which cannot be cut into "
+                "periods. Write each row's distribution given the rows before it, with the series "
+                "in pm.Data."
+            )
         if series not in data.values():
             series = data[name + AS_A_SERIES] = pt.constant(observation.example)
         if kind == "AutoRegressiveRV":
@@ -105,9 +140,7 @@ def _with_lags_shown(template: Template) -> Template:
             lags = [rho[first + k] * series[order - k - 1 : -k - 1] for k in range(order)]
             rv = pm.Normal.dist(sum(lags, rho[0] if first else 0.0), sigma)
         else:
-            step, order = node.inputs[1].owner, 1
-            if type(step.op).__name__ not in ("NormalRV", "StudentTRV", "LaplaceRV"):
-                continue
+            order = 1
             *others, location, scale = step.op.dist_params(step)
             rv = step.op(*others, series[:-1] + location, scale)
         observed[name] = Observation.of(rv, series[order:], ())

@@ -166,7 +166,8 @@ class SeriesSource(ModelSource):
         wanted = {
             name: recipe
             for name, recipe in self._recipes.items()
-            if name not in given and (observed or not fields[name].observed_as)
+            if (name in recipe.columns or name not in given)
+            and (observed or not fields[name].observed_as)
         }
         used = [*fields, *[name for recipe in wanted.values() for name in recipe.columns]]
         rows = max([len(np.atleast_1d(given[name])) for name in used if name in given], default=1)

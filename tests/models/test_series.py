@@ -105,6 +105,7 @@ OUTSIDE = {
     "its transpose": lambda t, b: (pt.dot(b(2), t[["x", "w"]].to_numpy().T), TABLE[["x", "w"]]),
     "codes": lambda t, b: (b(3)[t["shop"].map(CODES).to_numpy()], pd.get_dummies(TABLE["shop"])),
     "a dummy": lambda t, b: (b(()) * (t["shop"] == "west").to_numpy(), TABLE["shop"] == "west"),
+    "scaled data": lambda t, b: (b(()) * pm.Data("x", t["x"] / 2 - 1), X / 2 - 1),
     "data by another name": lambda t, b: (b(()) * pm.Data("price", t["x"]), X),
 }
 
@@ -134,6 +135,15 @@ def test_an_array_that_matches_no_column_is_never_reused():
     assert_slope(monitor.fit(table[:PAST], by="day"), table["wave"][:PAST], OLD["sales"])
 
 
+def test_observed_values_that_were_transformed_outside_the_model():
+    table = TABLE.rename(columns={"sales": "y"})
+    scaled = monitor_of(built(OLD_X, OLD.assign(sales=OLD["sales"] / 2 + 1)), alpha=0)
+    scaled.fit(table[:PAST], by="day").run(table[PAST:], by="day")
+    assert_slope(scaled, X, TABLE["sales"] / 2 + 1)
+    with pytest.raises(klcp.ModelError, match="a function of the baseline's 'y'"):
+        monitor_of(built(OLD_X, OLD.assign(sales=np.exp(OLD["sales"])))).fit(table[:PAST], by="day")
+
+
 def test_columns_that_were_equal_must_stay_so():
     monitor = monitor_of(built(OLD_X)).fit(OLD.assign(copy=OLD_X), by="day")
     with pytest.raises(klcp.DataError, match="'x' and 'copy' told the same"):
@@ -148,7 +158,7 @@ def test_what_a_series_cannot_be():
     with pytest.raises(klcp.ModelError, match="in another order"):
         monitor_of(slope_model(INSIDE["lag"][0])).fit(OLD, by="shop")
     with pytest.raises(klcp.ModelError, match="with other covariates"):
-        monitor_of(slope_model(lambda x: x)).fit(OLD.assign(x=10 * OLD_X), by="day")
+        monitor_of(slope_model(lambda x: x)).fit(OLD.assign(x=OLD_X**2), by="day")
 
 
 def test_a_prior_may_use_the_baseline():
@@ -198,7 +208,7 @@ def test_a_random_walk_goes_on_from_its_last_value(rng):
 
 @pytest.mark.slow
 def test_a_marketing_mix_with_named_dims(rng):
-    """As pymc-marketing builds one: scaled data, a convolution over dates, and a computed target."""
+    """As pymc-marketing builds one: scaled data, a convolution, and a computed target."""
     import pymc.dims as pmd
     import pytensor.xtensor as ptx
 
