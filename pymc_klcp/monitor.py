@@ -26,8 +26,9 @@ class SequentialKLMonitor:
     Parameters
     ----------
     model
-        A ``pm.Model`` of one period, a function from one period's data to such a model, a
-        ``bambi.Model``, or a family from ``pymc_klcp.families``. Its data are only a template.
+        A ``pm.Model``, a function from one period's data to such a model, a ``bambi.Model``, or a
+        family from ``pymc_klcp.families``. A model's own data are only a template, unless they are
+        the baseline given to `fit`: then it is a model of the whole series.
     alpha
         The most false alarms per period, counted up to the first alarm. 0 is plain Bayesian
         updating; 1 is a change in every period after the first.

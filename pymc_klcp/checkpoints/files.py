@@ -158,8 +158,9 @@ def load(
 
     resume(run, read_progress)
     periods = [record.period for record in run.history.records if record.period.raw is not None]
-    if periods and dataset.attrs["pymc_version"] != pm.__version__:
-        # Another PyMC may build the function's graph with its constants in another order.
+    versions = dataset.attrs["pymc_version"], int(dataset.attrs["format_version"])
+    if periods and versions != (pm.__version__, FORMAT_VERSION):
+        # Other versions may find other constants in the function's graph, or in another order.
         periods[0].data = run.source.first_data  # type: ignore[attr-defined]
         for period in periods[1:]:
             period.data = reread(run, period.position, period.raw).data

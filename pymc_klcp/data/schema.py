@@ -214,7 +214,10 @@ def _checked(field: Field, value: Any) -> np.ndarray:
     if field.is_index and (seen < 0).any():
         raise DataError(f"is an index but holds {seen.min():g}. Number the groups from 0.")
     if field.fixed and not np.array_equal(values, field.default):  # type: ignore[arg-type]
-        raise DataError("is part of a prior, which cannot move with the data. Leave it out.")
+        raise DataError(
+            "is part of a prior, which cannot move with the data. Leave it out or, if it is data "
+            "in a pm.Potential, monitor a function that builds the model from a period."
+        )
     return values
 
 

@@ -12,7 +12,7 @@ from pymc.distributions.distribution import support_point
 from pymc.distributions.transforms import _default_transform
 from pytensor.graph.basic import Variable
 
-from ..errors import ModelError, reading
+from ..errors import NeedsBaseline, reading
 from .lowering.program import Program
 from .surgery import depends_on, frozen, placeholder, substitute
 from .template import Template
@@ -74,7 +74,7 @@ class ParameterSpace:
                 self._add(name, rv, template, constants)
         self.size = len(self.start)
         if self.size > MAX_PARAMETERS:
-            raise ModelError(
+            raise NeedsBaseline(
                 f"The model has {self.size:,} parameters and the limit is {MAX_PARAMETERS:,}. "
                 "Split it into independent streams and use run_streams."
             )

@@ -23,18 +23,20 @@ def array_leaves(graph: Variable, blockers: Collection[Variable]) -> list[Variab
 
 
 def data_potentials(template: Template) -> list[str]:
-    """The potentials that use an observed variable, or `pm.Data` that no parameter indexes."""
+    """The potentials that use an observed variable, or `pm.Data` along its rows.
+
+    With no observed variable, any data that do not follow a parameter's shape will do.
+    """
     free, observed = list(template.free.values()), [o.rv for o in template.observed.values()]
     rows = {o.example.shape[:1] for o in template.observed.values()}
-    of_parameters = {dim for name in template.free for dim in template.dims.get(name, ())}
-    lengths = {(n,) for rv in free for n in rv.type.shape}
-    data = []
-    for name, leaf in template.data.items():
-        shape, dim = value_of(leaf).shape[:1], (template.dims.get(name) or [None])[0]
-        is_shared = leaf in depends_on(observed, free)
-        if shape and (dim is None or dim not in of_parameters):
-            data += [leaf] * (shape in rows - {(1,)} or is_shared or shape not in {(1,), *lengths})
-    return [n for n, p in template.potentials.items() if used_by([p], free) & {*data, *observed}]
+    lengths = {(length,) for rv in free for length in rv.type.shape}
+    feeding, data = depends_on(observed, free), set(observed)
+    for leaf in template.data.values():
+        shape = value_of(leaf).shape[:1]
+        is_along = shape in rows and (shape != (1,) or leaf in feeding)
+        if shape and (is_along or not (observed or shape in lengths)):
+            data.add(leaf)
+    return [name for name, term in template.potentials.items() if used_by([term], free) & data]
 
 
 def observe_potentials(template: Template, names: Collection[str]) -> Template:

@@ -8,24 +8,20 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pymc.exceptions import ImputationWarning
 
 from ..data.columns import named_columns
 from ..data.period import Period, position_after
 from ..data.schema import is_empty
-from ..data.splitting import count_rows, take_rows
 from ..data.values import as_numbers
-from ..errors import DataError, ModelError, only_model_errors, warn
+from ..errors import DataError, ModelError, only_model_errors
 from ..evaluation.lowering.looping import PYTENSOR_LOCK
-from ..evaluation.surgery import value_of
 from ..evaluation.template import Template
 from ..options import Options
 from ..posteriors.protocols import LazyGenerator, Posterior, Source
 from .constants import Anatomy, data_like, dissect, with_inputs
-from .densities import array_leaves, data_potentials, observe_potentials, open_closures
 from .description import Description
-from .latents import integrate_latents
+from .function_plan import plan_for
 from .pymc_model import ModelSource
 from .template import read_template
 
@@ -44,21 +40,6 @@ def _numeric_columns(raw: Any) -> dict[Any, np.ndarray]:
         with contextlib.suppress(DataError):
             columns[name] = as_numbers(column)
     return columns
-
-
-def _arrays_in(graph: Any, template: Template) -> list[np.ndarray]:
-    return [value_of(leaf) for leaf in array_leaves(graph, list(template.free.values()))]
-
-
-def _learned_from_its_rows(whole: Template, half: Template, rows: int) -> str | None:
-    """The variable that uses an array whose first rows change when later ones are left out."""
-    own, other = dissect(whole), dissect(half)
-    pairs = zip(own.values(), other.values(), own.owners, strict=False)
-    for first, second, owner in pairs if own.structure == other.structure else ():
-        is_along = first.shape[:1] == (rows,) and second.shape == (rows // 2, *first.shape[1:])
-        if is_along and not np.allclose(first[: rows // 2], second, equal_nan=True):
-            return owner
-    return None
 
 
 class FunctionSource(Source):
@@ -97,59 +78,12 @@ class FunctionSource(Source):
             own = self._source.fingerprint(own | {"example": self.first_data})
         return {key: value for key, value in own.items() if key not in ("data", "example")}
 
-    def _plan(self, raw: Any, template: Template) -> None:
-        """Build on other rows too, to see which parts of the model follow the data."""
-        self._potentials, self._latents = data_potentials(template), []
-        self._flipped: list[int] = []
-        """The constants whose rows run along their second axis."""
-        rows = count_rows(raw)
-        twice = self._try(take_rows(raw, np.arange(2 * rows) % rows)) if rows else None
-        for name, potential in template.potentials.items():
-            own = _arrays_in(potential, template)
-            other = (
-                _arrays_in(twice.potentials[name], twice)
-                if twice and name in twice.potentials
-                else own
-            )
-            follows = not all(map(np.array_equal, own, other)) or not all(each.size for each in own)
-            self._potentials += [name] * (follows and name not in self._potentials)
-        if twice and len(template.free) > 1:
-            own_shapes, others = (
-                {n: v.type.shape for n, v in t.free.items()} for t in (template, twice)
-            )
-            self._latents = [name for name in own_shapes if own_shapes[name] != others.get(name)]
-        if twice and (pair := [dissect(each) for each in (template, twice)]):
-            shapes = zip(*[[value.shape for value in each.values()] for each in pair], strict=False)
-            self._flipped = [
-                at
-                for at, (own, other) in enumerate(shapes)
-                if at >= pair[0].in_prior and len(own) == 2 and other == (own[0], 2 * own[1])
-            ]
-        half = self._try(take_rows(raw, np.arange(rows // 2))) if rows >= 4 else None
-        if half and (owner := _learned_from_its_rows(template, half, rows)):
-            warn(
-                f"The function computes an array of {owner!r} from all of a period's rows "
-                "together, as with knots, bins or a mean. The parameters then mean something else "
-                "in each period. Unless you want that, compute such constants once, outside it."
-            )
-
-    def _try(self, raw: Any) -> Template | None:
-        try:
-            return self._as_written(raw)
-        except Exception:  # the function need not work on rows that the user never gave it
-            return None
-
     def _build(self, raw: Any) -> Template:
         template = self._as_written(raw)
         with PYTENSOR_LOCK, only_model_errors():
             if self._source is None:
-                self._plan(raw, template)
-            if self._flipped:
-                leaves = dict(enumerate(dissect(template).leaves))
-                flipped = [leaves[at] for at in self._flipped if at in leaves]
-                template = template.substituted({v: pt.constant(value_of(v).T).T for v in flipped})
-            template = observe_potentials(open_closures(template, constants=True), self._potentials)
-            return integrate_latents(template, self._latents, only=True)
+                self._plan = plan_for(self._as_written, raw, template)
+            return self._plan.applied(template)
 
     def _as_written(self, raw: Any) -> Template:
         with PYTENSOR_LOCK, warnings.catch_warnings():

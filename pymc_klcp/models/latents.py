@@ -25,7 +25,6 @@ from ..evaluation.template import Observation, Template
 
 _ROW_WORDS = ("obs", "row", "index", "idx", "sample", "record")
 _ELEMENTWISE = ("Elemwise", "ViewOp", "SpecifyShape", "DimShuffle")
-_TOO_MANY_POSITIONS = 500
 
 
 def integrate_latents(
@@ -64,7 +63,7 @@ def _is_latent(template: Template, name: str, observation: Observation, grows: b
     if _shape(rv)[:1] != rows:
         return False
     along = {leaf for leaf in template.data.values() if value_of(leaf).shape[:1] == rows}
-    if grows or rows[0] > _TOO_MANY_POSITIONS or along & depends_on([rv], set(free) - {rv}):
+    if grows or along & depends_on([rv], set(free) - {rv}):
         return True
     if dim := (template.dims.get(name) or [None])[0]:
         return any(word in dim.lower() for word in _ROW_WORDS)

@@ -9,7 +9,7 @@ import numpy as np
 from ..data.columns import find, named_columns
 from ..data.period import Period, position_after
 from ..data.schema import Schema, make_period, without_partial_rows
-from ..errors import DataError, ModelError, warn
+from ..errors import DataError, ModelError, NeedsBaseline, warn
 from ..evaluation.blocks import chunks
 from ..evaluation.surgery import value_of
 from ..options import Options
@@ -52,7 +52,7 @@ class ModelSource(Source):
         if options.sampler == "laplace" and graph.space.discrete.any():
             raise ModelError("sampler='laplace' needs continuous parameters. Use sampler='smc'.")
         if options.draws < 2 * graph.space.size and options.sampler in ("smc", "laplace"):
-            raise ModelError(
+            raise NeedsBaseline(
                 f"{options.draws} draws are too few for {graph.space.size} parameters. Use "
                 f"draws={2 * graph.space.size} or more."
             )

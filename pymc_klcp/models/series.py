@@ -74,7 +74,7 @@ def _refuse_transformed(template: Template, columns: Columns) -> None:
         values, key = observation.example, find([name], columns) or None
         if key in columns and columns[key].shape == values.shape and columns[key].dtype == float:
             orders = [np.argsort(each.ravel(), kind="stable") for each in (values, columns[key])]
-            if len(np.unique(values)) >= _FEWEST_TO_TELL and np.array_equal(*orders):
+            if len(np.unique(values)) >= _FEWEST_TO_TELL and (orders[0] == orders[1]).all():
                 raise ModelError(
                     f"The model observes a function of the baseline's {name!r}, such as its log, "
                     "that was computed outside it. Give the table that function as its column."

@@ -35,11 +35,6 @@ class CompiledModel:
         try:
             self.description = Description(self.single)
         except NeedsBaseline as refusal:
-            arrays = [
-                o.example for o in template.observed.values()
-            ] or self.arrays_in_priors().values()
-            if not any(each.size >= _FEWEST_OF_A_SERIES and np.nanstd(each) for each in arrays):
-                raise ModelError(str(refusal)) from None
             self.description = refusal
 
     def arrays_in_priors(self) -> dict[str, np.ndarray]:
@@ -54,11 +49,17 @@ class CompiledModel:
         }
 
     def open(self, options: Options) -> Source:
-        if isinstance(self.description, NeedsBaseline):
-            return _Awaiting(self, options)
-        if options.carry:
-            return _Single(self, Description(self.single, options.carry), options)
-        return _Single(self, self.description, options)
+        try:
+            if isinstance(self.description, NeedsBaseline):
+                raise self.description
+            own = Description(self.single, options.carry) if options.carry else self.description
+            return _Single(self, own, options)
+        except NeedsBaseline as refusal:
+            observed = [each.example for each in self.template.observed.values()]
+            arrays = observed or self.arrays_in_priors().values()
+            if any(each.size >= _FEWEST_OF_A_SERIES and np.nanstd(each) for each in arrays):
+                return _Awaiting(self, options, str(refusal))
+            raise ModelError(str(refusal)) from None
 
     def as_series(self, columns: Columns, options: Options) -> "SeriesSource":
         template, recipes = whole_series(self.template, columns)
@@ -119,13 +120,12 @@ class _Single(ModelSource, _Choosing):
 class _Awaiting(_Choosing):
     engine, layout = None, Layout((), (), (), {}, {})
 
-    def __init__(self, compiled: CompiledModel, options: Options) -> None:
-        self.compiled, self.options = compiled, options
+    def __init__(self, compiled: CompiledModel, options: Options, refusal: str) -> None:
+        self.compiled, self.options, self._reason = compiled, options, refusal
 
     def _refusal(self) -> ModelError:
         return ModelError(
-            f"{self.compiled.description} Or, if the model holds a whole series, pass those data "
-            "to fit first."
+            f"{self._reason} Or, if the model holds a whole series, pass those data to fit first."
         )
 
     def prior(self, rng: Any) -> Any:
@@ -141,7 +141,7 @@ class _Awaiting(_Choosing):
         raise self._refusal()
 
     def with_options(self, options: Options) -> "_Awaiting":
-        return _Awaiting(self.compiled, options)
+        return _Awaiting(self.compiled, options, self._reason)
 
     def fingerprint(self, saved: dict | None) -> dict:
         return {}

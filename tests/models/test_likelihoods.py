@@ -299,8 +299,8 @@ def test_a_negative_binomial_turns_into_a_poisson(rng):
         pm.NegativeBinomial("y", pm.Gamma("mu", 2, 0.5), pm.InverseGamma("n", 0.1, 0.1), observed=y)
     source = monitor_of(model)._run.source
     [block] = source.graph.blocks([source.read(y, 0, None)])
-    ours = block.log_likelihood(np.log([[5, 1e11], [5, 1e13], [5, 1e15]]))
-    assert ours == pytest.approx(stats.poisson.logpmf(y, 5).sum(), abs=0.1)
+    ours = block.log_likelihood(np.log([[5, 1e11], [5, 1e12], [5, 1e13]]))
+    assert ours == pytest.approx(stats.poisson.logpmf(y, 5).sum(), abs=0.01)
 
 
 @pytest.mark.parametrize("fault", ["kernel", "rule"])
@@ -337,3 +337,26 @@ def test_a_librarys_own_error_becomes_a_model_error():
     ):
         with pytest.raises(klcp.ModelError, match=message):
             monitor_of(model)
+
+
+def test_other_data_in_a_potential_are_part_of_the_prior():
+    with pm.Model() as model:
+        mu = pm.Normal("mu")
+        pm.Potential("earlier", -((pm.Data("old", np.ones(5)) - mu) ** 2) / 2)
+        pm.Normal("y", mu, 1, observed=np.zeros(2))
+    with pytest.warns(klcp.MonitorWarning, match="'earlier' holds a fixed array"):
+        monitor = monitor_of(model, alpha=0).run([[0.0, 0.0], [0.0, 0.0]])
+    assert_moments(monitor.posterior["mu"], 0.5, 10**-0.5)
+
+
+@pytest.mark.parametrize("rows", [600, 2100])
+def test_more_latent_rows_than_a_single_period_could_have(rows, rng):
+    y = rng.normal(1, 1.25**0.5, rows)
+    with pm.Model(coords={"date": range(rows)}) as model:
+        mean = pm.Normal("mu") + pm.Normal("z", 0, 0.5, dims="date")
+        pm.Normal("y", mean, 1, observed=y, dims="date")
+    precision, monitor = (
+        1 + rows / 1.25,
+        monitor_of(model, lookback=1).fit(by=np.arange(rows) // 100),
+    )
+    assert_moments(monitor.posterior["mu"], y.sum() / 1.25 / precision, precision**-0.5)
