@@ -130,7 +130,7 @@ class Block:
         return np.concatenate([self.scorer(points[part])(self.observed)[0] for part in parts])
 
     @functools.cached_property
-    def _gradient(self) -> BoundProgram:
+    def _gradient(self) -> Callable[[dict], list]:
         assert self._likelihood.gradient is not None
         index = (0, 0) if self._periods == 1 else (0,)
         return self._likelihood.gradient.bind(self._inputs | self._named(self.observed, index))

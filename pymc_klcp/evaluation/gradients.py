@@ -1,7 +1,11 @@
 """Stable forms of log densities, and their gradients."""
 
+import functools
 import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
 
+import numpy as np
 import pytensor
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
@@ -34,9 +38,37 @@ def stabilised(expression: Variable) -> Variable:
     return substitute([rewritten], {copy: leaves[copy.name] for copy in copies})[0]
 
 
+class GradientProgram:
+    """A density and then its slopes.
+
+    An infinite bound, or a branch that is not taken, puts 0 times infinity in a slope. Once that
+    shows, a slower program takes over, which knows it to be 0.
+    """
+
+    def __init__(self, inputs: list[Variable], outputs: list[Variable]) -> None:
+        self.plain, self._needs_care = Program(inputs, outputs), False
+        self._careful = functools.cache(lambda: Program(inputs, outputs, zero_wins=True))
+
+    def bind(self, fixed: Mapping[str, Any]) -> Callable[[Mapping[str, Any]], list]:
+        plain, careful = (
+            self.plain.bind(fixed),
+            functools.cache(lambda: self._careful().bind(fixed)),
+        )
+
+        def evaluate(given: Mapping[str, Any]) -> list:
+            if not self._needs_care:
+                density, *slopes = results = plain(given)
+                if not any(np.isnan(slope).any() for slope in slopes):
+                    return results
+                self._needs_care = bool(np.isfinite(density).all())
+            return careful()(given)
+
+        return evaluate
+
+
 def gradient_program(
     inputs: list[Variable], density: Variable, parameters: list[Variable]
-) -> Program | None:
+) -> GradientProgram | None:
     """The density and its gradients, or None if they do not exist or would be slow."""
     continuous = [v for v in parameters if v.type.dtype.startswith("float")]
     try:
@@ -44,5 +76,5 @@ def gradient_program(
             slopes = pytensor.grad(density, continuous, disconnected_inputs="ignore")
     except (NotImplementedError, NullTypeGradError):
         return None
-    program = Program(inputs, [density, *slopes])
-    return program if program.vectorised else None
+    program = GradientProgram(inputs, [density, *slopes])
+    return program if program.plain.vectorised else None

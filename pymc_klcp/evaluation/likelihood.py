@@ -14,7 +14,7 @@ from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.basic import Variable
 
 from ..errors import ModelError, reading
-from .gradients import gradient_program, stabilised
+from .gradients import GradientProgram, gradient_program, stabilised
 from .kernels.common import Kernel, recognise
 from .lowering.looping import PYTENSOR_LOCK, one_at_a_time, plainly_compiled
 from .lowering.program import Program
@@ -155,11 +155,11 @@ class Likelihood:
         return Program(self.inputs, [self._stable])
 
     @functools.cached_property
-    def _gradient(self) -> Program | None:
+    def _gradient(self) -> GradientProgram | None:
         return gradient_program(self.inputs, self._stable, self.space.inputs)
 
     @property
-    def gradient(self) -> Program | None:
+    def gradient(self) -> GradientProgram | None:
         return self._gradient if self.route < Route.PYTENSOR else None
 
     @functools.cached_property

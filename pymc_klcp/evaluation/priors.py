@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 
 from ..errors import ModelError
 from ..transfer.prior import RegimePrior
-from .gradients import gradient_program
+from .gradients import GradientProgram, gradient_program
 from .lowering.looping import PYTENSOR_LOCK, Randomness
 from .lowering.program import Program
 from .parameters import Parameter, ParameterSpace
@@ -76,7 +76,7 @@ class PriorGraph:
         return constant - 0.5 * pt.sqr(white).sum()
 
     @functools.cached_property
-    def gradient(self) -> Program | None:
+    def gradient(self) -> GradientProgram | None:
         return gradient_program(self._inputs, self.expression, self._space.inputs)
 
     def draw(

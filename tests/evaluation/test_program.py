@@ -112,6 +112,23 @@ def test_each_kernel_matches_the_generic_graph(rng, name):
     )
 
 
+@pytest.mark.parametrize("family", ["truncated", "censored"])
+def test_an_infinite_bound_leaves_the_gradient_whole(family):
+    y = np.array([0.5, 2.0, 1.2])
+    with pm.Model() as model:
+        mu, sigma = pm.Normal("mu") * pm.Data("x", y / 2), pm.HalfNormal("sigma")
+        if family == "truncated":
+            pm.TruncatedNormal("y", mu, sigma, lower=0, observed=y)
+        else:
+            upper = pm.Data("upper", [np.inf, 2, np.inf])
+            pm.Censored("y", pm.Normal.dist(mu, sigma), None, upper, observed=y)
+    source = monitor_of(model)._run.source
+    [block] = source.graph.blocks([source.following(None, None)])
+    point, steps = np.array([[0.3, 0.2]]), 1e-6 * np.eye(2)
+    differences = block.log_likelihood(point + steps) - block.log_likelihood(point - steps)
+    assert block.gradient(point)[1][0] == pytest.approx(differences / 2e-6, rel=1e-5)
+
+
 def test_the_compiled_logistic_functions_match_scipy(rng):
     values = rng.normal(size=20_000) * 10 ** rng.uniform(-3, 3, 20_000)
     values[:4] = np.nan, np.inf, -np.inf, 0

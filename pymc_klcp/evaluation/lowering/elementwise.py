@@ -81,3 +81,19 @@ def lower_elementwise(node: Apply) -> Callable[..., Any] | None:
         # NumPy adds booleans as "or"; PyTensor counts them.
         return lambda *values: function(*[np.asarray(value, dtype=np.int64) for value in values])
     return function
+
+
+def with_zero_winning(node: Apply, rule: Any) -> Any:
+    """Zero times anything, or over anything, is zero. Other operations stay as they are."""
+    kind = type(getattr(node.op, "scalar_op", None)).__name__
+    if kind not in ("Mul", "TrueDiv"):
+        return rule
+
+    def careful(*values: Any) -> Any:
+        result = rule(*values)
+        if not np.isnan(np.sum(result)):
+            return result
+        zeros = [value == 0 for value in (values if kind == "Mul" else values[:1])]
+        return np.where(functools.reduce(np.logical_or, zeros), 0.0, result)
+
+    return careful

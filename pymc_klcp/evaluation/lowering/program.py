@@ -18,6 +18,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
+from .elementwise import with_zero_winning
 from .looping import Randomness, batch_shape, loop_over_batch, one_at_a_time, widen
 from .rules import lower
 
@@ -39,7 +40,10 @@ class Program:
 
     compilations = 0
 
-    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+    def __init__(
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], zero_wins: bool = False
+    ) -> None:
+        self._zero_wins = zero_wins
         Program.compilations += 1
         self._values: list[Any] = [None] * (1 + len(inputs))
         self._calls: list[_Call] = []
@@ -71,6 +75,7 @@ class Program:
                 writes = self._add_graph(node.op.inner_outputs, inner)
             else:
                 rule = lower(node)
+                rule = with_zero_winning(node, rule) if self._zero_wins else rule
                 writes = [self._new_slot() for _ in node.outputs]
                 self._calls.append(
                     _Call(
