@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from pytensor.compile.ops import DeepCopyOp, ViewOp
 from pytensor.graph.basic import Apply
-from pytensor.ifelse import IfElse
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import basic, extra_ops
 from pytensor.tensor.blockwise import Blockwise
@@ -31,6 +30,8 @@ def lower(node: Apply) -> Rule | None:
     name = type(op).__name__
     if hasattr(op, "perform_batched"):
         return op.perform_batched
+    if name == "IfElse":  # its module has moved
+        return _choose(op, node)
     if name in MATRIX_RULES:
         return MATRIX_RULES[name](op, node)
     if name in INDEXING and op is node.op:
@@ -62,8 +63,7 @@ def _check(op: CheckAndRaise, node: Apply) -> Rule:
     return check
 
 
-@_lower.register
-def _choose(op: IfElse, node: Apply) -> Rule | None:
+def _choose(op: Any, node: Apply) -> Rule | None:
     padding = (..., *[None] * node.outputs[0].type.ndim)
 
     def choose(condition: Any, yes: Any, no: Any) -> Any:
