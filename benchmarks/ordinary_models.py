@@ -22,11 +22,8 @@ def reference(model: Any) -> Any:
     if not isinstance(model, pm.Model):
         model.build()  # Bambi's own graph, whose intercept is centred as ours is
         model = model.backend.model
-    try:
-        return pm.sample(model=model, **options).posterior
-    except RuntimeError:  # nutpie finds no gradient at an infinite bound
-        with model:
-            return pm.sample(step=pm.Slice(), random_seed=1, cores=1, quiet=True).posterior
+    names = [rv.name for rv in model.free_RVs]
+    return pm.sample(model=model, var_names=names, **options).posterior
 
 
 def distance(ours: Any, theirs: Any, names: tuple[str, ...]) -> tuple[float, float]:
