@@ -23,6 +23,8 @@ def reference(model: Any) -> Any:
         model.build()  # Bambi's own graph, whose intercept is centred as ours is
         model = model.backend.model
     names = [rv.name for rv in model.free_RVs]
+    if any("," in name for name in names):  # nutpie splits such a name's dims at the commas
+        options |= {"nuts_sampler": "pymc", "chains": 2}
     return pm.sample(model=model, var_names=names, **options).posterior
 
 

@@ -57,7 +57,7 @@ def matching_rows(template: Template, columns: Columns) -> Columns | None:
             seen = ~np.isnan(column).reshape(len(column), -1).any(axis=1)
             if copies_of(values, {None: column[seen]}):
                 return {
-                    name: each[seen] for name, each in columns.items() if len(each) == len(seen)
+                    name: each[seen] for name, each in columns.items() if len(each) == len(column)
                 }
         ordered = np.sort(values[~np.isnan(values)])
         if copies_of(ordered, {at: np.sort(c[~np.isnan(c)]) for at, c in enumerate(numeric)}):
