@@ -4,6 +4,7 @@ python benchmarks/ordinary_models.py [FILE] [--only NAME ...], where FILE define
 """
 
 import argparse
+import re
 import runpy
 import time
 import warnings
@@ -20,11 +21,11 @@ import pymc_klcp as klcp
 def reference(model: Any) -> Any:
     options = {"random_seed": 1, "chains": 4, "cores": 1, "target_accept": 0.95, "quiet": True}
     if not isinstance(model, pm.Model):
+        for at, term in enumerate(re.findall(r"hsgp\(.*?\)", model.formula.main)):
+            model.set_alias({term: f"curve{at}"})  # nutpie splits a dim's name at its commas
         model.build()  # Bambi's own graph, whose intercept is centred as ours is
         model = model.backend.model
     names = [rv.name for rv in model.free_RVs]
-    if any("," in name for name in names):  # nutpie splits such a name's dims at the commas
-        options |= {"nuts_sampler": "pymc", "chains": 2}
     return pm.sample(model=model, var_names=names, **options).posterior
 
 

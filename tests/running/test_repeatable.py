@@ -86,6 +86,9 @@ def test_compilations_do_not_grow_with_periods_or_changes(rng, model, monkeypatc
 
     with pytest.warns(klcp.MonitorWarning, match="does not fit"):
         monitor = monitor_of(model).run(periods(24))
+    # A gradient is compiled once, but only when a move first needs it, which may be late.
+    graph = monitor._run.source.engine.graph
+    assert graph.likelihood.gradient and all(p.gradient for p in graph.priors._graphs.values())
     compiled, changes = Program.compilations, len(monitor.change_points)
     monkeypatch.setattr(pytensor, "function", None)
     monitor.run(periods(24))
