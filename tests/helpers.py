@@ -4,6 +4,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+from scipy.special import gammaln
 
 import pymc_klcp as klcp
 from pymc_klcp.models import compile_once
@@ -135,3 +136,20 @@ def as_function(values):
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("mu", 0, 10), pm.HalfNormal("sigma", 3), observed=values)
     return model
+
+
+class GammaExponential(klcp.families.ConjugateFamily):
+    def __init__(self, alpha, beta):
+        self.natural = (beta, alpha)
+
+    def statistics(self, y):
+        return y, np.ones_like(y)
+
+    def log_normaliser(self, beta, alpha):
+        return gammaln(alpha) - alpha * np.log(beta)
+
+    def draw(self, rng, size, beta, alpha):
+        return {"rate": rng.gamma(alpha, 1 / beta, size)}
+
+    def simulate(self, rng, shape, rate):
+        return rng.exponential(1 / rate, shape)

@@ -4,12 +4,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
-from scipy.special import digamma, gammaln
+from scipy.special import digamma
 
 import pymc_klcp as klcp
 from pymc_klcp import families
 
 from ..helpers import (
+    GammaExponential,
     assert_moments,
     assert_recovers,
     assert_same_posterior,
@@ -178,23 +179,6 @@ def test_the_wishart_transfer_keeps_variances_and_drops_covariances(rng):
     )
     assert prior == pytest.approx(np.diag(np.diag(before)), abs=0.1)
     assert list(idata.posterior["entry"]) == ["a", "b"]
-
-
-class GammaExponential(families.ConjugateFamily):
-    def __init__(self, alpha, beta):
-        self.natural = (beta, alpha)
-
-    def statistics(self, y):
-        return y, np.ones_like(y)
-
-    def log_normaliser(self, beta, alpha):
-        return gammaln(alpha) - alpha * np.log(beta)
-
-    def draw(self, rng, size, beta, alpha):
-        return {"rate": rng.gamma(alpha, 1 / beta, size)}
-
-    def simulate(self, rng, shape, rate):
-        return rng.exponential(1 / rate, shape)
 
 
 def test_a_users_family_needs_only_its_normaliser_and_statistics(rng, tmp_path):

@@ -8,13 +8,13 @@ import pymc as pm
 import pytest
 import xarray as xr
 from scipy.signal import lfilter
-from scipy.special import gammaln
 
 import pymc_klcp as klcp
 from pymc_klcp import families
 from pymc_klcp._compat import group, inference_data
 
 from ..helpers import (
+    GammaExponential,
     assert_moments,
     assert_same_posterior,
     flat,
@@ -150,22 +150,6 @@ def test_a_bambi_fit_is_taken_with_its_intercept_and_group_effects(rng):
     assert_same_posterior(own, monitor.posterior, ["Intercept", "x", "kind", "1|shop"])
 
 
-class GammaExponential(families.ConjugateFamily):
-    natural = (2.0, 2.0)
-
-    def statistics(self, y):
-        return y, np.ones_like(y)
-
-    def log_normaliser(self, beta, alpha):
-        return gammaln(alpha) - alpha * np.log(beta)
-
-    def draw(self, rng, size, beta, alpha):
-        return {"rate": rng.gamma(alpha, 1 / beta, size)}
-
-    def simulate(self, rng, shape, rate):
-        return rng.exponential(1 / rate, shape)
-
-
 EVERY_FAMILY = {
     "bits": (families.BetaBernoulli(), lambda r, after: 1.0 * (r.random(30) < 0.2 + 0.7 * after)),
     "trials": (families.BetaBinomial(), lambda r, a: {"y": r.binomial(50, 0.2 + 0.6 * a), "n": 50}),
@@ -181,7 +165,7 @@ EVERY_FAMILY = {
     ),
     "trend": (families.LinearTrend(), lambda r, after: r.normal(10 * after)),
     "autoregression": (families.Autoregression(), lambda r, after: r.normal(10 * after)),
-    "a user's": (GammaExponential(), lambda r, after: r.exponential(1 + 9 * after, 20)),
+    "a user's": (GammaExponential(2.0, 2.0), lambda r, after: r.exponential(1 + 9 * after, 20)),
 }
 
 
