@@ -50,7 +50,8 @@ class SequentialKLMonitor:
     confirm
         Periods to wait before a lone surprise counts as a change rather than an outlier.
     transfer
-        The prior after a change: `MomentMatch`, `Restart`, or a function of the posterior.
+        The prior after a change: `MomentMatch`, `Restart`, or a function of the posterior. The
+        default forgets only what moved.
     sampler
         ``"smc"``, ``"nuts"``, ``"laplace"``, or a function ``(model, random_seed)`` that returns
         InferenceData. A family needs none.
@@ -78,14 +79,14 @@ class SequentialKLMonitor:
         model: Any,
         *,
         alpha: float = 0.01,
-        lookback: int = 32,
+        lookback: int = 256,
         tail: str = "upper",
         ties: str = "conservative",
         null: str = "auto",
         rope: Mapping[str, float | tuple[float, float]] | None = None,
         carry: int | None = None,
         confirm: int = 0,
-        transfer: Transfer = MomentMatch(),  # noqa: B008 (it is immutable)
+        transfer: Transfer = MomentMatch(groups="auto"),  # noqa: B008 (it is immutable)
         sampler: str | Callable[..., Any] = "smc",
         sample_kwargs: Mapping[str, Any] | None = None,
         draws: int = 1000,

@@ -17,19 +17,25 @@ class ChangePoint:
     p_value
         The p-value of the alarm.
     groups
-        Under ``MomentMatch(groups=...)``, the groups that changed.
+        What moved, as far as the evidence showed at the alarm: variables, or elements such as
+        ``"shop[north]"``. Under named groups it holds their names, and under ``MomentMatch()``
+        nothing.
+    returns_to
+        The first period of the earlier regime that is back, or None.
     """
 
     start: Hashable
     detected_at: Hashable
     p_value: float
     groups: tuple[str, ...] = ()
+    returns_to: Hashable = None
 
     def __repr__(self) -> str:
         groups = f", groups={self.groups!r}" if self.groups else ""
+        back = "" if self.returns_to is None else f", returns_to={self.returns_to!r}"
         return (
             f"ChangePoint(start={self.start!r}, detected_at={self.detected_at!r}, "
-            f"p_value={self.p_value:.3g}{groups})"
+            f"p_value={self.p_value:.3g}{groups}{back})"
         )
 
 

@@ -22,12 +22,13 @@ from ..records import ChangePoint
 from ..results.history import Digest, Record
 from ..samplers.cloud import Cloud
 from ..samplers.draws import DrawsPosterior
-from ..transfer.maps import MomentMatch, Restart
+from ..transfer.maps import Cause, MomentMatch, Restart
 from ..transfer.prior import Prior, RegimePrior
 from . import user_values
 
 CLASSES: dict[str, Any] = {
     "baseline": Baseline,
+    "cause": Cause,
     "change": Change,
     "change_point": ChangePoint,
     "cloud": Cloud,

@@ -1,6 +1,5 @@
 """The test of one period: every window, the guard, and one p-value for them all."""
 
-import bisect
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -11,8 +10,9 @@ import numpy as np
 
 from ..data.period import Period
 from .learned import Experience, Gauge, Lesson
-from .null import Scan, Tail, Testable, tail_probabilities
-from .shares import Shares, may_be_too_good
+from .null import Null, Scan, Tail, Testable, chance_of_the_extreme, has_ties, tail_probabilities
+from .shares import FEWEST_TO_BE_TOO_GOOD, Shares
+from .statistic import Scores
 from .windows import Sharing, sharing, stride, window_lengths
 
 NULL_SAMPLE = 100
@@ -34,6 +34,13 @@ class Verdict(NamedTuple):
     lessons: tuple[Lesson, ...] = ()
 
 
+class _Window(NamedTuple):
+    null: Null
+    first: Scores | None
+    """The first replicates, unless the outcomes are listed."""
+    lessons: tuple[Lesson, ...] = ()
+
+
 @dataclass(frozen=True)
 class ChangeTest:
     alpha: float
@@ -42,35 +49,75 @@ class ChangeTest:
     ties: str
     null_draws: int | None
 
-    def sharing(self, windows: int, dimension: int, blur: float) -> Sharing:
+    def sharing(self, lengths: tuple[int, ...], dimension: int, blur: float) -> Sharing:
         # Lower tails hardly move together, so the paper's test gets Bonferroni's split.
-        overlapping = dimension if self.tail == "upper" else None
-        return sharing(window_lengths(self.lookback)[:windows], overlapping, blur)
+        return sharing(lengths, dimension if self.tail == "upper" else None, blur)
 
     def fewest_null_draws(self, dimension: int, blur: float) -> int:
         """With fewer replicates than this, no window's p-value could be small enough."""
-        shared = self.sharing(len(window_lengths(self.lookback)), dimension, blur)
-        level = self._level(Shares.of(shared, too_good_windows=1, is_simulated=True))
+        shared = self.sharing(window_lengths(self.lookback), dimension, blur)
+        level = self._level(Shares.of(shared, True, is_simulated=True), 1)
         return int(np.ceil(1 / level - 1 - 1e-9)) if level else 1
 
-    def _level(self, shares: Shares) -> float:
+    def _level(self, shares: Shares, length: int) -> float:
         """Of each simulated tail of the KL."""
         if self.tail == "both":
-            return shares.sharing.level(self.alpha) / 2
-        return shares.sharing.level(self.alpha * shares.windows)
+            return shares.sharing.level(self.alpha, length) / 2
+        return shares.sharing.level(self.alpha * shares.windows, length)
 
-    def _tails(self, shares: Shares, length: int, may_be_too_good: bool) -> dict[str, Tail]:
+    def _tails(self, shares: Shares, length: int, size: int) -> dict[str, Tail]:
         """A window's ways to be extreme, each with the level at which it alone is an alarm."""
-        kl = Tail("kl", 1, self._level(shares), 20 if length == 1 else 10, self.null_draws)
+        kl = Tail("kl", 1, self._level(shares, length), 20 if length == 1 else 10, self.null_draws)
         if self.tail == "both":
             return {"kl": kl, "lower": kl._replace(sign=-1)}
         tails = {"kl": kl}
         if length == 1:
             tails["kl"] = kl._replace(level=max(kl.level, self.alpha * shares.one_period))
             tails["surprise"] = Tail("density", 1, self.alpha * shares.surprise, 3)
-        if may_be_too_good:
-            tails["too good"] = Tail("density", -1, self.alpha * shares.too_good, 3)
+        if size >= FEWEST_TO_BE_TOO_GOOD:
+            level = shares.sharing.level(self.alpha * shares.too_good, length)
+            tails["too good"] = Tail("density", -1, level, 3)
         return tails
+
+    def _window(
+        self,
+        anchor: Testable,
+        periods: Sequence[Period],
+        age: int,
+        experience: Experience | None,
+        rng: np.random.Generator,
+    ) -> _Window:
+        null, length = anchor.null(periods, rng), len(periods)
+        if null.outcomes and not experience:
+            return _Window(null, None)
+        first = null.simulate(self.null_draws or (NULL_SAMPLE if length == 1 else 16))
+        if not experience:
+            return _Window(null, first)
+        gauge = Gauge(first, min(anchor.dimension, sum(period.size for period in periods)))
+        before = age + 1 - length
+        lesson = gauge.lesson(null.observed, periods[-1].position, length, before, stride(length))
+        # An upper tail is never made lighter than the model's own.
+        least = float(self.tail == "upper")
+        return _Window(
+            *experience.corrected(null, first, gauge, length, before, least, rng), (lesson,)
+        )
+
+    def _able_to_alarm(
+        self, sizes: dict[int, int], window: Callable[[int], _Window], newest: Testable
+    ) -> tuple[int, ...]:
+        """A few bits cannot be extreme enough, so their windows need no share (Tarone, 1990)."""
+        lengths = tuple(sizes)
+        if self.ties == "random" or self.tail == "both":
+            return lengths
+        chance = chance_of_the_extreme(*window(1)[:2])
+        for at, length in enumerate(lengths):
+            level = self.sharing(lengths[at:], newest.dimension, newest.blur).level(
+                self.alpha, length
+            )
+            least = chance ** (sizes[length] / sizes[1])
+            if least <= 2 * level or not has_ties(window(length).first):
+                return lengths[at:]
+        return lengths
 
     def assess(
         self,
@@ -84,41 +131,42 @@ class ChangeTest:
         if experience is None and (scanned := self.scan(anchors, periods[-1:], age)):
             return scanned[0][0]
         generator, newest = rng(), anchors[-1]
-        lengths = window_lengths(self.lookback)
-        lengths = lengths[: bisect.bisect(lengths, len(anchors))]
-        sizes = np.cumsum([period.size for period in periods[::-1]])[np.array(lengths) - 1]
-        too_good = may_be_too_good(lengths, sizes)
-        shared = self.sharing(len(lengths), newest.dimension, newest.blur)
-        shares = Shares.of(shared, int(too_good.sum()), is_simulated=True)
-        verdict, lessons = Verdict(), []
-        for length, size, is_watched in zip(lengths, sizes, too_good, strict=True):
+        totals = list(itertools.accumulate(period.size for period in reversed(periods)))
+        longest = min(len(anchors), experience.longest_window if experience else self.lookback)
+        sizes = {n: max(totals[n - 1], 1) for n in window_lengths(self.lookback) if n <= longest}
+
+        def build(length: int) -> _Window:
+            return self._window(anchors[-length], periods[-length:], age, experience, generator)
+
+        built: dict[int, _Window] = {}
+        able = self._able_to_alarm(
+            sizes, lambda n: built.get(n) or built.setdefault(n, build(n)), newest
+        )
+        shared = self.sharing(able, newest.dimension, newest.blur)
+        is_watched = max(sizes.values()) >= FEWEST_TO_BE_TOO_GOOD
+        is_listed = able[0] in built and built[able[0]].first is None
+        shares = Shares.of(shared, is_watched, is_simulated=not is_listed)
+        verdict, lessons = Verdict(), list[Lesson]()
+        for length, size in sizes.items():
             if age % stride(length) or verdict.alarm:
                 continue
-            null = anchors[-length].null(periods[-length:], generator)
-            count = self.null_draws or (NULL_SAMPLE if length == 1 else 16)
-            first = None if null.outcomes and not experience else null.simulate(count)
-            if experience and first:
-                gauge, before = Gauge(first, min(newest.dimension, size)), age + 1 - length
-                position = periods[-1].position
-                lessons.append(
-                    gauge.lesson(null.observed, position, length, before, stride(length))
-                )
-                # An upper tail is never made lighter than the model's own.
-                least = float(self.tail == "upper")
-                null, first = experience.corrected(
-                    null, first, gauge, length, before, least, generator
-                )
-            tails, tie_share = self._tails(shares, length, is_watched), generator.uniform()
-            split = tie_share if self.ties == "random" else None
+            null, first, taught = built.pop(length) if length in built else build(length)
+            lessons += taught
+            tails, coin = self._tails(shares, length, size), generator.uniform()
+            # Over many windows, ties counted by half spend alpha as a coin would on average.
+            by_half = length > 1 and self.tail == "upper"
+            split: Any = coin if self.ties == "random" else "half" if by_half else None
             chances = tail_probabilities(null, list(tails.values()), first, split)
             p = defaultdict(lambda: np.inf, zip(tails, chances, strict=True))
             if self.tail == "both":
-                p_value = float(shared.rate(min(1.0, 2 * min(chances))))
+                p_value = float(shared.rate(min(1.0, 2 * min(chances)), length))
             else:
                 alone = p["kl"] if length == 1 else np.inf
-                p_value = min(1.0, shares.p_value(p["kl"], alone, p["surprise"], p["too good"]))
+                p_value = min(
+                    1.0, shares.p_value(length, p["kl"], alone, p["surprise"], p["too good"])
+                )
             if length == 1:
-                [uniform] = tail_probabilities(null, [Tail("kl", 1, 0, 0)], first, tie_share)
+                [uniform] = tail_probabilities(null, [Tail("kl", 1, 0, 0)], first, coin)
                 sample = None if first is None else first.kl[:NULL_SAMPLE].copy()
                 verdict = Verdict(float(null.observed.kl[0]), 2.0, False, 1, uniform, sample)
             if p_value < verdict.p_value:
@@ -159,16 +207,17 @@ class ChangeTest:
         exists = scan.sizes > 0
         ages = age + np.arange(len(exists))[:, None]
         due = exists & (ages % np.array([stride(length) for length in lengths]) == 0)
-        watched, windows = may_be_too_good(lengths, scan.sizes), exists.sum(axis=1)
+        watched, windows = scan.sizes >= FEWEST_TO_BE_TOO_GOOD, exists.sum(axis=1)
         first, too_good = np.equal(lengths, 1), np.where(watched, scan.too_good_tail, np.inf)
         alone = np.where(first, scan.kl_tail, np.inf)
         surprise = np.where(first, scan.surprise_tail[:, None], np.inf)
         p_values = np.empty(exists.shape)
         edges = [0, *(np.flatnonzero(np.diff(windows)) + 1).tolist(), len(windows)]
         for rows in itertools.starmap(slice, itertools.pairwise(edges)):
-            shared = self.sharing(int(windows[rows.start]), dimension, 0.0)
-            shares = Shares.of(shared, watched[rows].sum(axis=1, keepdims=True), is_simulated=False)
+            shared = self.sharing(lengths[: windows[rows.start]], dimension, 0.0)
+            wildness = scan.wildness[rows, None] * min(windows[rows.start] / 10, 1) ** 2
+            shares = Shares.of(shared, watched[rows].any(axis=1, keepdims=True), False, wildness)
             p_values[rows] = shares.p_value(
-                scan.kl_tail[rows], alone[rows], surprise[rows], too_good[rows]
+                lengths, scan.kl_tail[rows], alone[rows], surprise[rows], too_good[rows]
             )
         return np.where(due, p_values, np.inf)

@@ -16,8 +16,8 @@ from .windows import window_lengths
 MEMORY = 1000
 """Periods after which a lesson has lost all but 1/e of its weight."""
 LAG = 16
-"""Learning trails the present by the longest window, so that a change is found before it can
-teach; but by at least this many periods."""
+"""Learning trails the present by this many periods, or by up to twice as many under a longer
+lookback, so that a change is found before it can teach."""
 _BATCH = 8
 
 
@@ -109,6 +109,11 @@ class Experience:
         tallies, ages = np.zeros((2, 2, windows, 2, BINS)), np.zeros((windows, 2))
         return cls(lookback, max(span, LAG), tallies, ages).plus(lessons)
 
+    @property
+    def longest_window(self) -> int:
+        """Wandering is only known over stretches of which several have been seen."""
+        return max(max(self.span, self.periods) // 8, 2 * LAG)
+
     def plus(self, lessons: Sequence[Lesson]) -> "Experience":
         lengths = window_lengths(self.lookback)
         periods = len({lesson.position for lesson in lessons})
@@ -177,7 +182,7 @@ class LearnedNull:
 
     def after(self, lessons: Sequence[Lesson], position: int) -> "LearnedNull":
         # A null that knows little cannot wait as long.
-        lag = min(self.experience.periods, max(self.experience.lookback, LAG))
+        lag = min(self.experience.periods, max(self.experience.lookback, LAG), 2 * LAG)
         pending = (*self.pending, *lessons)
         ripe = [lesson for lesson in pending if lesson.position <= position - lag]
         batch = 1 if self.experience.periods < 4 * LAG else _BATCH

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import bdtr, bdtrc
@@ -45,6 +45,8 @@ class Scan(NamedTuple):
     kl_tail: np.ndarray
     surprise_tail: np.ndarray
     too_good_tail: np.ndarray
+    wildness: np.ndarray
+    """For each period, from 0 to 1: how far one wild value can dominate the short windows."""
 
 
 class Testable(Protocol):
@@ -68,7 +70,10 @@ class Testable(Protocol):
 
 
 def tail_probabilities(
-    null: Null, tails: Sequence[Tail], first: Scores | None, tie_share: float | None
+    null: Null,
+    tails: Sequence[Tail],
+    first: Scores | None,
+    tie_share: float | Literal["half"] | None,
 ) -> list[float]:
     """One p-value for each tail.
 
@@ -90,10 +95,10 @@ def tail_probabilities(
             return weights[beyond].sum(), weights[reaching].sum()
         return int(np.count_nonzero(beyond)), int(np.count_nonzero(reaching))
 
-    shares = [
-        1.0 if tie_share is None else tie_share if tail.sign > 0 else 1 - tie_share
-        for tail in tails
-    ]
+    if tie_share is None or tie_share == "half":
+        shares, own_shares = [0.5 if tie_share else 1.0] * len(tails), [1.0] * len(tails)
+    else:
+        shares = own_shares = [tie_share if tail.sign > 0 else 1 - tie_share for tail in tails]
     if weights is not None:
         counts = [count(tail, batch) for tail in tails]
         return [min(1.0, b + s * (r - b)) for (b, r), s in zip(counts, shares, strict=True)]
@@ -105,13 +110,31 @@ def tail_probabilities(
         for at in undecided:
             beyond, reaching = count(tails[at], batch)
             extreme[at] += beyond + shares[at] * (reaching - beyond)
-            p_values[at] = (extreme[at] + shares[at]) / (drawn + 1)
+            p_values[at] = (extreme[at] + own_shares[at]) / (drawn + 1)
         undecided = [at for at in undecided if not _is_clear(tails[at], extreme[at], drawn)]
         rejected = any(p_values[at] <= t.level for at, t in enumerate(tails) if at not in undecided)
         if rejected or not undecided:
             return p_values
         room = min(_most_draws(tails[at]) for at in undecided) - drawn
         batch = null.simulate(min(max(2 * drawn, 64), room, _LARGEST_BATCH))
+
+
+def chance_of_the_extreme(null: Null, first: Scores | None) -> float:
+    """Of the largest possible statistic; 0 if that is too rare for the replicates to show."""
+    scores, weights = null.outcomes or (first, None)
+    assert scores is not None
+    is_extreme = scores.kl >= scores.kl.max() * (1 - _TIE)
+    if weights is not None:
+        return float(weights[is_extreme].sum())
+    return float(is_extreme.mean()) if is_extreme.sum() >= 3 and scores.kl.max() < np.inf else 0.0
+
+
+def has_ties(first: Scores | None) -> bool:
+    """Whether some replicates share a statistic, as they do wherever outcomes are listed."""
+    if first is None:
+        return True
+    values = np.sort(first.kl)
+    return bool((values[:-1] >= values[1:] * (1 - _TIE)).any())
 
 
 def _most_draws(tail: Tail) -> int:

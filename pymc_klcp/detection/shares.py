@@ -8,18 +8,13 @@ from .windows import Sharing
 
 _GUARD = 0.05  # for each tail of the predictive density
 # Where one wild value can dominate a window, the windows overlap more than `Sharing` assumes and
-# leave most of alpha unspent. The one-period test takes that up.
-_ONE_PERIOD = 0.48
-# Noise in simulated p-values makes windows cross more independently than `Sharing` assumes.
-_SIMULATED = 0.8
-_FEWEST_TO_BE_TOO_GOOD = 4
-_MOST_TOO_GOOD_WINDOWS = 3
-
-
-def may_be_too_good(lengths: tuple[int, ...], sizes: np.ndarray) -> np.ndarray:
-    """Which windows are watched for a collapse of the noise. They run along the last axis."""
-    watched = (sizes >= _FEWEST_TO_BE_TOO_GOOD) & [n.bit_count() == 1 for n in lengths]
-    return watched & (watched.cumsum(axis=-1) <= _MOST_TOO_GOOD_WINDOWS)
+# leave much of alpha unspent. The one-period test takes some of that up. An exact null that knows
+# it to be so gives the windows the rest.
+_ONE_PERIOD = 0.38
+_WILD = 0.8
+# Noise in simulated p-values makes windows cross more independently.
+_SIMULATED = 0.75
+FEWEST_TO_BE_TOO_GOOD = 4
 
 
 class Shares(NamedTuple):
@@ -27,17 +22,20 @@ class Shares(NamedTuple):
 
     sharing: Sharing
     windows: Any
-    too_good: Any
+    too_good: float = _GUARD
     one_period: float = _ONE_PERIOD
     surprise: float = _GUARD
 
     @classmethod
-    def of(cls, sharing: Sharing, too_good_windows: Any, is_simulated: bool) -> "Shares":
-        windows = 1 - _GUARD * (1 + (too_good_windows > 0))
-        windows *= _SIMULATED if is_simulated and not sharing.is_single else 1
-        return cls(sharing, windows, _GUARD / np.maximum(too_good_windows, 1))
+    def of(
+        cls, sharing: Sharing, may_be_too_good: Any, is_simulated: bool, wildness: Any = 0
+    ) -> "Shares":
+        windows = 1 - _GUARD * (1 + may_be_too_good)
+        factor = 1 if sharing.is_single else _SIMULATED if is_simulated else 1 + _WILD * wildness
+        return cls(sharing, windows * factor)
 
-    def p_value(self, kl: Any, alone: Any, surprise: Any, too_good: Any) -> Any:
+    def p_value(self, length: Any, kl: Any, alone: Any, surprise: Any, too_good: Any) -> Any:
         """A window's p-value from its tails, in numbers or arrays. One not tested is infinite."""
-        shared = np.minimum(self.sharing.rate(kl) / self.windows, alone / self.one_period)
+        shared = np.minimum(self.sharing.rate(kl, length) / self.windows, alone / self.one_period)
+        too_good = np.where(too_good < 1, self.sharing.rate(too_good, length), np.inf)
         return np.minimum(shared, np.minimum(surprise / self.surprise, too_good / self.too_good))

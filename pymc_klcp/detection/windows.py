@@ -1,11 +1,15 @@
 """Which runs of recent periods are tested together, and how they share alpha."""
 
 import functools
+from typing import Any
 
 import numpy as np
 from scipy import stats
 
 _LOG_LEVELS = np.linspace(np.log(1e-14), 0, 300)
+# A window overlaps the shorter ones beyond its neighbour too. Measured in the Gaussian limit, in
+# 1 to 40 dimensions.
+_BEYOND_NEIGHBOURS = 0.76
 
 
 @functools.cache
@@ -20,6 +24,11 @@ def stride(length: int) -> int:
     return 1 if length <= 32 else length // 16
 
 
+def emphasis(length: Any) -> Any:
+    """A long window crosses its threshold anew so rarely that a higher level costs little."""
+    return np.clip((np.asarray(length) / 20) ** 2, 1, 14)
+
+
 class Sharing:
     """Converts between the level of each window and the rate of first alarms.
 
@@ -30,29 +39,36 @@ class Sharing:
     """
 
     def __init__(self, lengths: tuple[int, ...], dimension: int | None, blur: float) -> None:
-        self.is_single = len(lengths) == 1
-        levels, sizes = np.exp(_LOG_LEVELS), np.array(lengths, dtype=float)
-        strides = np.array([stride(length) for length in lengths])
-        count = np.full(len(levels), (1 / strides).sum())
-        if dimension is not None and not self.is_single:
+        self.is_single = lengths == (1,)
+        sizes, strides = np.array(lengths), np.array([stride(length) for length in lengths])
+        levels = np.exp(_LOG_LEVELS)[:, None] * emphasis(sizes)
+        counts = np.ones(levels.shape) / strides
+        if dimension is not None:
             tail = np.minimum(levels, 0.05)
-            steepness = (stats.chi.pdf(stats.chi.isf(tail, dimension), dimension) / tail)[:, None]
-            sliding = _new_share(steepness, strides[1:] / sizes[1:] + blur)
-            growing = _new_share(steepness, 1 - np.sqrt(sizes[:-1] / sizes[1:]) + blur)
-            count = 1 + (sliding * growing / strides[1:]).sum(axis=1)
+            steepness = stats.chi.pdf(stats.chi.isf(tail, dimension), dimension) / tail
+            counts *= np.where(sizes > 1, _new_share(steepness, strides / sizes + blur), 1)
+            counts[:, 1:] *= _new_share(
+                steepness[:, 1:], 1 - np.sqrt(sizes[:-1] / sizes[1:]) + blur
+            )
+            counts[:, 2:] *= _BEYOND_NEIGHBOURS
         with np.errstate(divide="ignore"):
-            self._log_rates = np.log(-np.expm1(count * np.log1p(-levels)))
+            quiet = (counts * emphasis(sizes)).sum(axis=1) * np.log1p(-np.exp(_LOG_LEVELS))
+        self._log_rates = np.log(-np.expm1(quiet))
 
-    def rate(self, level: np.ndarray | float) -> np.ndarray:
+    def rate(self, level: Any, length: Any) -> np.ndarray:
+        """Of first alarms, if the window of this length has this level."""
         if self.is_single:
             return np.asarray(level)
-        level = np.maximum(level, 1e-300)
-        return level * np.exp(np.interp(np.log(level), _LOG_LEVELS, self._log_rates - _LOG_LEVELS))
+        with np.errstate(divide="ignore"):
+            base = -np.expm1(np.log1p(-np.minimum(level, 1)) / emphasis(length))
+        base = np.maximum(base, 1e-300)
+        return base * np.exp(np.interp(np.log(base), _LOG_LEVELS, self._log_rates - _LOG_LEVELS))
 
-    def level(self, rate: float) -> float:
+    def level(self, rate: float, length: int) -> float:
         if self.is_single or not 0 < rate < 1:
             return rate
-        return float(np.exp(np.interp(np.log(rate), self._log_rates, _LOG_LEVELS)))
+        base = np.exp(np.interp(np.log(rate), self._log_rates, _LOG_LEVELS))
+        return float(-np.expm1(np.log1p(-base) * emphasis(length)))
 
 
 def _new_share(steepness: np.ndarray, decorrelation: np.ndarray) -> np.ndarray:

@@ -41,6 +41,14 @@ class Parameter:
         return self.rv.owner.op.name in ("flat", "half_flat")
 
     @property
+    def is_scale(self) -> bool:
+        return getattr(self.transform, "name", "") == "log"
+
+    @property
+    def is_location(self) -> bool:
+        return self.transform is None or self.transform.name == "zerosum"
+
+    @property
     def has_usual_transform(self) -> bool:
         """False where the transform narrows the support, as `ordered` does."""
         usual = _default_transform(self.rv.owner.op, self.rv)

@@ -70,10 +70,14 @@ class PriorGraph:
 
     def _kept_term(self, prior: RegimePrior) -> Variable:
         parts = [self._space.parameters[name].unconstrained.ravel() for name in prior.kept]
-        whiten = self.numbers[":whiten"]
-        white = pt.dot(whiten, (pt.concatenate(parts) - self.numbers[":mean"])[:, None])
+        whiten, mean = self.numbers[":whiten"], self.numbers[":mean"]
+        values, jacobian = pt.concatenate(parts), 0.0
+        if prior.kept_shear is not None:
+            logs = pt.dot(self.numbers[":shear"], (values - mean)[:, None])[:, 0]
+            values, jacobian = values * pt.exp(logs), logs.sum()
+        white = pt.dot(whiten, (values - mean)[:, None])
         constant = pt.log(pt.diagonal(whiten)).sum() - len(prior.kept_mean) * np.log(2 * np.pi) / 2
-        return constant - 0.5 * pt.sqr(white).sum()
+        return constant + jacobian - 0.5 * pt.sqr(white).sum()
 
     @functools.cached_property
     def gradient(self) -> GradientProgram | None:
@@ -86,8 +90,8 @@ class PriorGraph:
         points = np.tile(self._space.start, (size, 1))
         if prior.kept:
             noise = rng.standard_normal((size, len(prior.kept_mean)))
-            points[:, kept_columns(self._space, prior.kept)] = (
-                prior.kept_mean + noise @ prior.kept_root.T
+            points[:, kept_columns(self._space, prior.kept)] = sheared(
+                prior.kept_mean + noise @ prior.kept_root.T, prior.kept_mean, prior.kept_shear, -1
             )
         exact, numbers = not self._has_potentials, prior.numbers()
         for name in self._rvs:
@@ -121,6 +125,13 @@ class PriorGraph:
         return np.where(np.isfinite(values), values, rough), False
 
 
+def sheared(
+    values: np.ndarray, mean: np.ndarray, shear: np.ndarray | None, sign: int = 1
+) -> np.ndarray:
+    """The columns that drive a shear are not moved by it, so the other sign undoes it."""
+    return values if shear is None else values * np.exp(sign * (values - mean) @ shear.T)
+
+
 def kept_columns(space: ParameterSpace, names: tuple[str, ...]) -> np.ndarray:
     columns = np.arange(space.size)
     return np.concatenate([columns[space.parameters[name].columns] for name in names])
@@ -137,7 +148,7 @@ class Priors:
         original = RegimePrior()
         self.rough_draws, _ = self.graph(original).draw(original, 1000, np.random.default_rng(0))
         for parameter in space.parameters.values():
-            if floored and getattr(parameter.transform, "name", "") == "log":
+            if floored and parameter.is_scale:
                 draws = np.nan_to_num(self.rough_draws[:, parameter.columns], neginf=-1e3)
                 lowest, middle = np.quantile(draws, [0.002, 0.5], axis=0)
                 deep = 1e-30 if parameter.is_flat else 1e-8

@@ -11,10 +11,17 @@ from ..data.schema import Field
 from ..detection.null import Null, Scan
 from ..detection.statistic import Scores, joined_scores
 from ..posteriors.protocols import Draws
-from ..transfer.maps import Reset
+from ..transfer.culprits import LONE_WEIGHT, Suspect
+from ..transfer.maps import EVERYTHING, Cause, Reset
 from ..transfer.prior import show
 
 Data = dict[str, np.ndarray]
+_WIDTHS = [
+    Reset("matched"),
+    *[Reset("matched", spread=spread) for spread in (3.0, 10.0, 30.0, 100.0)],
+    *[Reset("widened", widen=widen) for widen in (30.0, 1000.0)],
+    Reset("widened", widen_scales=1000.0),
+]
 
 
 def positive(name: str, value: Any) -> float:
@@ -86,6 +93,8 @@ class ConjugateFamily:
     # overrides these methods with a parameterisation that is more accurate.
 
     _has_exact_null: ClassVar[bool] = False
+    _separable: tuple[str, ...] = ()
+    """The variables that `_transfer` can forget on their own."""
     _dims: dict[str, tuple[str, ...]] = {}  # noqa: RUF012
     _coords: dict[str, tuple] = {}  # noqa: RUF012
 
@@ -173,6 +182,22 @@ class ConjugateFamily:
         elif reset.spread is not None:
             weight = self._weight_for_spread(state, reset.spread)
         return tuple(float(value * weight / self._weight(state)) for value in state)
+
+    def _suspects(
+        self, state: Any, periods: Sequence[Period], ordinary: Sequence[Period], stretch: float
+    ) -> list[Suspect]:
+        """Scored against no change, each under the width of prior that suits it best."""
+
+        def evidence(prior: Any) -> float:
+            return self._log_mass(self._update(prior, periods)) - self._log_mass(prior)
+
+        causes = {Cause((name,)): np.log(0.5) for name in self._separable}
+        causes[EVERYTHING] = np.log(0.1) if causes else 0.0
+        unchanged, suspects = evidence(state), []
+        for cause, weight in causes.items():
+            best = np.nanmax([evidence(self._transfer(state, each.of(cause))) for each in _WIDTHS])
+            suspects.append(Suspect((best - unchanged) / stretch + LONE_WEIGHT + weight, cause))
+        return suspects
 
     def _strains(self, prior: Any, state: Any) -> bool:
         return True  # trying the fallbacks costs less than asking

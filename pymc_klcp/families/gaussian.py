@@ -118,6 +118,11 @@ class GaussianFamily(ConjugateFamily):
     def _unnamed(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
         raise NotImplementedError
 
+    def _coefficient_names(self) -> list[str]:
+        """The variable of each row of B. The last name takes the rows that are left."""
+        extra = len(self._prior.mean) - len(self._mean_names)
+        return [*self._mean_names, *self._mean_names[-1:] * extra]
+
     def _first_state(self) -> Gaussian:
         return self._prior
 
@@ -179,8 +184,8 @@ class GaussianFamily(ConjugateFamily):
         return -0.5 * (white**2).sum(axis=-1) - constant[:, None]
 
     def _transfer(self, state: Any, reset: Reset) -> Gaussian:
-        first, forget = self._prior, reset.forget or (*self._mean_names, self._noise_name)
-        new = state
+        first, new = self._prior, state
+        forget = (*self._mean_names, self._noise_name) if reset.forget is None else reset.forget
         if self._noise_name in forget:
             diagonal, freedom = transferred_noise(
                 np.diag(state.scale), state.freedom, first.freedom, len(state.scale), reset
@@ -188,13 +193,17 @@ class GaussianFamily(ConjugateFamily):
             new = new._replace(scale=_with_diagonal(first.scale, diagonal), freedom=freedom)
             if reset.kind == "original":
                 new = new._replace(scale=first.scale, freedom=first.freedom)
-        names = np.resize(self._mean_names, len(state.mean))
+        names = self._coefficient_names()
         lost = np.isin(names, forget)
-        if not lost.any():
-            return new
+        if not lost.any() and not reset.elements:
+            return new._replace(precision=state.precision / reset.slack)
         own, learned = np.linalg.inv(first.precision), np.linalg.inv(state.precision)
         if reset.spread is not None:
             own = _with_diagonal(own, np.diag(learned) * reset.spread**2)
-        covariance = own * reset.widen**2 * np.outer(lost, lost) + learned * np.outer(~lost, ~lost)
+        own = own * reset.widen**2
+        covariance = own * np.outer(lost, lost) + learned * reset.slack * np.outer(~lost, ~lost)
+        for name, index in reset.elements:
+            at = names.index(name) + index
+            covariance[at, at] += own[at, at]
         mean = np.where(lost[:, None] & (reset.kind == "original"), first.mean, state.mean)
         return new._replace(mean=mean, precision=np.linalg.inv(covariance))

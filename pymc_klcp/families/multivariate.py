@@ -49,6 +49,7 @@ class NormalInverseWishart(GaussianFamily):
     """
 
     _mean_names, _noise_name = ("mu",), "cov"
+    _separable = ("mu", "cov")
 
     def __init__(self, mu: Any, kappa: float, nu: float, psi: Any) -> None:
         mean = finite_vector(

@@ -12,12 +12,14 @@ from scipy import stats
 from ..data.period import Period
 from ..detection.null import Null, Scan
 from ..posteriors.protocols import Draws
+from ..transfer.culprits import Suspect
 from ..transfer.maps import Reset
 from ..transfer.prior import show
-from .base import ConjugateFamily, Data, positive
+from .base import ConjugateFamily, Data, joined, positive
 from .gaussian import Gaussian, null_of, transferred_noise
 from .normal_null import scan_states
 from .regression import describe_sigma, sigma_in_model
+from .suspects import regression_suspects
 
 
 class NormalInverseGamma(ConjugateFamily):
@@ -89,12 +91,21 @@ class NormalInverseGamma(ConjugateFamily):
         _, _, kappa, alpha, beta = state
         return math.lgamma(alpha) - alpha * math.log(beta) - 0.5 * math.log(kappa)
 
+    def _centred(self, state: Any) -> Gaussian:
+        """The state as a regression of y - mu."""
+        _, rest, kappa, alpha, beta = state
+        return Gaussian(np.array([[rest]]), np.array([[kappa]]), np.array([[2 * beta]]), 2 * alpha)
+
     def _null(self, state: Any, data: Data, rng: Generator) -> Null:
-        mu, rest, kappa, alpha, beta = state
-        centred = Gaussian(
-            np.array([[rest]]), np.array([[kappa]]), np.array([[2 * beta]]), 2 * alpha
-        )
-        return null_of(centred, np.ones((len(data["y"]), 1)), data["y"][:, None] - mu, rng)
+        values = data["y"][:, None] - state[0]
+        return null_of(self._centred(state), np.ones(values.shape), values, rng)
+
+    def _suspects(
+        self, state: Any, periods: Sequence[Period], ordinary: Sequence[Period], stretch: float
+    ) -> list[Suspect]:
+        residuals = joined(periods)["y"] - state[0] - state[1]
+        names, ones = {"mu": 1, "sigma": 1}, np.ones((len(residuals), 1))
+        return regression_suspects(names, self._centred(state), ones, residuals, ones, stretch, {})
 
     def _scan(
         self, states: Sequence[Any], coming: Sequence[Period], lengths: Sequence[int]
@@ -104,13 +115,15 @@ class NormalInverseGamma(ConjugateFamily):
 
     def _transfer(self, state: Any, reset: Reset) -> Any:
         mu, rest, kappa, alpha, beta = state
-        first, forget = self._prior, reset.forget or ("mu", "sigma")
+        first, forget = self._prior, ("mu", "sigma") if reset.forget is None else reset.forget
         if "sigma" in forget:
             scale, freedom = transferred_noise(2 * beta, 2 * alpha, 2 * first[3], 1, reset)
             alpha, beta = first[3:] if reset.kind == "original" else (freedom / 2, scale / 2)
         if "mu" in forget:
             mu, rest = first[:2] if reset.kind == "original" else (mu, rest)
             kappa = first[2] / reset.widen**2 if reset.spread is None else kappa / reset.spread**2
+        else:
+            kappa /= reset.slack
         return mu, rest, kappa, alpha, beta
 
     def _strains(self, prior: Any, state: Any) -> bool:

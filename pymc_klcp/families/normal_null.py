@@ -149,9 +149,12 @@ def scan_states(states: Sequence[Any], count: int, lengths: Sequence[int]) -> Sc
     # The guard matters only well out in a tail, so the rest need no special function.
     surprise, far = np.ones(count), growth[:, 0] > 1 + 1 / np.sqrt(sizes[:, 0])
     surprise[far] = betainc(alpha[far, 0], half[far, 0], 1 / (1 + ratio[far, 0]))
-    too_good, near = np.ones(sizes.shape), growth < 1 - 1.2 / np.sqrt(sizes)
-    near &= [length.bit_count() == 1 for length in lengths]
+    spread = np.sqrt(2 / (9 * sizes))  # of the cube root of a mean square
+    too_good, near = np.ones(sizes.shape), growth < (1 - spread * (spread + 1.5)) ** 3
     too_good[near] = betainc(half[near], alpha[near], ratio[near] / (1 + ratio[near]))
 
     constant = log_gamma_gap(alpha[:, 0], half[:, 0]) + log1p_gap(sizes[:, 0] / kappa[:, 0]) / 2
-    return Scan(np.maximum(constant + statistic[:, 0], 0), sizes * exists, tail, surprise, too_good)
+    kl = np.maximum(constant + statistic[:, 0], 0)
+    # The variance's part of T grows as the fourth power of a value, unless α dwarfs κ.
+    wildness = np.minimum(kappa[:, 0] / alpha[:, 0], 1) / sizes[:, 0]
+    return Scan(kl, sizes * exists, tail, surprise, too_good, wildness)

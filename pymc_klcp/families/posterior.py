@@ -16,6 +16,7 @@ from ..options import Options
 from ..posteriors.given_fit import check_observed, disagreement, draws_in, effective_draws
 from ..posteriors.labelled import as_dataset
 from ..posteriors.protocols import Draws, Layout, LazyGenerator, Source
+from ..transfer.culprits import Suspect
 from ..transfer.maps import Reset
 from .base import ConjugateFamily, joined
 
@@ -150,6 +151,20 @@ class FamilyPosterior:
             )
         state = family._continued(new._first_state(), self.state)
         return FamilyPosterior(self.engine, state, state)
+
+    def resumed(self) -> "FamilyPosterior":
+        return FamilyPosterior(self.engine, self.state, self.state)
+
+    def suspects(
+        self,
+        periods: Sequence[Period],
+        ordinary: Sequence[Period],
+        stretch: float,
+        rng: LazyGenerator,
+    ) -> list[Suspect]:
+        unchanged = self.log_predictive(periods) / stretch
+        suspects = self.engine.family._suspects(self.state, periods, ordinary, stretch)
+        return [Suspect(score + unchanged, cause) for score, cause in suspects]
 
     def strains(self, prior: Any, periods: Sequence[Period], rng: LazyGenerator) -> bool:
         return self.engine.family._strains(self.prior_state, self.state)

@@ -1,5 +1,6 @@
 """Linear regression, and the trend and autoregression that need only the series."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,11 +11,13 @@ from ..data.period import Period, position_after
 from ..data.schema import Field
 from ..errors import DataError
 from ..posteriors.protocols import Draws
+from ..transfer.culprits import Suspect
 from ..transfer.maps import Reset
 from ..transfer.prior import Prior, show
-from .base import Data, positive
+from .base import Data, joined, positive
 from .gaussian import Gaussian, GaussianFamily
 from .multivariate import finite_vector, labels_of, positive_definite
+from .suspects import regression_suspects
 
 
 def sigma_in_model(alpha: float, beta: float) -> Any:
@@ -28,6 +31,7 @@ def describe_sigma(alpha: float, beta: float) -> str:
 class _Regression(GaussianFamily):
     _mean_names: tuple[str, ...] = ("coef",)
     _noise_name = "sigma"
+    _follows: dict[str, str] = {}  # noqa: RUF012
 
     def _set_prior(self, mean: np.ndarray, kappa: Any, alpha: float, beta: float) -> None:
         precision = positive_definite("kappa", kappa, len(mean))
@@ -44,9 +48,24 @@ class _Regression(GaussianFamily):
         coefficients = np.column_stack([draws[name] for name in self._mean_names])
         return coefficients[..., None], draws["sigma"][:, None, None] ** 2
 
+    def _suspects(
+        self, state: Any, periods: Sequence[Period], ordinary: Sequence[Period], stretch: float
+    ) -> list[Suspect]:
+        design, values = self._matrices(state, joined(periods))
+        usual = [(self._design(state, joined([each])) ** 2).sum(axis=0) for each in ordinary]
+        return regression_suspects(
+            Counter([*self._coefficient_names(), "sigma"]),
+            state,
+            design,
+            (values - design @ state.mean)[:, 0],
+            np.array(usual),
+            stretch,
+            self._follows,
+        )
+
     def _describe(self, state: Any) -> dict[str, str]:
         spread = np.sqrt(np.diag(np.linalg.inv(state.precision)))
-        names = np.resize(self._mean_names, len(spread))
+        names = np.array(self._coefficient_names())
         words = {
             name: f"Normal(mu={show(state.mean[names == name, 0])}, "
             f"sigma=sigma * {show(spread[names == name])})"
@@ -159,6 +178,8 @@ class LinearTrend(_Regression):
     """
 
     _mean_names = ("level", "slope")
+    # Where a line bends is never known exactly, so its level there is in doubt too.
+    _follows = {"slope": "level"}  # noqa: RUF012
 
     def __init__(
         self,
@@ -185,14 +206,21 @@ class LinearTrend(_Regression):
         clock = max(state.clock, *[period.position + 1.0 for period in periods])
         return super()._update(state, periods)._replace(clock=clock)
 
-    def _transfer(self, state: Any, reset: Reset) -> Gaussian:
-        """Carry the line forward to the new regime's start, and match it there."""
+    def _carried_forward(self, state: Gaussian) -> Gaussian:
+        """The same line, with its level given at the next regime's start."""
         forward = np.array([[1, state.clock - state.origin], [0, 1]])
         back = np.linalg.inv(forward)
-        moved = state._replace(
+        return state._replace(
             mean=forward @ state.mean, precision=back.T @ state.precision @ back, origin=state.clock
         )
-        return super()._transfer(moved, reset)
+
+    def _transfer(self, state: Any, reset: Reset) -> Gaussian:
+        return super()._transfer(self._carried_forward(state), reset)
+
+    def _suspects(
+        self, state: Any, periods: Sequence[Period], ordinary: Sequence[Period], stretch: float
+    ) -> list[Suspect]:
+        return super()._suspects(self._carried_forward(state), periods, ordinary, stretch)
 
     def _continued(self, new: Any, state: Any) -> Gaussian:
         return new._replace(origin=state.clock, clock=state.clock)

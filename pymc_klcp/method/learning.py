@@ -27,7 +27,7 @@ def within_the_rope(
 
 
 def _before(state: State, verdict: Verdict) -> Reference:
-    age = len(state.regime.periods) + 1 - verdict.window
+    age = state.regime.age + 1 - verdict.window
     return Reference(state.regime.anchors[-verdict.window], age, False)
 
 

@@ -6,9 +6,12 @@ from dataclasses import replace
 from ..data.period import Period
 from ..detection.assessment import Verdict
 from ..posteriors.protocols import LazyGenerator
-from .cascades import is_provisional, review
+from ..records import ChangePoint
+from .cascades import periods_until_review, review
+from .changes import Change
+from .diagnosis import names_of
 from .learning import learn, within_the_rope
-from .rulings import Ruling, rule_on
+from .rulings import Ruling, background_of, rule_on
 from .state import Method, State
 
 
@@ -39,15 +42,37 @@ def update(method: Method, state: State, periods: Sequence[Period], rng: LazyGen
     if not periods:
         return state
     regime = state.regime.updated(periods, rng)
-    if state.held or not is_provisional(state.regime, state.changes):
-        return replace(state, regime=regime, held=None)
-    return state.with_last_change(*review(method.restarter, regime, state.changes[-1], rng))
+    is_due = not state.held and periods_until_review(method, state) == 1
+    state = replace(state, regime=regime, held=None)
+    return review(method, state, rng) if is_due else state
 
 
 def transfer(method: Method, ruling: Ruling, rng: LazyGenerator) -> State:
     state, periods, start, verdict = ruling
     assert start is not None
+    restarter, old = method.restarter, state.regime
+    before, periods = old.anchors[-1 - start.back], [*old.periods.last(start.back), *periods]
+    groups, start = restarter.changed_groups(before, periods, start, rng)
+    past, ordinary = background_of(method, state)
+    regime = restarter.restart(before, periods, start.choice, start.cause, past, old.lookback, rng)
+    returns_to = None
+    if restarter.is_automatic:
+        groups = names_of(start.moved, before, restarter.layout)
+        if (number := start.cause.returns_to) is not None:
+            returns_to = state.changes[number - 1].point.start if number else state.first_label
+    first, last = periods[0], periods[-1]
     p_value = state.held.p_value if state.held else verdict.p_value
-    regime, change = method.restarter.restart(state.regime, periods, start, p_value, rng)
+    change = Change(
+        ChangePoint(first.label, last.label, p_value, groups, returns_to),
+        first.position,
+        last.position,
+        start.probabilities,
+        before,
+        regime.prior,
+        regime.posterior,
+        start.choice,
+        start.cause,
+        ordinary,
+    )
     changes = (*state.changes, change)
     return replace(state, regime=regime, changes=changes, held=None, reference=None)

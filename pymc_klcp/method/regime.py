@@ -14,6 +14,11 @@ _FROZEN_VALUES = 8
 _FROZEN_SHARE = 1e-3  # of alpha
 
 
+def is_frozen(constant: Sequence[Period]) -> bool:
+    """Whether periods of one value are enough to date a change from the first of them."""
+    return sum(period.size for period in constant) >= 4
+
+
 @dataclass(frozen=True, eq=False)
 class Regime:
     prior: Posterior
@@ -25,6 +30,12 @@ class Regime:
     """The posterior, while flat priors leave it improper."""
     constants: tuple[tuple[str, float], ...] = ()
     """The continuous variables that have held one value throughout."""
+    inherited: int = 0
+    """The periods of the earlier regime that this one takes up again."""
+
+    @property
+    def age(self) -> int:
+        return self.inherited + len(self.periods)
 
     @property
     def posterior(self) -> Posterior:
@@ -59,10 +70,8 @@ class Regime:
             (*self.anchors, *recent)[-self.lookback :],
             None if recent else posteriors[-1],
             constants,
+            self.inherited,
         )
-
-    def refitted(self, prior: Posterior, rng: LazyGenerator) -> "Regime":
-        return Regime(prior, self.lookback).updated(self.periods.all(), rng)
 
     def recent(self) -> list[Period]:
         """The periods that a window can hold, besides the new one."""
@@ -111,7 +120,7 @@ class Regime:
             if not periods[-1].size:
                 kl = self.posterior.null([period], rng()).observed.kl[0]
                 return Verdict(float(kl), 1.0)
-        verdict = test.assess(self.anchors, periods, len(self.periods), rng, experience)
+        verdict = test.assess(self.anchors, periods, self.age, rng, experience)
         if test.tail == "upper" and not verdict.alarm:
             p_value = self._chance_of_freezing(period) / _FROZEN_SHARE
             if p_value <= test.alpha > 0:
@@ -132,4 +141,4 @@ class Regime:
                 periods = periods[:at]
                 break
             previous = constants
-        return test.scan(self.anchors, periods, len(self.periods)) if periods else []
+        return test.scan(self.anchors, periods, self.age) if periods else []

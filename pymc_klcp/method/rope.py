@@ -57,7 +57,7 @@ class Rope:
         """The regime's posterior as its reference for good, if it is precise enough for that."""
         if not regime.anchors:
             return None
-        age = len(regime.periods)
+        age = regime.age
         stretch = experience.typical(age, age) if experience else 1.0
         for estimate, (low, high) in zip(
             self._estimates(regime.posterior, rng), self._bounds.values(), strict=True
@@ -81,7 +81,7 @@ class Rope:
         periods, smallest = [*regime.recent(), period], 1.0
         old = list(self._estimates(reference.posterior, rng))
         lengths = [each for each in window_lengths(test.lookback) if each <= len(periods)]
-        shared = test.sharing(len(lengths), 1, 0.0)
+        shared = test.sharing(tuple(lengths), 1, 0.0)
         for length in lengths:
             stretch = _stretches(experience, length, reference.age, rng)
             inside = 1.0
@@ -90,9 +90,9 @@ class Rope:
             ):
                 # Only the fit with everything free can show that the window is inside.
                 inside = min(inside, self._chance_inside(old, new, stretch, rng))
-                if inside > _SURELY_INSIDE or shared.rate(inside) <= test.alpha:
+                if inside > _SURELY_INSIDE or shared.rate(inside, length) <= test.alpha:
                     break
-            p_value = float(shared.rate(inside))
+            p_value = float(shared.rate(inside, length))
             if p_value <= test.alpha:
                 return verdict._replace(p_value=max(verdict.p_value, p_value), window=length)
             smallest = min(smallest, p_value)

@@ -1,16 +1,17 @@
 """What an alarm means. To the paper each is a change, which starts at that period."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
-
-import numpy as np
 
 from ..data.period import Period
 from ..detection.assessment import Verdict
 from ..posteriors.protocols import LazyGenerator, Posterior
 from .cascades import reconsider
 from .changes import Restarter, Start
+from .dating import Dating
+from .diagnosis import Background
 from .state import Held, Method, State
 
 _DECISIVE = 4.0  # log-odds for a spike, at which waiting any longer is pointless
@@ -41,14 +42,21 @@ def rule_on(
     return Ruling(state, [period], start, verdict)
 
 
+def background_of(method: Method, state: State) -> Background:
+    if not method.restarter.is_automatic:
+        return Background({}, ())
+    return Background.after(state.changes, state.regime)
+
+
 def _start_of(
     method: Method, state: State, new: Sequence[Period], window: int, rng: LazyGenerator
 ) -> Start:
-    stretches, age = np.ones(len(state.regime.anchors)), len(state.regime.periods)
-    if experience := state.experience:
-        for back in range(len(stretches)):
-            stretches[back] = experience.typical(back + len(new), age - back)
-    return method.restarter.locate(state.regime, new, window, stretches, rng)
+    @functools.cache
+    def stretch(back: int) -> float:
+        return state.stretch(back + len(new), state.regime.age - back)
+
+    background = background_of(method, state)
+    return Dating(method.restarter, state.regime, new, window, stretch, background, rng).start()
 
 
 def _spike_or_change(

@@ -1,5 +1,6 @@
 """What the monitor carries from one period to the next."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -49,10 +50,16 @@ class State:
     learned: LearnedNull | None = None
     """None under the model's own null."""
     reference: Reference | None = None
+    first_label: Hashable = None
+    """Of the run's first period."""
 
     @property
     def experience(self) -> Experience | None:
         return self.learned.experience if self.learned else None
+
+    def stretch(self, length: int, age: int) -> float:
+        """How much ordinary data inflate the evidence of a window, after so many periods."""
+        return self.learned.experience.typical(length, age) if self.learned else 1.0
 
     def with_last_change(self, regime: Regime, change: Change) -> "State":
         return replace(self, regime=regime, changes=(*self.changes[:-1], change))

@@ -1,5 +1,7 @@
 """Draws with the model's dims and coords."""
 
+import itertools
+
 import numpy as np
 import xarray as xr
 
@@ -21,6 +23,15 @@ def labelled(
         else:
             coords[dim] = np.array([str(v) if isinstance(v, tuple) else v for v in labels])
     return xr.DataArray(values, dims=(*leading, *dims), coords=coords)
+
+
+def element_labels(name: str, array: xr.DataArray, leading: int = 0) -> list[str]:
+    """Of each scalar entry after the `leading` axes, as ArviZ labels it."""
+    coords = [array[dim].to_numpy() for dim in array.dims[leading:]]
+    return [
+        f"{name}[{', '.join(map(str, labels))}]" if coords else name
+        for labels in itertools.product(*coords)
+    ]
 
 
 def as_dataset(draws: Draws, layout: Layout, chains: int) -> xr.Dataset:

@@ -13,6 +13,7 @@ from ..data.period import Period
 from ..detection.null import Testable
 from ..errors import DataError
 from ..options import Options
+from ..transfer.culprits import Suspect
 from ..transfer.maps import Reset
 
 Draws = dict[str, np.ndarray]
@@ -63,6 +64,21 @@ class Posterior(Testable, Protocol):
 
     def transfer(self, reset: Reset, rng: LazyGenerator) -> Posterior:
         """The prior of the next regime."""
+
+    def resumed(self) -> Posterior:
+        """The same distribution as a prior, whose evidence starts afresh."""
+
+    def suspects(
+        self,
+        periods: Sequence[Period],
+        ordinary: Sequence[Period],
+        stretch: float,
+        rng: LazyGenerator,
+    ) -> list[Suspect]:
+        """What may have moved before `periods`; nothing, if that cannot be told.
+
+        `ordinary` periods show the usual covariates. The fit counts `stretch` times less.
+        """
 
     def strains(self, prior: Posterior, periods: Sequence[Period], rng: LazyGenerator) -> bool:
         """Whether `prior` may have held this fit back. False saves trying the fallbacks."""

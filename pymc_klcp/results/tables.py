@@ -1,6 +1,5 @@
 """Results as DataFrames."""
 
-import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from .._compat import default_ci_prob
+from ..posteriors.labelled import element_labels
 from ..records import ChangePoint
 from .view import View
 
@@ -39,10 +39,9 @@ def elements(
     """Each scalar entry, labelled as ArviZ labels it, over the `leading` dims."""
     for name in names:
         array = dataset[name].transpose(*leading, ...)
-        dims, values = array.dims[len(leading) :], array.to_numpy()
-        flat = values.reshape(*values.shape[: len(leading)], -1)
-        for at, labels in enumerate(itertools.product(*[array[dim].to_numpy() for dim in dims])):
-            yield f"{name}[{', '.join(map(str, labels))}]" if dims else name, flat[..., at]
+        flat = array.to_numpy().reshape(*array.shape[: len(leading)], -1)
+        for at, label in enumerate(element_labels(name, array, len(leading))):
+            yield label, flat[..., at]
 
 
 def _flat(dataset: xr.Dataset, names: Sequence[str]) -> dict[str, np.ndarray]:

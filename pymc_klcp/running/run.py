@@ -12,7 +12,7 @@ from ..data.period import Period, position_after
 from ..detection.assessment import ChangeTest, Verdict
 from ..detection.learned import Experience, LearnedNull
 from ..errors import DataError, ModelError, named, naming
-from ..method.cascades import is_provisional
+from ..method.cascades import periods_until_review
 from ..method.changes import Change, Restarter
 from ..method.loop import advance
 from ..method.regime import Regime
@@ -91,7 +91,7 @@ class Run:
 
     @functools.cached_property
     def _method(self) -> Method:
-        restarter = Restarter(self.options.transfer, self.source.layout.parameters)
+        restarter = Restarter(self.options.transfer, self.source.layout, self.options.alpha)
         rope = Rope(self.options.rope, self.test, restarter) if self.options.rope else None
         return Method(self.test, restarter, self.options.confirm, rope)
 
@@ -146,7 +146,7 @@ class Run:
     def _take_quiet(self, state: State, periods: Sequence[Period]) -> tuple[int, Verdict | None]:
         """With an exact null, take the periods before the first alarm: how many, and that alarm."""
         is_plain = not (state.held or state.learned or self.options.rope)
-        is_plain &= not is_provisional(state.regime, state.changes)
+        periods = periods[: int(min(len(periods), periods_until_review(self._method, state) - 1))]
         tested = state.regime.test_ahead(self.test, periods) if is_plain else []
         alarm = tested.pop()[0] if tested and tested[-1][0].alarm else None
         if tested:
@@ -173,6 +173,8 @@ class Run:
     def commit(self, state: State | None, records: list[Record]) -> None:
         previous, count = (self.state, self.warned), len(self.history.records)
         warned, expiring = self.warned, []
+        if state and state.first_label is None:
+            state = replace(state, first_label=(self.history.records or records)[0].period.label)
         if state:
             warned = give_warnings(state, records[-1].period, self.options.alpha, warned)
             if state.regime.prior.holds_draws:

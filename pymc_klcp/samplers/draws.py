@@ -17,6 +17,7 @@ from ..evaluation.verification import Verifier
 from ..posteriors.given_fit import check_observed, effective_draws
 from ..posteriors.labelled import as_dataset
 from ..posteriors.protocols import Draws, Layout, LazyGenerator
+from ..transfer.culprits import Suspect
 from ..transfer.maps import Reset
 from ..transfer.prior import RegimePrior
 from . import matching
@@ -27,6 +28,7 @@ from .nuts import cloud_from
 from .refit import regime_model
 from .replicates import replicate_null, scoring_draws
 from .scores import gaussian_null
+from .suspects import suspects_from_draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,6 +188,22 @@ class DrawsPosterior:
                 engine.graph, points, reset, lambda: engine.prior_draws, generator
             )
         return engine.start(prior, generator, is_trial=reset.needs_evidence)
+
+    def resumed(self) -> "DrawsPosterior":
+        return replace(self, prior_log_mass=self._cloud.log_mass)
+
+    def suspects(
+        self,
+        periods: Sequence[Period],
+        ordinary: Sequence[Period],
+        stretch: float,
+        rng: LazyGenerator,
+    ) -> list[Suspect]:
+        engine, generator = self.engine, rng()
+        points = generator.permutation(self._cloud.equally_weighted(generator))
+        widths = matching.prior_widths(engine.graph, points, lambda: engine.prior_draws, generator)
+        latest = self.periods.last(8)
+        return suspects_from_draws(engine.graph, points, widths, latest, periods, ordinary, stretch)
 
     def strains(self, prior: Any, periods: Sequence[Period], rng: LazyGenerator) -> bool:
         """True if the fit lies in the prior's far tail, or still explains its own data badly."""

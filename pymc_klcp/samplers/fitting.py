@@ -43,6 +43,10 @@ def _likelihood_term(graph: ModelGraph, periods: Callable[[], Sequence[Period]])
     return Term(value, compiled)
 
 
+def likelihood_target(graph: ModelGraph, periods: Sequence[Period]) -> Target:
+    return Target([_likelihood_term(graph, lambda: periods)])
+
+
 def posterior_target(graph: ModelGraph, prior: RegimePrior, periods: Sequence[Period]) -> Target:
     return Target([_prior_term(graph, prior), _likelihood_term(graph, lambda: periods)])
 

@@ -11,7 +11,7 @@ _LINE_SEARCH = 2.0 ** np.arange(6, -24, -1)
 _STEP = 1e-3
 
 
-def _slopes(target: Target, points: np.ndarray, scale: np.ndarray) -> np.ndarray:
+def slopes_at(target: Target, points: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """Gradients in units of `scale`, by differences if the model has none."""
     if target.has_gradient:
         return target.gradient(points)[1] * scale
@@ -27,7 +27,7 @@ def approximate(
     size = len(point)
     for _ in range(iterations):
         offsets = _STEP * np.diag(scale)
-        slopes = _slopes(target, np.vstack([point, point + offsets, point - offsets]), scale)
+        slopes = slopes_at(target, np.vstack([point, point + offsets, point - offsets]), scale)
         curvature = (slopes[1 + size :] - slopes[1 : 1 + size]) / (2 * _STEP)
         diagonal = np.abs(np.diag(curvature))
         rescale = np.clip(diagonal, 1e-6, 1e12) ** -0.5

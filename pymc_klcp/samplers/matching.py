@@ -13,17 +13,21 @@ from ..evaluation.priors import kept_columns
 from ..transfer.maps import Reset
 from ..transfer.prior import Prior, RegimePrior, show
 from ..transfer.registry import MATCHERS
-from .targets import covariance_root
+from .keeping import Normal, jump_directions
 
 _STAND_IN_SPREAD = 30.0
 
 
 def centre_and_spread(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Mean and standard deviation, or median and scaled MAD where far tails rule those."""
+    """Mean and standard deviation, or median and scaled MAD where far tails rule those.
+
+    Separate modes also have a small MAD, but their outer quantiles match their spread.
+    """
     draws = np.nan_to_num(draws, posinf=1e100, neginf=-1e100)
     median, sd = np.median(draws, axis=0), draws.std(axis=0)
     mad = 1.4826 * np.median(np.abs(draws - median), axis=0)
-    heavy = (sd > 5 * mad) & (mad > 0)
+    low, high = np.quantile(draws, [0.05, 0.95], axis=0)
+    heavy = (sd > 5 * mad) & (mad > 0) & (sd > 0.6 * (high - low))
     return np.where(heavy, median, draws.mean(axis=0)), np.where(heavy, mad, sd)
 
 
@@ -54,16 +58,70 @@ def next_prior(
             moved[name] = _shift_and_scale(graph, parameter, points, reset, prior_draws, rng)
     if not kept:
         return RegimePrior(replaced, moved)
-    columns = points[:, kept_columns(space, tuple(kept))]
-    root = np.array(stretch)[:, None] * covariance_root(columns)
-    return RegimePrior(replaced, moved, tuple(kept), columns.mean(axis=0), root)
+    mean, root, shear = Normal.of(space, tuple(kept), points)
+    root = np.array(stretch)[:, None] * root
+    if reset.elements:
+        jumps = _jumps(graph, points, reset, prior_draws, rng)[kept_columns(space, tuple(kept))]
+        # The factor of root root' + jumps jumps', without forming a sum that rounding would spoil.
+        root = np.linalg.qr(np.hstack([root, jumps]).T, mode="r").T
+        root *= np.sign(np.diag(root))
+    return RegimePrior(replaced, moved, tuple(kept), mean, root, shear)
+
+
+def _own_draws(
+    graph: ModelGraph,
+    parameter: Parameter,
+    points: np.ndarray,
+    prior_draws: Callable[[], np.ndarray],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """From the variable's own prior, given its parents in `points`."""
+    own, is_exact = graph.priors.graph(RegimePrior()).draw_one(parameter.name, points, {}, rng)
+    return prior_draws()[:, parameter.columns] if not is_exact and parameter.is_root else own
+
+
+def prior_widths(
+    graph: ModelGraph,
+    points: np.ndarray,
+    prior_draws: Callable[[], np.ndarray],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The spread of each column under the model's own prior, and at least that of `points`."""
+    widths = np.maximum(centre_and_spread(points)[1], 1e-150)
+    for parameter in graph.space.parameters.values():
+        own = widths[parameter.columns]
+        if parameter.is_flat:
+            own *= _STAND_IN_SPREAD
+        elif len(own) > 1:
+            draws = _own_draws(graph, parameter, points, prior_draws, rng)
+            np.fmax(own, centre_and_spread(draws)[1], out=own)
+    return widths
+
+
+def _jumps(
+    graph: ModelGraph,
+    points: np.ndarray,
+    reset: Reset,
+    prior_draws: Callable[[], np.ndarray],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """A column for each forgotten element: one standard deviation of its jump."""
+    space, (centre, spread) = graph.space, centre_and_spread(points)
+    widths = (
+        reset.spread * spread if reset.spread else prior_widths(graph, points, prior_draws, rng)
+    )
+    return np.column_stack(
+        [
+            jump_directions(space, name, centre, widths)[:, index]
+            * _stretch(space.parameters[name], reset)
+            for name, index in reset.elements
+        ]
+    )
 
 
 def _stretch(parameter: Parameter, reset: Reset) -> float:
     # On a log or logit scale, a small stretch already spans orders of magnitude.
-    if parameter.transform is not None and parameter.transform.name != "zerosum":
-        return max(np.log(reset.widen_scales), 1.0)
-    return reset.widen
+    return reset.widen if parameter.is_location else max(np.log(reset.widen_scales), 1.0)
 
 
 def _is_widened(parameter: Parameter, reset: Reset) -> bool:
@@ -88,11 +146,7 @@ def _shift_and_scale(
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Move the variable's own prior, given its parents, onto its posterior."""
-    own, is_exact = graph.priors.graph(RegimePrior()).draw_one(
-        parameter.name, np.tile(points, (4, 1)), {}, rng
-    )
-    if not is_exact and parameter.is_root:
-        own = prior_draws()[:, parameter.columns]
+    own = _own_draws(graph, parameter, np.tile(points, (4, 1)), prior_draws, rng)
     own_centre, own_spread = centre_and_spread(own)
     centre, spread = centre_and_spread(points[:, parameter.columns])
     scale = np.ones_like(centre)

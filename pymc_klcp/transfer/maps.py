@@ -10,6 +10,22 @@ from ..data.columns import find
 from ..errors import ModelError
 
 
+class Cause(NamedTuple):
+    """What a change is put down to."""
+
+    variables: tuple[str, ...] | None = None
+    """Those that are forgotten whole; None is all."""
+    elements: tuple[tuple[str, int], ...] = ()
+    """Those that are forgotten on their own, each by its variable and flat index."""
+    slack: float = 1.0
+    """For a family, a factor on the covariance of what is kept."""
+    returns_to: int | None = None
+    """The number of the earlier regime that is back. Its posterior is then the prior."""
+
+
+EVERYTHING = Cause()
+
+
 class Reset(NamedTuple):
     """One way to build the next prior."""
 
@@ -27,6 +43,14 @@ class Reset(NamedTuple):
     needs_evidence: bool = False
     """An improper prior has no evidence, so a wide proper one must stand in for it."""
     function: Callable[..., Any] | None = None
+    elements: tuple[tuple[str, int], ...] = ()
+    """Elements of kept variables, to each of which a jump as wide as its prior is added."""
+    slack: float = 1.0
+
+    def of(self, cause: Cause) -> "Reset":
+        if cause.variables is None:
+            return self
+        return self._replace(forget=cause.variables, elements=cause.elements, slack=cause.slack)
 
 
 def _names(names: str | Iterable[str]) -> tuple[str, ...]:
@@ -48,8 +72,9 @@ class MomentMatch:
         If the model's own prior, or a wider one, explains the new regime far better than the
         matched prior, use that.
     groups
-        Names for groups of variables that change separately. A change resets only the groups that
-        the evidence points to, and names them. Variables left out form the group ``"other"``.
+        ``"auto"``, the monitor's default, forgets only the variables, or elements of them, that the
+        evidence points to, and takes up an earlier regime again if it is back. A mapping names
+        groups of variables that change separately; those left out form the group ``"other"``.
 
     Examples
     --------
@@ -60,7 +85,7 @@ class MomentMatch:
     spread: str | float = "prior"
     var_names: Sequence[str] | None = None
     fallback: bool = True
-    groups: Mapping[str, Sequence[str]] | None = None
+    groups: Mapping[str, Sequence[str]] | str | None = None
 
     def __post_init__(self) -> None:
         is_number = isinstance(self.spread, numbers.Real) and 0 < self.spread < math.inf
@@ -72,9 +97,16 @@ class MomentMatch:
             raise ValueError("Give var_names or groups, not both.")
         if self.var_names is not None:
             object.__setattr__(self, "var_names", _names(self.var_names))
-        if self.groups is not None:
-            object.__setattr__(self, "groups", {g: _names(n) for g, n in self.groups.items()})
-        if self.var_names == () or self.groups == {} or () in (self.groups or {}).values():
+        groups = None
+        if isinstance(self.groups, Mapping):
+            groups = {group: _names(names) for group, names in self.groups.items()}
+            object.__setattr__(self, "groups", groups)
+        elif self.groups not in (None, "auto"):
+            raise ValueError(
+                "groups must be 'auto', or map names to variables, as in {'level': ['mu']}, "
+                f"not {self.groups!r}."
+            )
+        if self.var_names == () or groups == {} or () in (groups or {}).values():
             raise ValueError("var_names and each group need at least one variable.")
 
 
@@ -105,11 +137,16 @@ def resets(transfer: Transfer) -> list[Reset]:
     return candidates if transfer.fallback else candidates[:1]
 
 
+def is_automatic(transfer: Transfer) -> bool:
+    return isinstance(transfer, MomentMatch) and transfer.groups == "auto"
+
+
 def groups_of(transfer: Transfer, parameters: Sequence[str]) -> dict[str, tuple[str, ...]]:
     """The groups that change separately, if any. Unknown variables are refused."""
     if not isinstance(transfer, MomentMatch):
         return {}
-    groups = {group: tuple(names) for group, names in (transfer.groups or {}).items()}
+    given = transfer.groups if isinstance(transfer.groups, Mapping) else {}
+    groups = {group: tuple(names) for group, names in given.items()}
     named = [name for names in groups.values() for name in names]
     for name in [*named, *(transfer.var_names or ())]:
         if name not in parameters:

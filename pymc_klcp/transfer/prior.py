@@ -47,6 +47,8 @@ class RegimePrior:
     kept_mean: np.ndarray = field(default_factory=lambda: np.zeros(0))
     kept_root: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     """The Cholesky factor of that normal's covariance."""
+    kept_shear: np.ndarray | None = None
+    """If given, it is x · exp(shear (x - mean)) that is normal."""
 
     def structure(self) -> tuple:
         """All that the graph depends on. The numbers are its inputs."""
@@ -54,7 +56,7 @@ class RegimePrior:
             (name, prior.distribution, *[(k, v.shape) for k, v in prior.parameters.items()])
             for name, prior in self.replaced.items()
         )
-        return replaced, tuple(self.moved), self.kept
+        return replaced, tuple(self.moved), self.kept, self.kept_shear is None
 
     def numbers(self) -> dict[str, np.ndarray]:
         numbers = {
@@ -66,4 +68,6 @@ class RegimePrior:
             numbers |= {f"{name}:shift": shift, f"{name}:scale": scale}
         if self.kept:
             numbers |= {":mean": self.kept_mean, ":whiten": np.linalg.inv(self.kept_root)}
+        if self.kept_shear is not None:
+            numbers[":shear"] = self.kept_shear
         return numbers

@@ -1,0 +1,97 @@
+"""Under ``groups="auto"``: what moved, or which earlier regime is back."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.period import Period
+from ..errors import Unreachable
+from ..posteriors.labelled import element_labels, labelled
+from ..posteriors.protocols import Layout, LazyGenerator, Posterior
+from ..transfer.culprits import LONE_WEIGHT, Suspect
+from ..transfer.maps import EVERYTHING, Cause, Reset
+from .changes import Change, Past, origins
+from .regime import Regime
+
+_REMEMBERED = 8  # regimes
+_ORDINARY = 16  # periods
+_RETURN = 0.3  # the prior weight of all earlier regimes together
+
+
+class Background(NamedTuple):
+    """What the run so far says about the causes of a change."""
+
+    past: dict[int, Past]
+    """The regimes that may be back, by number."""
+    ordinary: tuple[Period, ...]
+    """Periods from all over the run, which show its usual covariates."""
+
+    @classmethod
+    def after(cls, changes: Sequence[Change], regime: Regime) -> "Background":
+        """For a change that would end this regime."""
+        past = remembered(changes)
+        past.pop(origins(changes)[-1], None)
+        step = len(regime.periods) // _ORDINARY + 1
+        pool = [*(changes[-1].ordinary if changes else ()), *regime.periods.all()[::step]]
+        places = np.unique(np.linspace(0, len(pool) - 1, _ORDINARY).astype(int))
+        return cls(past, tuple(pool[at] for at in places))
+
+    @classmethod
+    def of_last(cls, changes: Sequence[Change]) -> "Background":
+        """In hindsight the regime just before a change may be back too: the alarm was false."""
+        return cls(remembered(changes), changes[-1].ordinary)
+
+
+def remembered(changes: Sequence[Change]) -> dict[int, Past]:
+    """The finished regimes that were seen last, and the longest of all."""
+    past: dict[int, Past] = {}
+    first = 0
+    for origin, change in zip(origins(changes), changes, strict=False):
+        earlier = past.pop(origin, None)
+        age = change.start - first + (earlier.age if earlier else 0)
+        past[origin] = Past(change.before, age)
+        first = change.start
+    longest = sorted(past, key=lambda origin: past[origin].age)[-1:]
+    return {origin: past[origin] for origin in [*longest, *list(past)[1 - _REMEMBERED :]]}
+
+
+def diagnose(
+    before: Posterior,
+    periods: Sequence[Period],
+    background: Background,
+    stretch: float,
+    rng: LazyGenerator,
+) -> list[Suspect]:
+    """The ways to explain the periods as one new regime, the best first."""
+    suspects = before.suspects(periods, background.ordinary, stretch, rng)
+    if not suspects:
+        prior = before.transfer(Reset("matched", needs_evidence=True), rng)
+        try:
+            evidence = prior.absorb(periods, rng).log_evidence
+        except Unreachable:
+            evidence = -1e300
+        suspects = [Suspect(evidence / stretch + LONE_WEIGHT, EVERYTHING)]
+    total = sum(past.age for past in background.past.values())
+    for number, past in background.past.items():
+        score = past.posterior.log_predictive(periods) / stretch
+        if math.isfinite(score):
+            weight = math.log(_RETURN * past.age / total)
+            suspects.append(Suspect(score + weight, Cause(returns_to=number)))
+    return sorted(suspects, key=lambda suspect: -suspect.score)
+
+
+def names_of(cause: Cause, posterior: Posterior, layout: Layout) -> tuple[str, ...]:
+    """What a cause forgets, in the user's coords and the model's order."""
+    if cause.variables is None:
+        return layout.parameters
+    draws = posterior.draws(np.random.default_rng(0)) if cause.elements else {}
+    names = []
+    for name in layout.parameters:
+        if name in cause.variables:
+            names.append(name)
+        elif own := [index for variable, index in cause.elements if variable == name]:
+            labels = element_labels(name, labelled(draws[name][0], name, layout, ()))
+            names += [labels[index] for index in own]
+    return tuple(names)
