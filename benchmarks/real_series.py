@@ -4,6 +4,7 @@ python benchmarks/real_series.py FOLDER --json OUT
 """
 
 import argparse
+import contextlib
 import importlib.util
 import json
 import warnings
@@ -19,15 +20,18 @@ import pymc_klcp as klcp
 MARGIN = 5
 
 
-def monitored_starts(values: np.ndarray) -> list[int]:
-    """The configuration that docs/choosing.md recommends for a series with no model."""
-    family = klcp.families.LinearTrend(noise_floor=0.3)
+def monitored(series: pd.Series) -> tuple[klcp.ChangePoint, ...]:
+    """The recipe that docs/choosing.md gives for a series with no model."""
     monitor = klcp.SequentialKLMonitor(
-        family, alpha=0.003, lookback=128, confirm=2, random_seed=1, progressbar=False
+        klcp.families.TrendAndSeason(), alpha=0.002, confirm=2, random_seed=1, progressbar=False
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", klcp.MonitorWarning)
-        return [point.start for point in monitor.run(values).change_points]
+        return monitor.run(series).change_points
+
+
+def monitored_starts(series: pd.Series) -> list[int]:
+    return [series.index.get_loc(point.start) for point in monitored(series)]
 
 
 def pelt(values: np.ndarray) -> list[int]:
@@ -36,11 +40,20 @@ def pelt(values: np.ndarray) -> list[int]:
     return ruptures.Pelt("l2", jump=1).fit_predict(values, pen=3 * np.log(len(values)))[:-1]
 
 
-def read_series(path: Path) -> np.ndarray:
-    values = np.array(json.loads(path.read_text())["series"][0]["raw"], dtype=float)
-    if np.isnan(values).all():
-        return values
-    return (values - np.nanmean(values)) / (np.nanstd(values) or 1.0)
+def read_series(path: Path) -> pd.Series:
+    """The raw values, with their dates if they have any that rise."""
+    content = json.loads(path.read_text())
+    series, time = pd.Series(content["series"][0]["raw"], dtype=float), content.get("time", {})
+    with contextlib.suppress(KeyError, ValueError, TypeError):
+        dates = pd.to_datetime(time["raw"][: len(series)], format=time["format"])
+        if dates.is_monotonic_increasing and dates.is_unique:
+            return series.set_axis(dates)
+    return series
+
+
+def standardised(series: pd.Series) -> np.ndarray:
+    """For the rivals, as in the benchmark's paper. It uses the future."""
+    return ((series - series.mean()) / (series.std(ddof=0) or 1.0)).to_numpy()
 
 
 def _matches(truth: Collection[int], found: Collection[int]) -> int:
@@ -80,7 +93,7 @@ def scores(series: dict, annotations: dict, ours: dict) -> pd.DataFrame:
         print('PELT is left out: it needs pip install ".[benchmarks]".')
     rows = {}
     for name in series.keys() & annotations.keys():
-        values, marks = series[name], list(annotations[name].values())
+        values, marks = standardised(series[name]), list(annotations[name].values())
         seen = np.flatnonzero(~np.isnan(values))
         found = {"pymc-klcp": ours[name]}
         found |= {key: seen[rival(values[seen])].tolist() for key, rival in rivals.items()}

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..data.clock import Clock
 from ..data.period import Period, PeriodLog
 from ..detection.assessment import Verdict
 from ..detection.learned import Experience, LearnedNull, Lesson
@@ -17,6 +18,7 @@ from ..families.posterior import FamilyPosterior
 from ..method.changes import Change
 from ..method.regime import Regime
 from ..method.rope import Reference
+from ..method.rounding import Rounding
 from ..method.state import Baseline, Held, State
 from ..records import ChangePoint
 from ..results.history import Digest, Record
@@ -31,6 +33,7 @@ CLASSES: dict[str, Any] = {
     "cause": Cause,
     "change": Change,
     "change_point": ChangePoint,
+    "clock": Clock,
     "cloud": Cloud,
     "digest": Digest,
     "draws_posterior": DrawsPosterior,
@@ -48,6 +51,7 @@ CLASSES: dict[str, Any] = {
     "regime": Regime,
     "regime_prior": RegimePrior,
     "restart": Restart,
+    "rounding": Rounding,
     "state": State,
     "verdict": Verdict,
 }

@@ -14,7 +14,7 @@ _DATES = (dt.date, pd.Period, np.datetime64)
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?Z?)?)?$")
 
 
-def _is_date(label: Any) -> bool:
+def is_date(label: Any) -> bool:
     return isinstance(label, _DATES) or (isinstance(label, str) and bool(_ISO_DATE.match(label)))
 
 
@@ -26,7 +26,7 @@ def chronological(labels: pd.Index) -> np.ndarray | None:
         "year" in str(labels.name).lower()
         or (labels.is_monotonic_decreasing and labels[-1] >= 1000 and labels[0] < 3000)
     )
-    if not is_years and not all(map(_is_date, labels.dropna())):
+    if not is_years and not all(map(is_date, labels.dropna())):
         return None
     if labels.hasnans:
         raise DataError("A date is missing from the index. Drop that row or fill it in.")
@@ -45,7 +45,7 @@ def check_new(label: Hashable, previous: Hashable, seen: Container, also_seen: C
             "this label was already monitored. Pass new periods only, or start a new monitor. "
             "To make one period of several rows, use run(data, by=...)."
         )
-    if type(label) is not int and _is_date(label) and _is_date(previous):
+    if type(label) is not int and is_date(label) and is_date(previous):
         try:
             is_early = label < previous  # type: ignore[operator]
         except (TypeError, ValueError):

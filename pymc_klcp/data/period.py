@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .clock import Clock
+
 
 @dataclass(slots=True, eq=False)
 class Period:
@@ -21,10 +23,17 @@ class Period:
     """The data as the user gave them, kept only where the model is built from them."""
     earlier: "Period | None" = field(default=None, repr=False, metadata={"saved": False})
     """The period before, where rows look back on it."""
+    clock: Clock | None = None
+    """Where the model keeps time."""
+
+    @property
+    def time(self) -> float:
+        return self.clock.time if self.clock else float(self.position)
 
     def __reduce__(self) -> tuple:
         # A chain of them would overflow the stack. Whoever resumes the run links them again.
-        return Period, (self.label, self.position, self.data, self.size, self.constants, self.raw)
+        own = self.label, self.position, self.data, self.size, self.constants, self.raw
+        return Period, (*own, None, self.clock)
 
     def without(self, names: Collection[str]) -> "Period":
         """The same period with some observed variables missing."""

@@ -65,7 +65,7 @@ class ChangeTest:
             return shares.sharing.level(self.alpha, length) / 2
         return shares.sharing.level(self.alpha * shares.windows, length)
 
-    def _tails(self, shares: Shares, length: int, size: int) -> dict[str, Tail]:
+    def _tails(self, shares: Shares, length: int, may_be_too_good: bool) -> dict[str, Tail]:
         """A window's ways to be extreme, each with the level at which it alone is an alarm."""
         kl = Tail("kl", 1, self._level(shares, length), 20 if length == 1 else 10, self.null_draws)
         if self.tail == "both":
@@ -74,7 +74,7 @@ class ChangeTest:
         if length == 1:
             tails["kl"] = kl._replace(level=max(kl.level, self.alpha * shares.one_period))
             tails["surprise"] = Tail("density", 1, self.alpha * shares.surprise, 3)
-        if size >= FEWEST_TO_BE_TOO_GOOD:
+        if may_be_too_good:
             level = shares.sharing.level(self.alpha * shares.too_good, length)
             tails["too good"] = Tail("density", -1, level, 3)
         return tails
@@ -126,9 +126,13 @@ class ChangeTest:
         age: int,
         rng: Callable[[], np.random.Generator],
         experience: Experience | None = None,
+        fewest: int = FEWEST_TO_BE_TOO_GOOD,
     ) -> Verdict:
-        """Test the last of `periods`. `anchors[-k]` is the posterior before `periods[-k]`."""
-        if experience is None and (scanned := self.scan(anchors, periods[-1:], age)):
+        """Test the last of `periods`. `anchors[-k]` is the posterior before `periods[-k]`.
+
+        Windows of at least `fewest` values are watched for a fall in the noise.
+        """
+        if experience is None and (scanned := self.scan(anchors, periods[-1:], age, fewest)):
             return scanned[0][0]
         generator, newest = rng(), anchors[-1]
         totals = list(itertools.accumulate(period.size for period in reversed(periods)))
@@ -143,7 +147,7 @@ class ChangeTest:
             sizes, lambda n: built.get(n) or built.setdefault(n, build(n)), newest
         )
         shared = self.sharing(able, newest.dimension, newest.blur)
-        is_watched = max(sizes.values()) >= FEWEST_TO_BE_TOO_GOOD
+        is_watched = max(sizes.values()) >= fewest
         is_listed = able[0] in built and built[able[0]].first is None
         shares = Shares.of(shared, is_watched, is_simulated=not is_listed)
         verdict, lessons = Verdict(), list[Lesson]()
@@ -152,7 +156,7 @@ class ChangeTest:
                 continue
             null, first, taught = built.pop(length) if length in built else build(length)
             lessons += taught
-            tails, coin = self._tails(shares, length, size), generator.uniform()
+            tails, coin = self._tails(shares, length, size >= fewest), generator.uniform()
             # Over many windows, ties counted by half spend alpha as a coin would on average.
             by_half = length > 1 and self.tail == "upper"
             split: Any = coin if self.ties == "random" else "half" if by_half else None
@@ -179,6 +183,7 @@ class ChangeTest:
         anchors: Sequence[Testable],
         coming: Sequence[Period],
         age: int,
+        fewest: int,
     ) -> list[tuple[Verdict, Any]]:
         """Test periods up to the first alarm in one go, if the posterior has an exact null.
 
@@ -191,7 +196,7 @@ class ChangeTest:
         if scanned is None:
             return []
         scan, posteriors = scanned
-        p_values = self._combine(scan, lengths, age, anchors[-1].dimension)
+        p_values = self._combine(scan, lengths, age, anchors[-1].dimension, fewest)
         best = p_values.min(axis=1).clip(max=1.0)
         alarms = (best <= self.alpha) & (self.alpha > 0)
         count = int(alarms.argmax()) + 1 if alarms.any() else len(alarms)
@@ -201,13 +206,13 @@ class ChangeTest:
         return list(zip(verdicts, posteriors, strict=False))
 
     def _combine(
-        self, scan: Scan, lengths: tuple[int, ...], age: int, dimension: int
+        self, scan: Scan, lengths: tuple[int, ...], age: int, dimension: int, fewest: int
     ) -> np.ndarray:
         """The p-value of each of (periods, windows)."""
         exists = scan.sizes > 0
         ages = age + np.arange(len(exists))[:, None]
         due = exists & (ages % np.array([stride(length) for length in lengths]) == 0)
-        watched, windows = scan.sizes >= FEWEST_TO_BE_TOO_GOOD, exists.sum(axis=1)
+        watched, windows = scan.sizes >= fewest, exists.sum(axis=1)
         first, too_good = np.equal(lengths, 1), np.where(watched, scan.too_good_tail, np.inf)
         alone = np.where(first, scan.kl_tail, np.inf)
         surprise = np.where(first, scan.surprise_tail[:, None], np.inf)

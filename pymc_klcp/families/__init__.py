@@ -4,7 +4,9 @@ from .base import ConjugateFamily
 from .counts import BetaBernoulli, BetaBinomial, GammaPoisson
 from .multivariate import NormalInverseWishart
 from .normal import NormalInverseGamma
-from .regression import Autoregression, LinearRegression, LinearTrend
+from .regression import Autoregression, LinearRegression
+from .seasonal import TrendAndSeason
+from .trends import LinearTrend
 
 __all__ = [
     "Autoregression",
@@ -16,4 +18,5 @@ __all__ = [
     "LinearTrend",
     "NormalInverseGamma",
     "NormalInverseWishart",
+    "TrendAndSeason",
 ]

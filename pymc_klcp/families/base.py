@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.random import Generator
 
+from ..data.clock import Clock
 from ..data.period import Period
 from ..data.schema import Field
 from ..detection.null import Null, Scan
@@ -93,6 +94,7 @@ class ConjugateFamily:
     # overrides these methods with a parameterisation that is more accurate.
 
     _has_exact_null: ClassVar[bool] = False
+    _keeps_time: ClassVar[bool] = False
     _separable: tuple[str, ...] = ()
     """The variables that `_transfer` can forget on their own."""
     _dims: dict[str, tuple[str, ...]] = {}  # noqa: RUF012
@@ -101,12 +103,23 @@ class ConjugateFamily:
     def _fields(self) -> list[Field]:
         return [Field("y", rows="y", observed_as=type(self).__name__, whole=self.discrete)]
 
-    def _prepare(self, data: Data, previous: Period | None) -> Data:
-        """Check a period's values, and add the covariates that follow from its place in the run."""
+    def _prepare(self, data: Data) -> Data:
+        """Check a period's values."""
         return data
+
+    def _timed(self, data: Data, previous: Period | None, clock: Clock) -> Data:
+        """Add the covariates that follow from a period's place in the run, if it `_keeps_time`."""
+        return data
+
+    def _is_proper(self, state: Any) -> bool:
+        return True
 
     def _first_state(self) -> Any:
         return tuple(float(value) for value in self.natural)
+
+    def _settings(self) -> list[float]:
+        """What tells this model from others of its class, besides its prior."""
+        return []
 
     def _sums(self, data: Data) -> list[np.ndarray]:
         shape = data["y"].shape

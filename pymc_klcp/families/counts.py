@@ -9,7 +9,6 @@ from numpy.random import Generator
 from scipy import stats
 from scipy.special import betaln, gammaln
 
-from ..data.period import Period
 from ..data.schema import Field
 from ..detection.null import Null
 from ..detection.statistic import Scores
@@ -94,7 +93,7 @@ class BetaBinomial(_CountFamily):
     def _fields(self) -> list[Field]:
         return [*super()._fields(), Field("n", rows="y", whole=True)]
 
-    def _prepare(self, data: Data, previous: Period | None) -> Data:
+    def _prepare(self, data: Data) -> Data:
         y, n = data["y"], data.get("n", np.ones(len(data["y"])))
         _refuse(n < 0, "n", n, "Pass a number of trials.")
         _refuse((y < 0) | (y > n), "y", y, "Pass from 0 successes up to the number of trials.")
@@ -185,7 +184,7 @@ class GammaPoisson(_CountFamily):
     def _fields(self) -> list[Field]:
         return [*super()._fields(), Field("exposure", rows="y", default=np.array(1.0))]
 
-    def _prepare(self, data: Data, previous: Period | None) -> Data:
+    def _prepare(self, data: Data) -> Data:
         y = data["y"]
         exposure = (
             np.broadcast_to(data["exposure"], y.shape)

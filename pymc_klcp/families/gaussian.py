@@ -33,6 +33,8 @@ class Gaussian(NamedTuple):
     """For a trend: the time that follows the last value."""
     floor: float = 0.0
     """For a trend: each value counts as if noise of this size had been added to it."""
+    unit: float = 0.0
+    """Where values are divided by their running scale: the latest one."""
 
 
 def _bartlett(freedom: float, size: int, count: int, rng: Generator) -> np.ndarray:
@@ -126,6 +128,10 @@ class GaussianFamily(ConjugateFamily):
     def _first_state(self) -> Gaussian:
         return self._prior
 
+    def _own_prior(self, state: Gaussian) -> Gaussian:
+        """The user's prior, as it would apply after this state."""
+        return self._prior
+
     def _matrices(self, state: Gaussian, data: Data) -> tuple[np.ndarray, np.ndarray]:
         return self._design(state, data), data["y"].reshape(len(data["y"]), -1)
 
@@ -184,7 +190,7 @@ class GaussianFamily(ConjugateFamily):
         return -0.5 * (white**2).sum(axis=-1) - constant[:, None]
 
     def _transfer(self, state: Any, reset: Reset) -> Gaussian:
-        first, new = self._prior, state
+        first, new = self._own_prior(state), state
         forget = (*self._mean_names, self._noise_name) if reset.forget is None else reset.forget
         if self._noise_name in forget:
             diagonal, freedom = transferred_noise(

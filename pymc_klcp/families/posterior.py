@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from ..data.clock import Clock
 from ..data.period import Period, position_after
 from ..data.schema import Schema, without_partial_rows
 from ..detection.null import Null, Scan
@@ -19,6 +20,7 @@ from ..posteriors.protocols import Draws, Layout, LazyGenerator, Source
 from ..transfer.culprits import Suspect
 from ..transfer.maps import Reset
 from .base import ConjugateFamily, joined
+from .gaussian import Gaussian
 
 
 class FamilySource(Source):
@@ -42,24 +44,41 @@ class FamilySource(Source):
             return Period(label, position, {"y": np.array((raw,))}, 1, (("y", raw),))
         data = self._schema.read(raw)
         data["y"] = without_partial_rows("y", data["y"], data["y"].ndim - 1, self._warned)
-        return self._schema.period(self.family._prepare(data, previous), label, position)
+        return self._period(data, label, previous)
+
+    def _period(self, data: Draws, label: Hashable, previous: Period | None) -> Period:
+        family, clock = self.family, None
+        data = family._prepare(data)
+        if family._keeps_time:
+            clock = Clock.at(label)
+            if previous:
+                earlier = previous.clock or Clock.at(previous.label, previous.time)
+                clock = earlier.following() if label is None else earlier.after(label)
+            data = family._timed(data, previous, clock)
+        period = self._schema.period(data, label, position_after(previous))
+        period.clock = clock
+        return period
 
     def read_covariates(self, raw: Any, previous: Period | None) -> Period:
         like = previous.data if previous else {}
         data = self._schema.with_blank_observations(self._schema.read(raw, observed=False), like)
-        return Period(None, position_after(previous), self.family._prepare(data, previous), 0)
+        return self._period(data, None, previous)
 
     def following(self, data: Draws | None, previous: Period | None) -> Period:
         if data is None:
             return self.read_covariates(None, previous)
-        position = position_after(previous)
-        return self._schema.period(self.family._prepare(data, previous), position, position)
+        period = self._period(data, None, previous)
+        period.label = period.position
+        return period
 
     def with_options(self, options: Options) -> "FamilySource":
         return FamilySource(self.family, options.draws)
 
     def fingerprint(self, saved: dict | None) -> dict:
-        state = np.concatenate([np.ravel(part) for part in self.family._first_state()])
+        # A Gaussian state's later fields are not part of the model, nor of older checkpoints.
+        first = self.family._first_state()
+        parts: Any = first[:7] if isinstance(first, Gaussian) else first
+        state = np.concatenate([*map(np.ravel, parts), self.family._settings()])
         return {"family": type(self.family).__name__, "priors": state.astype(float)}
 
 
@@ -72,8 +91,11 @@ class FamilyPosterior:
     blur = 0.0
     chains = 1
     holds_draws = False
-    is_proper = True
     problem = None
+
+    @property
+    def is_proper(self) -> bool:
+        return self.engine.family._is_proper(self.state)
 
     @property
     def dimension(self) -> int:

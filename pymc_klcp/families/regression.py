@@ -1,4 +1,4 @@
-"""Linear regression, and the trend and autoregression that need only the series."""
+"""Linear regression, and the autoregression that needs only the series."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from ..data.period import Period, position_after
+from ..data.clock import Clock
+from ..data.period import Period
 from ..data.schema import Field
 from ..errors import DataError
 from ..posteriors.protocols import Draws
 from ..transfer.culprits import Suspect
-from ..transfer.maps import Reset
 from ..transfer.prior import Prior, show
 from .base import Data, joined, positive
 from .gaussian import Gaussian, GaussianFamily
@@ -28,7 +28,7 @@ def describe_sigma(alpha: float, beta: float) -> str:
     return f"sqrt({Prior('InverseGamma', alpha=alpha, beta=beta)})"
 
 
-class _Regression(GaussianFamily):
+class Regression(GaussianFamily):
     _mean_names: tuple[str, ...] = ("coef",)
     _noise_name = "sigma"
     _follows: dict[str, str] = {}  # noqa: RUF012
@@ -87,7 +87,7 @@ class _Regression(GaussianFamily):
         return model
 
 
-class LinearRegression(_Regression):
+class LinearRegression(Regression):
     """``y ~ Normal(X @ coef, sigma)``, with ``sigma**2 ~ InverseGamma(alpha, beta)``.
 
     Parameters
@@ -118,12 +118,12 @@ class LinearRegression(_Regression):
         return self._regression_model(self._labels)
 
 
-class Autoregression(_Regression):
+class Autoregression(Regression):
     """Each value is an intercept plus a weighted sum of the `order` values before it.
 
     The defaults suit a standardised series. ``coef`` holds the intercept and then the lags, with
     prior mean 0 and the other parameters as in `LinearRegression`. A value whose lags are not all
-    known is not tested.
+    known, as after an absent date, is not tested.
 
     Examples
     --------
@@ -139,14 +139,20 @@ class Autoregression(_Regression):
         self._dims = {"coef": ("covariate",)}
         self._coords = {"covariate": ("intercept", *[f"lag {k + 1}" for k in range(order)])}
 
-    def _prepare(self, data: Data, previous: Period | None) -> Data:
+    _keeps_time = True
+
+    def _timed(self, data: Data, previous: Period | None, clock: Clock) -> Data:
         order = len(self._prior.mean) - 1
         if len(data["y"]) > 1:
             raise DataError("an autoregression takes one value a period. Pass the series to run.")
         value = data["y"] if len(data["y"]) else np.array([np.nan])
         lags = np.full(order, np.nan)
         if previous is not None:
-            lags = np.append(previous.data["value"], previous.data["X"][0, 1:-1])
+            steps = clock.time - previous.time if clock.is_regular else 1
+            absent = np.full(min(int(steps) - 1, order), np.nan)
+            lags = np.concatenate([absent, previous.data["value"], previous.data["X"][0, 1:]])[
+                :order
+            ]
         y = value if np.isfinite(lags).all() else np.array([np.nan])
         return {"y": y, "value": value, "X": np.append(1.0, lags)[None]}
 
@@ -160,84 +166,3 @@ class Autoregression(_Regression):
     def to_model(self) -> pm.Model:
         """The same model in PyMC, where ``X`` holds a 1 and then the lagged values."""
         return self._regression_model(self._coords["covariate"])
-
-
-class LinearTrend(_Regression):
-    """``y ~ Normal(level + slope * t, sigma)``, where ``t`` counts periods from the regime's start.
-
-    The defaults suit a standardised series. ``level`` and ``slope`` have prior mean 0, and `kappa`
-    holds their two precisions, as in `LinearRegression`.
-
-    A smooth series has so little noise that its slightest bend is a change. `noise_floor` is the
-    size of the wiggles that you do not care about: ``sigma**2`` is the noise's variance plus its
-    square. Where the noise is below the floor, false alarms are rarer than `alpha` allows.
-
-    Examples
-    --------
-    >>> family = LinearTrend()
-    """
-
-    _mean_names = ("level", "slope")
-    # Where a line bends is never known exactly, so its level there is in doubt too.
-    _follows = {"slope": "level"}  # noqa: RUF012
-
-    def __init__(
-        self,
-        kappa: Any = (0.01, 100.0),
-        alpha: float = 1,
-        beta: float = 0.1,
-        noise_floor: float = 0.0,
-    ) -> None:
-        self._set_prior(np.zeros(2), kappa, alpha, beta)
-        if noise_floor:
-            self._prior = self._prior._replace(floor=positive("noise_floor", noise_floor))
-
-    def _prepare(self, data: Data, previous: Period | None) -> Data:
-        return data | {"t": np.full(len(data["y"]), float(position_after(previous)))}
-
-    def _design(self, state: Gaussian, data: Data) -> np.ndarray:
-        return np.column_stack([np.ones(len(data["t"])), data["t"] - state.origin])
-
-    def _named(self, coefficients: np.ndarray, covariance: np.ndarray) -> Draws:
-        level, slope = coefficients[..., 0].T
-        return {"level": level, "slope": slope, "sigma": np.sqrt(covariance[:, 0, 0])}
-
-    def _update(self, state: Any, periods: Sequence[Period]) -> Gaussian:
-        clock = max(state.clock, *[period.position + 1.0 for period in periods])
-        return super()._update(state, periods)._replace(clock=clock)
-
-    def _carried_forward(self, state: Gaussian) -> Gaussian:
-        """The same line, with its level given at the next regime's start."""
-        forward = np.array([[1, state.clock - state.origin], [0, 1]])
-        back = np.linalg.inv(forward)
-        return state._replace(
-            mean=forward @ state.mean, precision=back.T @ state.precision @ back, origin=state.clock
-        )
-
-    def _transfer(self, state: Any, reset: Reset) -> Gaussian:
-        return super()._transfer(self._carried_forward(state), reset)
-
-    def _suspects(
-        self, state: Any, periods: Sequence[Period], ordinary: Sequence[Period], stretch: float
-    ) -> list[Suspect]:
-        return super()._suspects(self._carried_forward(state), periods, ordinary, stretch)
-
-    def _continued(self, new: Any, state: Any) -> Gaussian:
-        return new._replace(origin=state.clock, clock=state.clock)
-
-    def to_model(self) -> pm.Model:
-        """The same model in PyMC, where ``t`` is a covariate that you pass."""
-        if self._prior.floor:
-            raise ValueError(
-                "A noise_floor has no PyMC twin. Take to_model() from a LinearTrend without one."
-            )
-        spread = np.linalg.inv(self._prior.precision)
-        pull = spread[0, 1] / spread[0, 0]
-        with pm.Model(model=None) as model:
-            sigma = self._sigma()
-            level = pm.Normal("level", 0, sigma * np.sqrt(spread[0, 0]))
-            slope = pm.Normal(
-                "slope", pull * level, sigma * np.sqrt(spread[1, 1] - pull * spread[0, 1])
-            )
-            pm.Normal("y", level + slope * pm.Data("t", [0.0]), sigma, observed=[0.0])
-        return model

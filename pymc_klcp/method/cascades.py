@@ -15,7 +15,6 @@ from ..posteriors.protocols import LazyGenerator
 from ..transfer.maps import EVERYTHING, Cause
 from .changes import Change, Start
 from .diagnosis import Background, diagnose, remembered
-from .regime import is_frozen
 from .state import Method, State
 
 _YOUNG = 32  # periods for which a regime's prior can still be what causes an alarm
@@ -48,7 +47,7 @@ def periods_until_review(method: Method, state: State) -> float:
 def review(method: Method, state: State, rng: LazyGenerator) -> State:
     restarter, change, periods = method.restarter, state.changes[-1], state.regime.periods.all()
     own = cause = restarter.cause_of(change)
-    if restarter.is_automatic and state.regime.constants and is_frozen(periods):
+    if restarter.is_automatic and state.regime.constants and state.regime.is_frozen(periods):
         cause = EVERYTHING  # nothing that was known describes a stuck value
     elif restarter.is_automatic:
         stretch = state.stretch(len(periods), _age_before(state.changes))
@@ -74,7 +73,7 @@ def _age_before(changes: Sequence[Change]) -> int:
 def _refitted(method: Method, state: State, cause: Cause, choice: int, rng: LazyGenerator) -> State:
     change, old, past = state.changes[-1], state.regime, remembered(state.changes)
     regime = method.restarter.restart(
-        change.before, old.periods.all(), choice, cause, past, old.lookback, rng
+        change.before, old.periods.all(), choice, cause, past, old, rng
     )
     change = replace(change, prior=regime.prior, after=regime.posterior, choice=choice, cause=cause)
     return state.with_last_change(regime, change)
@@ -133,6 +132,8 @@ def _better_causes(
     stretch = state.stretch(start.back + 1, regime.age - start.back)
     if start.cause.returns_to is not None and length > 1:
         odds = max(odds, math.log(_OUTAGE_ENDS))
+    elif start.cause.returns_to is None and length <= _BRIEF:
+        odds += math.log(method.test.alpha)
     first = diagnose(change.before, periods[:length], background, stretch, rng)[0]
     for score, cause in diagnose(change.before, periods, background, stretch, rng)[:2]:
         if score < first.score + start.score + odds:

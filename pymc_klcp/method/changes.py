@@ -170,13 +170,15 @@ class Restarter:
         choice: int,
         cause: Cause,
         past: Mapping[int, Past],
-        lookback: int,
+        old: Regime,
         rng: LazyGenerator,
     ) -> Regime:
         """Transfer from the posterior just before the start, and absorb the periods since."""
         prior = _prior(before, self._resets[choice], cause, past, rng)
         inherited = 0 if cause.returns_to is None else past[cause.returns_to].age
-        return Regime(prior, lookback, inherited=inherited).updated(periods, rng)
+        return Regime(prior, old.lookback, inherited=inherited, rounding=old.rounding).updated(
+            periods, rng
+        )
 
 
 def _prior(

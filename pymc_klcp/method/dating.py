@@ -14,7 +14,7 @@ from ..transfer.culprits import Suspect
 from ..transfer.maps import EVERYTHING, Cause
 from .changes import Restarter, Start
 from .diagnosis import Background, diagnose
-from .regime import Regime, is_frozen
+from .regime import Regime
 
 _HOPELESS = 15.0  # nats behind the best start, past which earlier ones are not tried
 _FURTHEST = 4  # windows back, but at least 32 periods
@@ -51,7 +51,7 @@ class Dating:
         if not self._earlier and not restarter.can_revise:
             return Start(0, {new[0].position: 1.0}, 0)
         frozen = regime.frozen_for(new[0])
-        if is_frozen(frozen):
+        if regime.is_frozen(frozen):
             # No scale is small enough for constant data, so evidence cannot weigh their start.
             fit = restarter.best_fit(regime.anchors[-len(frozen)], [*frozen, *new[1:]], self._rng)
             return Start(len(frozen) - 1, {frozen[0].position: 1.0}, fit.choice)

@@ -19,6 +19,7 @@ def advance(
     method: Method, state: State, period: Period, rng: LazyGenerator, verdict: Verdict | None = None
 ) -> tuple[State, Verdict]:
     """A closed form that tests many periods at once brings the `verdict` with it."""
+    state = replace(state, regime=state.regime.noting_rounding(period))
     # (ii) The statistic against its null. With no posterior yet there is no test, which is (i).
     verdict = verdict or test(method, state, period, rng)
     # Ours: where a change began, and whether the alarm was only a spike or a prior's fault.
@@ -54,7 +55,7 @@ def transfer(method: Method, ruling: Ruling, rng: LazyGenerator) -> State:
     before, periods = old.anchors[-1 - start.back], [*old.periods.last(start.back), *periods]
     groups, start = restarter.changed_groups(before, periods, start, rng)
     past, ordinary = background_of(method, state)
-    regime = restarter.restart(before, periods, start.choice, start.cause, past, old.lookback, rng)
+    regime = restarter.restart(before, periods, start.choice, start.cause, past, old, rng)
     returns_to = None
     if restarter.is_automatic:
         groups = names_of(start.moved, before, restarter.layout)

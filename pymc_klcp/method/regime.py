@@ -1,7 +1,7 @@
 """A run of periods under one prior, with the recent posteriors that its windows need."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,14 +9,10 @@ from ..data.period import Period, PeriodLog
 from ..detection.assessment import ChangeTest, Verdict
 from ..detection.learned import Experience
 from ..posteriors.protocols import LazyGenerator, Posterior
+from .rounding import Rounding, find_rounding, telling_run
 
 _FROZEN_VALUES = 8
 _FROZEN_SHARE = 1e-3  # of alpha
-
-
-def is_frozen(constant: Sequence[Period]) -> bool:
-    """Whether periods of one value are enough to date a change from the first of them."""
-    return sum(period.size for period in constant) >= 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +28,8 @@ class Regime:
     """The continuous variables that have held one value throughout."""
     inherited: int = 0
     """The periods of the earlier regime that this one takes up again."""
+    rounding: Rounding | None = None
+    """As last seen, here or in an earlier regime."""
 
     @property
     def age(self) -> int:
@@ -71,11 +69,26 @@ class Regime:
             None if recent else posteriors[-1],
             constants,
             self.inherited,
+            self.rounding,
         )
 
     def recent(self) -> list[Period]:
         """The periods that a window can hold, besides the new one."""
         return self.periods.last(len(self.anchors) - 1)
+
+    def may_be_stuck(self, period: Period, previous: Period | None) -> bool:
+        repeats = previous is not None and period.constants == previous.constants
+        return bool(period.constants) and (repeats or period.size > 1)
+
+    def noting_rounding(self, period: Period) -> "Regime":
+        if not self.periods or not self.may_be_stuck(period, self.periods.last(1)[0]):
+            return self
+        rounding = find_rounding([*self.periods.last(64), period])
+        return replace(self, rounding=rounding) if rounding else self
+
+    def is_frozen(self, constant: Sequence[Period]) -> bool:
+        """Whether periods of one value are enough to date a change from the first of them."""
+        return sum(period.size for period in constant) >= telling_run(self.rounding)
 
     def stuck_in(self, period: Period) -> list[str]:
         return [pair[0] for pair in self.constants if pair in period.constants]
@@ -120,7 +133,9 @@ class Regime:
             if not periods[-1].size:
                 kl = self.posterior.null([period], rng()).observed.kl[0]
                 return Verdict(float(kl), 1.0)
-        verdict = test.assess(self.anchors, periods, self.age, rng, experience)
+        verdict = test.assess(
+            self.anchors, periods, self.age, rng, experience, telling_run(self.rounding)
+        )
         if test.tail == "upper" and not verdict.alarm:
             p_value = self._chance_of_freezing(period) / _FROZEN_SHARE
             if p_value <= test.alpha > 0:
@@ -133,12 +148,15 @@ class Regime:
         """Verdicts up to the first alarm, where a closed form can give many at once."""
         if not self.anchors:
             return []
-        previous = self.periods.last(1)[0].constants
+        previous = self.periods.last(1)[0]
         for at, period in enumerate(periods):
-            constants = period.constants
             # Empty periods, and those that may be stuck, take the ordinary path.
-            if not period.size or (constants and (constants == previous or period.size > 1)):
+            if not period.size or self.may_be_stuck(period, previous):
                 periods = periods[:at]
                 break
-            previous = constants
-        return test.scan(self.anchors, periods, self.age) if periods else []
+            previous = period
+        return (
+            test.scan(self.anchors, periods, self.age, telling_run(self.rounding))
+            if periods
+            else []
+        )

@@ -33,6 +33,11 @@ def _cell(value: object, tag: str = "td") -> str:
     return f"<{tag}>{text}</{tag}>"
 
 
+def _moved(point: ChangePoint) -> str:
+    back = "" if point.returns_to is None else f" (back to {text_of(point.returns_to)})"
+    return ", ".join(point.groups) + back
+
+
 def as_html(
     options: Options,
     history: History,
@@ -46,9 +51,9 @@ def as_html(
         first, last = firsts[regime], firsts[regime + 1] - 1
         point = changes[regime - 1].point if regime else None
         cells = [regime, records[first].period.label, records[last].period.label, last - first + 1]
-        cells += [point.detected_at, f"{point.p_value:.2g}"] if point else ["", ""]
+        cells += [point.detected_at, f"{point.p_value:.2g}", _moved(point)] if point else [""] * 3
         rows.append(f"<tr>{''.join(map(_cell, cells))}</tr>")
-    titles = ["regime", "from", "to", "periods", "detected at", "p-value"]
+    titles = ["regime", "from", "to", "periods", "detected at", "p-value", "what moved"]
     head = "".join(_cell(title, "th") for title in titles)
     table = f"<table><thead><tr>{head}</tr></thead><tbody>{''.join(rows)}</tbody></table>"
     facts = [_counted(len(records), "period"), _counted(len(changes), "change")]

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from .. import _compat
+from ..method.changes import origins
 from ..posteriors.labelled import as_dataset, labelled
 from ..posteriors.protocols import Draws, Layout, Posterior
 from ..posteriors.randomness import Purpose
@@ -84,11 +85,13 @@ def _monitoring(view: View) -> xr.Dataset:
     blank = np.full(len(STATISTICS), np.nan)
     null = np.reshape([blank if d.null is None else d.null for d in digests], (-1, len(blank)))
     starts = [change.start for change in view.state.changes]
+    regimes = np.searchsorted(starts, positions, side="right")
     columns = {
         "kl": np.array([r.verdict.kl for r in records], dtype=float),
         "p_value": np.array([r.verdict.p_value for r in records], dtype=float),
         "changed": np.array([r.change_point is not None for r in records], dtype=bool),
-        "regime": np.searchsorted(starts, positions, side="right"),
+        "regime": regimes,
+        "origin": np.array(origins(view.state.changes))[regimes],
         "baseline": positions < view.baseline_length,
         "outlier": np.isin(positions, view.state.outliers),
         "one_period_p_value": np.array(
@@ -117,6 +120,7 @@ def _changes(view: View, periods: np.ndarray) -> dict[str, xr.Dataset]:
             "start": ("change", periods[[change.start for change in changes]]),
             "detected_at": ("change", periods[[change.detected for change in changes]]),
             "p_value": ("change", np.array([change.point.p_value for change in changes])),
+            "groups": ("change", np.array(["; ".join(c.point.groups) for c in changes], dtype=str)),
         }
     )
     groups = {"change_points": table} | {

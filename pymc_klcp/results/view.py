@@ -11,14 +11,16 @@ import xarray as xr
 from ..data.period import Period
 from ..errors import ModelError
 from ..method.changes import Change
+from ..method.diagnosis import names_of
 from ..method.state import State
 from ..options import Options
 from ..posteriors.labelled import as_dataset, without_added_rows
 from ..posteriors.protocols import Draws, Layout, Posterior
 from ..posteriors.randomness import Purpose, generator
 from ..records import ChangePoint
-from ..transfer.maps import Reset, resets
+from ..transfer.maps import Cause, Reset, resets
 from .digest import digest
+from .display import text_of
 from .history import Digest, History, Record
 
 
@@ -83,10 +85,15 @@ class View:
         described = [self.spans()[0].posterior.describe_prior()]
         candidates = resets(self.options.transfer)
         for change in self.state.changes:
+            words, cause = change.prior.describe_prior(), change.cause
+            if cause.returns_to is not None:
+                first = text_of(self.records[self.spans()[cause.returns_to].first].period.label)
+                words = dict.fromkeys(words, f"resumed: the posterior of the regime from {first}")
+            for name in dict.fromkeys(name for name, _ in cause.elements):
+                own = Cause((), tuple(each for each in cause.elements if each[0] == name))
+                words[name] += f" [forgets {', '.join(names_of(own, change.before, self.layout))}]"
             note = f" [fallback: {candidates[change.choice].kind}]" if change.choice else ""
-            described.append(
-                {k: words + note for k, words in change.prior.describe_prior().items()}
-            )
+            described.append({name: text + note for name, text in words.items()})
         return tuple(described)
 
     def change_number(self, point: ChangePoint | None) -> int:

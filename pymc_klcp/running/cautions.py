@@ -4,9 +4,11 @@ from collections.abc import Iterator
 
 from ..data.period import Period
 from ..errors import warn
+from ..method.rounding import telling_run
 from ..method.state import State
 
 _STUCK_VALUES = 5
+_COARSE = 0.45  # the share of the commonest value
 
 
 def give_warnings(
@@ -24,7 +26,15 @@ def _cautions(state: State, period: Period, alpha: float) -> Iterator[tuple[str,
     regime, alarms = state.regime, len(state.changes)
     if problem := regime.posterior.problem:
         yield f"{alarms}:{problem[:24]}", problem
-    if regime.constants and len(regime.periods) >= _STUCK_VALUES:
+    if (rounding := regime.rounding) and rounding.share > _COARSE:
+        yield (
+            "rounded",
+            f"{rounding.name!r} seems to be rounded to steps of {rounding.step:g}, which is as "
+            "large as its noise. The likelihood takes it as exact, so the noise is overstated and "
+            "false alarms may exceed alpha. Pass finer readings or longer periods, add uniform "
+            "noise one step wide, or use a likelihood for whole numbers.",
+        )
+    if regime.constants and len(regime.periods) >= max(_STUCK_VALUES, telling_run(rounding)):
         name, value = regime.constants[0]
         yield (
             f"{alarms}:stuck",
