@@ -23,7 +23,12 @@ MARGIN = 5
 def monitored(series: pd.Series) -> tuple[klcp.ChangePoint, ...]:
     """The recipe that docs/choosing.md gives for a series with no model."""
     monitor = klcp.SequentialKLMonitor(
-        klcp.families.TrendAndSeason(), alpha=0.002, confirm=2, random_seed=1, progressbar=False
+        klcp.families.TrendAndSeason(),
+        alpha=0.002,
+        lookback=32,
+        confirm=2,
+        random_seed=1,
+        progressbar=False,
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", klcp.MonitorWarning)

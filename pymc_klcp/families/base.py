@@ -95,6 +95,8 @@ class ConjugateFamily:
 
     _has_exact_null: ClassVar[bool] = False
     _keeps_time: ClassVar[bool] = False
+    _minds_equal_values: ClassVar[bool] = True
+    """False where a floor makes no noise the same as a little."""
     _separable: tuple[str, ...] = ()
     """The variables that `_transfer` can forget on their own."""
     _dims: dict[str, tuple[str, ...]] = {}  # noqa: RUF012
@@ -116,6 +118,10 @@ class ConjugateFamily:
 
     def _first_state(self) -> Any:
         return tuple(float(value) for value in self.natural)
+
+    def _example_state(self) -> Any:
+        """A proper one, whose draws show the parameters' names and shapes."""
+        return self._first_state()
 
     def _settings(self) -> list[float]:
         """What tells this model from others of its class, besides its prior."""

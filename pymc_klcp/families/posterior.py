@@ -28,7 +28,7 @@ class FamilySource(Source):
         self.family, self.count, self.engine = family, count, self
         self.has_exact_null = family._has_exact_null
         self._schema = Schema(family._fields())
-        draws = family._draw(family._first_state(), 1, np.random.default_rng(0))
+        draws = family._draw(family._example_state(), 1, np.random.default_rng(0))
         self.dimension = sum(values.size for values in draws.values())
         discrete = ("y",) if family.discrete else ()
         self.layout = Layout(tuple(draws), ("y",), discrete, family._dims, family._coords, ("y",))
@@ -57,6 +57,8 @@ class FamilySource(Source):
             data = family._timed(data, previous, clock)
         period = self._schema.period(data, label, position_after(previous))
         period.clock = clock
+        if not family._minds_equal_values:
+            period.constants = ()
         return period
 
     def read_covariates(self, raw: Any, previous: Period | None) -> Period:

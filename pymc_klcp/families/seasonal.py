@@ -11,7 +11,7 @@ from numpy.random import Generator
 from ..data.clock import Clock
 from ..data.period import Period
 from ..detection.null import Null
-from ..errors import DataError
+from ..errors import DataError, ModelError
 from ..posteriors.protocols import Draws
 from ..transfer.culprits import Suspect
 from .base import Data, joined
@@ -20,11 +20,12 @@ from .trends import Trend
 
 _HARMONICS = np.arange(1, 4)
 _WARM_UP = 10  # values
-_EARLY = 60.0  # after n values, the variance still to come is taken as _EARLY / n of that seen
-# Prior standard deviations, in units.
-_LEVEL, _FIRST_SLOPE, _SLOPE, _SEASON = 10.0, 0.1, 0.05, 0.5
+# The settings below were chosen with benchmarks/no_model.py and benchmarks/real_series.py.
+_EARLY = 30.0  # after n values, the variance still to come is taken as _EARLY / n of that seen
+_LEVEL, _SEASON = 10.0, 0.5  # prior standard deviations, in units
+_FIRST_SLOPE, _SLOPE, _FLAT = 0.1, 0.05, 0.005  # of a smooth series, after a change, and of noise
 _FREEDOM = 4.0
-_FLAT = 0.005
+# The shares of the line's own misfit, and of the floor, that may last through a whole window.
 _SMOOTH, _LASTING = 0.3, 0.03
 
 
@@ -41,15 +42,17 @@ class TrendAndSeason(Trend):
         dates: a day for hourly values, a week for daily ones, and a year for weekly to quarterly.
     noise_floor
         Wiggles of this size do not matter. It is a share of the standard deviation of the series
-        so far, and ``sigma`` includes it.
+        so far, apart from its noise. ``sigma`` includes it. Lower it to see smaller changes.
 
     Examples
     --------
     >>> family = TrendAndSeason(season=(7, 365.25))
     """
 
+    _minds_equal_values = False
+
     def __init__(
-        self, season: str | float | Sequence[float] | None = "auto", noise_floor: float = 0.35
+        self, season: str | float | Sequence[float] | None = "auto", noise_floor: float = 0.7
     ) -> None:
         self._is_automatic = isinstance(season, str) and season == "auto"
         lengths = () if season is None or self._is_automatic else np.atleast_1d(season).tolist()
@@ -98,6 +101,9 @@ class TrendAndSeason(Trend):
         design, values = super()._matrices(state, data)
         return design / data["unit"][:, None], values / data["unit"][:, None]
 
+    def _example_state(self) -> Gaussian:
+        return self._prior._replace(unit=1.0)
+
     def _is_proper(self, state: Any) -> bool:
         return state.unit > 0
 
@@ -145,6 +151,11 @@ class TrendAndSeason(Trend):
         return draws | {"sigma": np.sqrt(covariance[:, 0, 0])}
 
     def _draw(self, state: Any, size: int, rng: Generator) -> Draws:
+        if not self._is_proper(state):
+            raise ModelError(
+                f"There are too few values so far: the first {_WARM_UP}, which must not all be "
+                "equal, set the series' scale. Add periods."
+            )
         draws = super()._draw(state, size, rng)
         return draws | {"sigma": draws["sigma"] * state.unit}
 
