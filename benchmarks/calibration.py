@@ -40,16 +40,21 @@ MODELS = {
     "Bernoulli": lambda: (bernoulli_model(), None),
     "49 parameters": lambda: (normal_regression(48), student_periods(30, 60, 48)),
     "network, K=7": lambda: (network_model(), None),
+    "GammaPoisson": lambda: (klcp.families.GammaPoisson(4, 1), None),
+    "BetaBernoulli": lambda: (klcp.families.BetaBernoulli(2, 2), None),
     "NormalInverseGamma": lambda: (klcp.families.NormalInverseGamma(0, 0.05, 2, 2), None),
 }
 # Model, lookback, alpha, streams, periods. A larger alpha gives a narrow interval sooner.
 STUDIES = [
-    ("Student-t regression", 32, 0.01, 80, 100),
-    ("49 parameters", 32, 0.1, 24, 10),
-    ("Normal", 32, 0.01, 300, 100),
-    ("Poisson", 32, 0.01, 50, 100),
-    ("Bernoulli", 32, 0.01, 50, 100),
-    ("NormalInverseGamma", 32, 0.01, 1000, 200),
+    ("Student-t regression", 256, 0.01, 80, 100),
+    ("49 parameters", 256, 0.1, 24, 10),
+    ("Normal", 256, 0.01, 300, 100),
+    ("Poisson", 256, 0.01, 50, 100),
+    ("Bernoulli", 256, 0.01, 50, 100),
+    ("NormalInverseGamma", 256, 0.01, 1000, 200),
+    ("NormalInverseGamma", 256, 0.002, 400, 1000),
+    ("GammaPoisson", 256, 0.01, 150, 200),
+    ("BetaBernoulli", 256, 0.01, 150, 200),
     ("49 parameters", 1, 0.2, 100, 4),
     ("network, K=7", 1, 0.1, 40, 8),
     ("Student-t regression", 1, 0.1, 300, 10),
@@ -70,8 +75,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1, help="a factor on the number of streams")
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--only", nargs="+", choices=list(MODELS), default=list(MODELS))
     arguments = parser.parse_args()
     studies = [(*each[:3], int(np.ceil(each[3] * arguments.scale)), each[4]) for each in STUDIES]
+    studies = [each for each in studies if each[0] in arguments.only]
     print("model | lookback | alpha | streams × periods | rate / alpha (95%) | whole streams")
     with ProcessPoolExecutor(arguments.workers) as pool:
         results = pool.map(study, *zip(*studies, strict=True))

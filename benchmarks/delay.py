@@ -1,17 +1,16 @@
-"""Mean detection delay, with each method tuned to one false alarm in 500 periods.
+"""Mean detection delay at one false alarm in 500 periods: ours nominal, the rivals' tuned.
 
 python benchmarks/delay.py [--streams 500]
 """
 
 import argparse
-import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from rivals import cusum, focus, focus_on_variance
+from rivals import cusum, focus, focus_on_bits, focus_on_variance
 
 import pymc_klcp as klcp
 
@@ -24,15 +23,8 @@ Detector = Callable[[Any], int | None]
 """From a stream to the position of its first alarm."""
 
 
-def evidence(values: np.ndarray, family: Any, lookback: int = 32) -> np.ndarray:
-    """With an exact null, the p-values at alpha=0 are those of any alpha up to its first alarm."""
-    monitor = klcp.SequentialKLMonitor(family, alpha=0, lookback=lookback, progressbar=False)
-    return -np.nan_to_num([step.p_value for step in monitor.run(values).steps], nan=1.0)
-
-
-def tuned(statistic: Callable[[np.ndarray], np.ndarray], streams: int) -> Detector:
-    """Set the threshold that gives RATE first alarms per period on standard normal streams."""
-    quiet = np.random.default_rng(0).normal(size=(streams, 1000))
+def tuned(statistic: Callable[[np.ndarray], np.ndarray], quiet: np.ndarray) -> Detector:
+    """Set the threshold that gives RATE first alarms per period on the quiet streams."""
     peaks = np.maximum.accumulate([statistic(values) for values in quiet], axis=1)
     for threshold in np.sort(peaks[:, -1]):
         above = peaks > threshold
@@ -41,13 +33,17 @@ def tuned(statistic: Callable[[np.ndarray], np.ndarray], streams: int) -> Detect
     return lambda values: next(iter(np.flatnonzero(statistic(values) > threshold)), None)
 
 
-def at_nominal_level(family: Any, **options: Any) -> Detector:
-    """A simulated null has no path to tune on, and its rate is at most alpha."""
+def ours(family: Any, **options: Any) -> Detector:
     rng = np.random.default_rng(0)
 
     def first_alarm(periods: Any) -> int | None:
-        monitor = klcp.SequentialKLMonitor(family, alpha=RATE, random_seed=rng, **options)
-        return next((step.label for step in map(monitor.update, periods) if step.changed), None)
+        monitor = klcp.SequentialKLMonitor(
+            family, alpha=RATE, random_seed=rng, progressbar=False, **options
+        )
+        for first in range(0, len(periods), 10):
+            if monitor.run(periods[first : first + 10]).change_points:
+                return monitor.change_points[0].detected_at
+        return None
 
     return first_alarm
 
@@ -61,41 +57,44 @@ def mean_delay(detector: Detector, streams: Any) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--streams", type=int, default=500)
+    parser.add_argument("--streams", type=int, default=1000)
     count, rng = parser.parse_args().streams, np.random.default_rng(1)
     few = count // 5  # for the detectors that simulate their null
     noise, after = rng.normal(size=(count, QUIET + HORIZON)), np.arange(QUIET + HORIZON) >= QUIET
-    ours = functools.partial(evidence, family=KNOWN_VARIANCE)
-    rivals = {"FOCuS": tuned(focus, count), "CUSUM": tuned(cusum, count)}
-    detectors = {
-        "pymc-klcp": tuned(ours, count),
-        "lookback=256": tuned(functools.partial(ours, lookback=256), count),
-        **rivals,
-    }
-    paper, rows = at_nominal_level(KNOWN_VARIANCE, **klcp.PAPER), {}
+    quiet, rows = np.random.default_rng(0).normal(size=(min(count, 500), 1000)), {}
+
+    def measure(row: str, streams: np.ndarray, detectors: dict[str, Detector]) -> None:
+        rows[row] = {key: mean_delay(each, streams) for key, each in detectors.items()}
+
+    rivals = {"FOCuS": tuned(focus, quiet), "CUSUM": tuned(cusum, quiet)}
     for shift in (0.5, 1, 2, 3):
         streams = noise + shift * after
-        rows[f"mean +{shift}"] = {key: mean_delay(each, streams) for key, each in detectors.items()}
-        rows[f"mean +{shift}"]["PAPER"] = mean_delay(paper, streams[:few])
+        measure(f"mean +{shift}", streams, {"pymc-klcp": ours(KNOWN_VARIANCE), **rivals})
+        paper = ours(KNOWN_VARIANCE, **klcp.PAPER)
+        rows[f"mean +{shift}"]["PAPER"] = mean_delay(paper, streams[: few // 2])
 
-    detectors = {
-        "pymc-klcp": tuned(functools.partial(evidence, family=UNKNOWN_VARIANCE), count),
-        "FOCuS on y²": tuned(focus_on_variance, count),
-        **rivals,
-    }
+    detectors = {"pymc-klcp": ours(UNKNOWN_VARIANCE), **rivals}
+    measure("mean +0.5, variance unknown", noise + after / 2, detectors)
+    detectors["FOCuS on y²"] = tuned(focus_on_variance, quiet)
     for factor in (2, 0.5):
-        streams = noise * np.where(after, factor, 1)
-        rows[f"sd × {factor}"] = {key: mean_delay(each, streams) for key, each in detectors.items()}
+        measure(f"sd × {factor}", noise * np.where(after, factor, 1), detectors)
+
+    bits = (rng.uniform(size=(few, QUIET + HORIZON)) < np.where(after, 0.2, 0.05)).astype(float)
+    detectors = {
+        "pymc-klcp": ours(klcp.families.BetaBernoulli()),
+        "FOCuS": tuned(focus_on_bits, (quiet < -1.645).astype(float)),
+    }
+    measure("bits, 5% to 20%", bits, detectors)
 
     designs = rng.normal(size=(*noise.shape, 3))
     values = designs.sum(axis=-1) + after * designs[..., 0] + noise
     periods = [
         [{"X": x[None], "y": y} for x, y in zip(*stream, strict=True)]
-        for stream in zip(designs[:few], values, strict=False)
+        for stream in zip(designs[: few // 2], values, strict=False)
     ]
     # The rivals take no covariates. They get y over its true standard deviation, which is 2.
     rows["slope +1"] = {key: mean_delay(each, values / 2) for key, each in rivals.items()}
-    rows["slope +1"]["pymc-klcp"] = mean_delay(at_nominal_level(REGRESSION), periods)
+    rows["slope +1"]["pymc-klcp"] = mean_delay(ours(REGRESSION), periods)
     print(pd.DataFrame.from_dict(rows, orient="index").fillna("").to_string())
 
 

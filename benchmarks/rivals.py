@@ -62,3 +62,8 @@ def focus(values: np.ndarray) -> np.ndarray:
 def focus_on_variance(values: np.ndarray) -> np.ndarray:
     """The same for a change in an unknown variance, when the mean is known to be 0."""
     return _path(changepoint_online().Gamma(shape=0.5), values**2)
+
+
+def focus_on_bits(values: np.ndarray) -> np.ndarray:
+    """The same for a change in the unknown chance of a one."""
+    return _path(changepoint_online().Bernoulli(), values)

@@ -35,7 +35,7 @@ class Clock(NamedTuple):
             return cls(time)
         stamp = label.start_time if isinstance(label, pd.Period) else pd.Timestamp(label)  # type: ignore[arg-type]
         seconds = float(stamp.tz_localize(None).to_datetime64().astype("M8[us]").astype(np.int64))
-        return cls(time, seconds / 1e6, True, has_weekends=stamp.dayofweek > 4)
+        return cls(time, seconds / 1e6, True, has_weekends=stamp.weekday() > 4)
 
     @property
     def _counts_workdays(self) -> bool:

@@ -13,7 +13,7 @@ from .learned import Experience, Gauge, Lesson
 from .null import Null, Scan, Tail, Testable, chance_of_the_extreme, has_ties, tail_probabilities
 from .shares import FEWEST_TO_BE_TOO_GOOD, Shares
 from .statistic import Scores
-from .windows import Sharing, sharing, stride, window_lengths
+from .windows import Sharing, is_due, sharing, stride, window_lengths
 
 NULL_SAMPLE = 100
 
@@ -30,7 +30,7 @@ class Verdict(NamedTuple):
     is_excused: bool = False
     """The test found a difference, but not one that leaves the rope."""
     inside_window: int = 0
-    """The length of a window that lies clearly inside the rope, if one does."""
+    """No change that matters began before a window of this length, if it is not 0."""
     lessons: tuple[Lesson, ...] = ()
 
 
@@ -152,7 +152,7 @@ class ChangeTest:
         shares = Shares.of(shared, is_watched, is_simulated=not is_listed)
         verdict, lessons = Verdict(), list[Lesson]()
         for length, size in sizes.items():
-            if age % stride(length) or verdict.alarm:
+            if not is_due(length, age) or verdict.alarm:
                 continue
             null, first, taught = built.pop(length) if length in built else build(length)
             lessons += taught
@@ -210,8 +210,8 @@ class ChangeTest:
     ) -> np.ndarray:
         """The p-value of each of (periods, windows)."""
         exists = scan.sizes > 0
-        ages = age + np.arange(len(exists))[:, None]
-        due = exists & (ages % np.array([stride(length) for length in lengths]) == 0)
+        ages = age + np.arange(len(exists))
+        due = exists & np.array([is_due(length, ages) for length in lengths]).T
         watched, windows = scan.sizes >= fewest, exists.sum(axis=1)
         first, too_good = np.equal(lengths, 1), np.where(watched, scan.too_good_tail, np.inf)
         alone = np.where(first, scan.kl_tail, np.inf)

@@ -24,6 +24,11 @@ def stride(length: int) -> int:
     return 1 if length <= 32 else length // 16
 
 
+def is_due(length: int, age: Any) -> Any:
+    """After so many periods. Against a young posterior, a long window would only test the prior."""
+    return (age % stride(length) == 0) & (length <= 32 or age + 1 - length >= length // 4)
+
+
 def emphasis(length: Any) -> Any:
     """A long window crosses its threshold anew so rarely that a higher level costs little."""
     return np.clip((np.asarray(length) / 20) ** 2, 1, 14)

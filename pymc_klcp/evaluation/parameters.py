@@ -49,6 +49,12 @@ class Parameter:
         return self.transform is None or self.transform.name == "zerosum"
 
     @property
+    def is_tied(self) -> bool:
+        """Whether no straight line moves one element alone, as in a simplex or an ordered set."""
+        name = getattr(self.transform, "name", "")
+        return not self.is_location and name not in ("log", "logodds", "interval", "circular")
+
+    @property
     def has_usual_transform(self) -> bool:
         """False where the transform narrows the support, as `ordered` does."""
         usual = _default_transform(self.rv.owner.op, self.rv)

@@ -105,7 +105,8 @@ class NormalInverseGamma(ConjugateFamily):
     ) -> list[Suspect]:
         residuals = joined(periods)["y"] - state[0] - state[1]
         names, ones = {"mu": 1, "sigma": 1}, np.ones((len(residuals), 1))
-        return regression_suspects(names, self._centred(state), ones, residuals, ones, stretch, {})
+        centred, freedom = self._centred(state), 2 * self._prior[3]
+        return regression_suspects(names, centred, ones, residuals, ones, stretch, {}, freedom)
 
     def _scan(
         self, states: Sequence[Any], coming: Sequence[Period], lengths: Sequence[int]

@@ -61,6 +61,7 @@ class Regression(GaussianFamily):
             np.array(usual),
             stretch,
             self._follows,
+            self._prior.freedom,
         )
 
     def _describe(self, state: Any) -> dict[str, str]:

@@ -6,6 +6,7 @@ from scipy.special import softmax
 from ..transfer.culprits import Lineup, Parabola, Part, Parts, Suspect
 from .gaussian import Gaussian
 
+_KNOWN = 1000  # degrees of freedom, beyond which a prior declares the noise to be known
 _LOG_RATIOS = np.sinh(np.linspace(-4.4, 4.4, 89))  # of the new variance to the old
 _CHANCES = np.gradient(np.arctan(_LOG_RATIOS / 2))
 _LOG_CHANCES = np.log(_CHANCES / _CHANCES.sum())
@@ -19,6 +20,7 @@ def regression_suspects(
     curvatures: np.ndarray,
     stretch: float,
     follows: dict[str, str],
+    first_freedom: float,
 ) -> list[Suspect]:
     """Scores are relative to no change. The last of `names` is the noise.
 
@@ -32,6 +34,12 @@ def regression_suspects(
         state.floor,
     )
     gram, noise = design.T @ design, Part(list(names)[-1])
+    fall, widening = (residuals @ residuals / count + floor**2) * freedom / scale, 0.0
+    if count >= 8 and 1e-6 < fall < 0.25:
+        # The old coefficients are no better known for the noise having fallen.
+        ratios = np.linalg.solve(precision, gram)
+        sizes = [np.linalg.slogdet(np.eye(size) + ratios / each)[1] for each in (fall, 1)]
+        precision, widening = precision * fall, (sizes[0] - sizes[1]) / 2
     solved = np.linalg.solve(precision + gram, np.column_stack([design.T @ residuals, gram]))
     drift = solved[:, 0]
     misfit = ((residuals - design @ drift) ** 2).sum() + drift @ precision @ drift
@@ -57,7 +65,7 @@ def regression_suspects(
         matrix = np.eye(size + 1) + information * np.outer(spread, spread)
         left = max(misfit - (spread * pull) @ np.linalg.solve(matrix, spread * pull), 0)
         score = lineup.log_weight(parts) - np.linalg.slogdet(matrix)[1] / 2
-        score -= fit(misfit, 0.0) / stretch
+        score -= fit(misfit, 0.0) / stretch + widening
         cause = lineup.cause(parts)
         if noise not in parts:
             return Suspect(float(score + fit(left, 0.0) / stretch), cause)
@@ -75,6 +83,8 @@ def regression_suspects(
         parts |= {Part(follows[part.variable]) for part in parts if part.variable in follows}
         for each in [parts, parts | {noise}] if parts else ():
             sets.setdefault(each, [old, new] if noise in each else [old])
+    if first_freedom > _KNOWN:
+        sets = {parts - {noise}: [old] for parts in sets if parts - {noise}}
     return [
         max((weigh(parts, each) for each in variances), key=lambda suspect: suspect.score)
         for parts, variances in sets.items()

@@ -18,6 +18,7 @@ from .regime import Regime
 
 _HOPELESS = 15.0  # nats behind the best start, past which earlier ones are not tried
 _FURTHEST = 4  # windows back, but at least 32 periods
+_LAST_STRAWS = 15  # periods
 _RIVALS, _CLOSE = 3, 6.0  # so many causes are dated, if they are within so many nats of the best
 
 
@@ -65,10 +66,23 @@ class Dating:
         before = self._regime.anchors[-1 - back]
         return diagnose(before, self._since(back), self._background, self._stretch(back), self._rng)
 
+    def _telling_window(self) -> tuple[int, list[Suspect]]:
+        """A short window may hold only the last straw of a change with quite another cause."""
+        regime, tried = self._regime, []
+        whole = regime.posterior.log_evidence + regime.posterior.log_predictive(self._new)
+        for back in (self._window - 1, min(len(self._earlier), _LAST_STRAWS)):
+            suspects, before = self._diagnosed(back), regime.anchors[-1 - back]
+            gain = suspects[0].score - (whole - before.log_evidence) / self._stretch(back)
+            tried.append((gain, back + 1, suspects))
+            if not gain < _HOPELESS or 2 * self._window > min(len(self._earlier), _LAST_STRAWS):
+                break
+        return max(tried, key=lambda each: each[0])[1:]
+
     def _with_its_cause(self) -> Start:
         """Date the alarm's window under each likely cause, then look again from the best start."""
+        self._window, suspects = self._telling_window()
         own, total = self._window - 1, np.full(len(self._earlier) + 1, -math.inf)
-        suspects, choices, unchanged = self._diagnosed(own), {}, None
+        choices, unchanged = {}, None
         for score, cause in suspects[:_RIVALS]:
             if score < suspects[0].score - _CLOSE and np.isfinite(total).any():
                 break

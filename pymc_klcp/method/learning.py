@@ -37,7 +37,6 @@ def learn(
     if new.learned:
         new = replace(new, learned=_taught(new.learned, old, new, period.position, verdict))
     if verdict.inside_window and not old.held:
-        # No change that matters began before this window, however large one that does not.
         anchors = new.regime.anchors[-verdict.inside_window :]
         new = replace(new, regime=replace(new.regime, anchors=anchors))
     if not method.rope or (new.reference and new.reference.is_final):

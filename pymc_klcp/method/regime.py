@@ -132,7 +132,7 @@ class Regime:
             periods = [each.without(stuck) for each in periods]
             if not periods[-1].size:
                 kl = self.posterior.null([period], rng()).observed.kl[0]
-                return Verdict(float(kl), 1.0)
+                return Verdict(float(kl), 1.0, inside_window=1)
         verdict = test.assess(
             self.anchors, periods, self.age, rng, experience, telling_run(self.rounding)
         )

@@ -76,13 +76,13 @@ def jump_directions(
 ) -> np.ndarray:
     """As (columns, the variable's elements): the way to move each element on its own.
 
-    Where a transform ties the elements together, as under a zero sum, that is not along one column.
-    Each direction is one unit long, in the `widths` of the columns.
+    Under a zero sum that is not along one column. Each direction is one unit long, in the `widths`
+    of the columns.
     """
     parameter = space.parameters[name]
     columns = kept_columns(space, (name,))
     own = np.eye(len(columns))
-    if parameter.transform is not None and np.prod(parameter.shape) > 1:
+    if parameter.transform is not None and parameter.is_location:
         nearby = np.tile(point, (len(columns) + 1, 1))
         nearby[1:, columns] += 1e-5 * own
         values = space.constrain(nearby)[name].reshape(len(nearby), -1)

@@ -81,7 +81,8 @@ class _Search:
             for period in (ordinary if (~is_scale).sum() > 1 else ())
         ]
         exposure = curvature(self._target(probes))
-        self._lineup = Lineup(sizes, is_scale, exposure, np.array(usual or [exposure]))
+        tied = [name for name, parameter in space.parameters.items() if parameter.is_tied]
+        self._lineup = Lineup(sizes, is_scale, exposure, np.array(usual or [exposure]), tied)
 
     def suspects(self) -> list[Suspect]:
         lineup, peaks = self._lineup, dict[Parts, _Peak]()

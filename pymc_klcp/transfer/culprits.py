@@ -6,7 +6,7 @@ in the user's model therefore counts neither for nor against its variable.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -78,7 +78,7 @@ def steady_ones(curvatures: np.ndarray) -> np.ndarray:
     roots = np.sqrt(np.abs(np.nan_to_num(curvatures, posinf=0, neginf=0)))
     means = roots.mean(axis=0)
     variation = np.where(means > 0, roots.std(axis=0) / np.maximum(means, 1e-300), np.inf)
-    return variation <= 1.2 * variation.min(initial=np.inf) + 1e-3
+    return variation <= variation.min(initial=np.inf) + 0.15
 
 
 class Lineup:
@@ -86,7 +86,8 @@ class Lineup:
 
     A few periods cannot tell a step in the level from one in a seasonal term, so the weights decide
     then. They favour a steady element, and one on which the new periods bear as much as usual.
-    `exposure` is their information on each element, over the old posterior's.
+    `exposure` is their information on each element, over the old posterior's. The elements
+    of `tied` variables cannot move on their own.
     """
 
     def __init__(
@@ -95,11 +96,12 @@ class Lineup:
         is_scale: np.ndarray,
         exposure: np.ndarray,
         curvatures: np.ndarray,
+        tied: Container[str] = (),
     ) -> None:
         edges = np.cumsum([0, *sizes.values()])
         self._columns = {name: np.arange(*edges[at : at + 2]) for at, name in enumerate(sizes)}
         self.parts = [
-            Part(name, index if size > 1 else None)
+            Part(name, index if size > 1 and name not in tied else None)
             for name, size in sizes.items()
             for index in range(size)
         ]
@@ -157,18 +159,25 @@ class Lineup:
         return total, variances, parabola
 
     def likeliest(self, parabola: Parabola) -> Parts:
+        # A whole variable explains two jumps better than either element does, so it hides them.
+        has_elements = any(part.element is not None for part in self.parts)
+        climbs = [self._climb(parabola, whole) for whole in (True, False)[: 1 + has_elements]]
+        return max(climbs, key=lambda climb: climb[0])[1]
+
+    def _climb(self, parabola: Parabola, may_merge: bool) -> tuple[float, Parts]:
         """Add, merge or drop one part at a time, for as long as that helps."""
         parts: Parts = frozenset()
         best, left = -math.inf, parabola
         for _ in range(_MOST_PARTS):
             options = [each for each in self._neighbours(parts, left) if each]
+            options = [each for each in options if may_merge or each.issubset(self.parts)]
             weighed = [self.weigh(each, parabola) for each in options]
             scores = [w[0] + self.log_weight(o) for o, w in zip(options, weighed, strict=True)]
             if not scores or not max(scores) > best:
                 break
             at = int(np.argmax(scores))
             best, parts, left = scores[at], options[at], weighed[at][2]
-        return parts
+        return best, parts
 
     def _neighbours(self, parts: Parts, left: Parabola) -> list[Parts]:
         squares = left.pull**2 / np.maximum(np.diag(left.information), 1e-300)

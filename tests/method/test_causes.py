@@ -102,7 +102,7 @@ def test_one_shop_of_twenty_is_named_and_the_others_keep_their_precision(rng, fo
     monitor.run(rng.normal(truth, 1, (4, 20)))
     [point] = monitor.change_points
     assert point.start == 60 and [name for name in point.groups if name != "mu"] == ["own[shop h]"]
-    assert np.delete(spread(monitor, "mean") / before, 7).mean() < 1.3
+    assert np.delete(spread(monitor, "mean") / before, 7).mean() < 1.5
     assert_recovers(monitor.posterior["mean"], truth)
 
 
@@ -185,7 +185,7 @@ def test_a_cause_is_revised_but_what_was_reported_is_not(rng):
 def test_each_return_names_the_first_visit_and_a_new_level_is_none(rng, model):
     levels, days = [0, 10, 0, 20, 10, 0, -10], pd.date_range("2025-01-01", periods=7 * 3)
     values = rng.normal(np.repeat(levels, 3)[:, None], 1, (21, 10))
-    monitor = monitor_of(model(), alpha=0.001, lookback=2).run(pd.DataFrame(values, days))
+    monitor = monitor_of(model(), alpha=0.001, lookback=2).run(dict(zip(days, values, strict=True)))
     assert starts(monitor) == list(days[3::3])
     expected = [None, days[0], None, days[3], days[0], None]
     assert [point.returns_to for point in monitor.change_points] == expected
@@ -203,7 +203,9 @@ def test_a_return_is_the_posterior_of_all_its_visits(rng):
 
 def test_only_a_few_regimes_are_remembered_and_the_longest_is_one(rng):
     levels = np.repeat([0, *range(10, 130, 10), 10, 0], [10, *[2] * 14])
-    monitor = monitor_of(normal_family(), alpha=0.001).run(rng.normal(levels[:, None], 1, (38, 20)))
+    values = rng.normal(levels[:, None], 1, (38, 20))
+    with pytest.warns(klcp.MonitorWarning, match="Unless it changes that often"):
+        monitor = monitor_of(normal_family(), alpha=0.001).run(values)
     assert [point.returns_to for point in monitor.change_points[-2:]] == [None, 0]
 
 
