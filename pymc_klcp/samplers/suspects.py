@@ -86,18 +86,20 @@ class _Search:
 
     def suspects(self) -> list[Suspect]:
         lineup, peaks = self._lineup, dict[Parts, _Peak]()
-        for parts, jumps in self._starts():
-            drift = np.zeros(len(self._directions))
-            # Each peak's parabola shows which set to try next.
-            while parts and parts not in peaks and len(peaks) < _MOST_FITS:
+
+        def follow(parts: Parts, drift: np.ndarray, jumps: np.ndarray, most: int) -> None:
+            """Each peak's parabola shows which set to try next."""
+            while parts and parts not in peaks and len(peaks) < most:
                 if (peak := self._peak(parts, drift, jumps)) is None:
                     break
                 peaks[parts], drift, jumps = peak, peak.drift, peak.jumps
                 parts = lineup.likeliest(peak.parabola)
-        if peaks and lineup.everything not in peaks:
+
+        for parts, jumps in self._starts():
+            follow(parts, np.zeros(len(self._directions)), jumps, _MOST_FITS)
+        if peaks:
             best = max(peaks.values(), key=lambda peak: peak.score)
-            if peak := self._peak(lineup.everything, best.drift, best.jumps):
-                peaks[lineup.everything] = peak
+            follow(lineup.everything, best.drift, best.jumps, len(peaks) + 2)
         return [Suspect(peak.score, lineup.cause(parts)) for parts, peak in peaks.items()]
 
     def _starts(self) -> list[tuple[Parts, np.ndarray]]:

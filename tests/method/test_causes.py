@@ -185,7 +185,9 @@ def test_a_cause_is_revised_but_what_was_reported_is_not(rng):
 def test_each_return_names_the_first_visit_and_a_new_level_is_none(rng, model):
     levels, days = [0, 10, 0, 20, 10, 0, -10], pd.date_range("2025-01-01", periods=7 * 3)
     values = rng.normal(np.repeat(levels, 3)[:, None], 1, (21, 10))
-    monitor = monitor_of(model(), alpha=0.001, lookback=2).run(dict(zip(days, values, strict=True)))
+    monitor = monitor_of(model(), alpha=0.001, lookback=2)
+    with pytest.warns(klcp.MonitorWarning, match="Unless it changes that often"):
+        monitor.run(dict(zip(days, values, strict=True)))
     assert starts(monitor) == list(days[3::3])
     expected = [None, days[0], None, days[3], days[0], None]
     assert [point.returns_to for point in monitor.change_points] == expected
