@@ -4,6 +4,7 @@ python benchmarks/delay.py [--streams 500]
 """
 
 import argparse
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -65,6 +66,7 @@ def main() -> None:
 
     def measure(row: str, streams: np.ndarray, detectors: dict[str, Detector]) -> None:
         rows[row] = {key: mean_delay(each, streams) for key, each in detectors.items()}
+        print(row, rows[row], file=sys.stderr)
 
     rivals = {"FOCuS": tuned(focus, quiet), "CUSUM": tuned(cusum, quiet)}
     for shift in (0.5, 1, 2, 3):

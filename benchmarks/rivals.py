@@ -61,7 +61,7 @@ def focus(values: np.ndarray) -> np.ndarray:
 
 def focus_on_variance(values: np.ndarray) -> np.ndarray:
     """The same for a change in an unknown variance, when the mean is known to be 0."""
-    return _path(changepoint_online().Gamma(shape=0.5), values**2)
+    return _path(changepoint_online().Gamma(shape=0.5), values**2 + 1e-9)  # it logs sums
 
 
 def focus_on_bits(values: np.ndarray) -> np.ndarray:

@@ -100,6 +100,10 @@ class _Search:
         if peaks:
             best = max(peaks.values(), key=lambda peak: peak.score)
             follow(lineup.everything, best.drift, best.jumps, len(peaks) + 2)
+            # A wider scale explains away part of any jump, so that it looks needed at its own peak.
+            parts, best = max(peaks.items(), key=lambda each: each[1].score)
+            locations = frozenset(p for p in parts if not lineup.is_scale[lineup.columns(p)].all())
+            follow(locations, best.drift, best.jumps, len(peaks) + 1)
         return [Suspect(peak.score, lineup.cause(parts)) for parts, peak in peaks.items()]
 
     def _starts(self) -> list[tuple[Parts, np.ndarray]]:
