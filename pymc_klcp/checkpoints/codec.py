@@ -13,6 +13,7 @@ from ..data.clock import Clock
 from ..data.period import Period, PeriodLog
 from ..detection.assessment import Verdict
 from ..detection.learned import Experience, LearnedNull, Lesson
+from ..detection.screen import Sketch
 from ..families.gaussian import Gaussian
 from ..families.posterior import FamilyPosterior
 from ..method.changes import Change
@@ -23,6 +24,7 @@ from ..method.state import Baseline, Held, State
 from ..records import ChangePoint
 from ..results.history import Digest, Record
 from ..samplers.cloud import Cloud
+from ..samplers.coresets import Coreset, Rows
 from ..samplers.draws import DrawsPosterior
 from ..transfer.maps import Cause, MomentMatch, Restart
 from ..transfer.prior import Prior, RegimePrior
@@ -35,6 +37,7 @@ CLASSES: dict[str, Any] = {
     "change_point": ChangePoint,
     "clock": Clock,
     "cloud": Cloud,
+    "coreset": Coreset,
     "digest": Digest,
     "draws_posterior": DrawsPosterior,
     "experience": Experience,
@@ -52,6 +55,8 @@ CLASSES: dict[str, Any] = {
     "regime_prior": RegimePrior,
     "restart": Restart,
     "rounding": Rounding,
+    "rows": Rows,
+    "sketch": Sketch,
     "state": State,
     "verdict": Verdict,
 }

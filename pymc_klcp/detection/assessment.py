@@ -1,7 +1,6 @@
 """The test of one period: every window, the guard, and one p-value for them all."""
 
 import itertools
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,8 +10,9 @@ import numpy as np
 from ..data.period import Period
 from .learned import Experience, Gauge, Lesson
 from .null import Null, Scan, Tail, Testable, chance_of_the_extreme, has_ties, tail_probabilities
+from .screen import Sketch, far_tail, rough_scores
 from .shares import FEWEST_TO_BE_TOO_GOOD, Shares
-from .statistic import Scores
+from .statistic import BEYOND_THE_DRAWS, Scores
 from .windows import Sharing, is_due, sharing, stride, window_lengths
 
 NULL_SAMPLE = 100
@@ -32,6 +32,7 @@ class Verdict(NamedTuple):
     inside_window: int = 0
     """No change that matters began before a window of this length, if it is not 0."""
     lessons: tuple[Lesson, ...] = ()
+    sketch: Sketch | None = None
 
 
 class _Window(NamedTuple):
@@ -39,6 +40,27 @@ class _Window(NamedTuple):
     first: Scores | None
     """The first replicates, unless the outcomes are listed."""
     lessons: tuple[Lesson, ...] = ()
+
+
+def _cleared(window: _Window, tails: dict[str, Tail]) -> dict[str, float] | None:
+    """The rough p-value of a window that is far from an alarm in all ways."""
+    observed, first = window.null.observed, window.first
+    assert first is not None
+    if tail := tails.get("too good"):
+        if far_tail(observed.log_predictive, first.log_predictive, 2, tail.level) is None:
+            return None
+    p_value = far_tail(observed.kl, first.kl, 3, tails["kl"].level)
+    return None if p_value is None else {"kl": p_value}
+
+
+def _of_one_period(window: _Window, coin: float, is_learned: bool) -> Verdict:
+    null, first = window.null, window.first
+    [uniform] = tail_probabilities(null, [Tail("kl", 1, 0, 0)], first, coin)
+    sample = None if first is None else first.kl[:NULL_SAMPLE].copy()
+    # Beyond the draws the learned null continues the statistic, and that is what is shown.
+    kl = float(null.observed.kl[0])
+    kl = null.finer() if null.finer and not (is_learned and kl > BEYOND_THE_DRAWS) else kl
+    return Verdict(kl, 2.0, False, 1, uniform, sample)
 
 
 @dataclass(frozen=True)
@@ -91,10 +113,22 @@ class ChangeTest:
         if null.outcomes and not experience:
             return _Window(null, None)
         first = null.simulate(self.null_draws or (NULL_SAMPLE if length == 1 else 16))
+        return self._learned(null, first, anchor.dimension, periods, age, experience, rng)
+
+    def _learned(
+        self,
+        null: Null,
+        first: Scores,
+        dimension: int,
+        periods: Sequence[Period],
+        age: int,
+        experience: Experience | None,
+        rng: np.random.Generator,
+    ) -> _Window:
         if not experience:
             return _Window(null, first)
-        gauge = Gauge(first, min(anchor.dimension, sum(period.size for period in periods)))
-        before = age + 1 - length
+        gauge = Gauge(first, min(dimension, sum(period.size for period in periods)))
+        length, before = len(periods), age + 1 - len(periods)
         lesson = gauge.lesson(null.observed, periods[-1].position, length, before, stride(length))
         # An upper tail is never made lighter than the model's own.
         least = float(self.tail == "upper")
@@ -127,10 +161,12 @@ class ChangeTest:
         rng: Callable[[], np.random.Generator],
         experience: Experience | None = None,
         fewest: int = FEWEST_TO_BE_TOO_GOOD,
+        sketches: Sequence[Sketch] = (),
     ) -> Verdict:
         """Test the last of `periods`. `anchors[-k]` is the posterior before `periods[-k]`.
 
-        Windows of at least `fewest` values are watched for a fall in the noise.
+        Windows of at least `fewest` values are watched for a fall in the noise. `sketches` are
+        those of earlier periods.
         """
         if experience is None and (scanned := self.scan(anchors, periods[-1:], age, fewest)):
             return scanned[0][0]
@@ -150,33 +186,69 @@ class ChangeTest:
         is_watched = max(sizes.values()) >= fewest
         is_listed = able[0] in built and built[able[0]].first is None
         shares = Shares.of(shared, is_watched, is_simulated=not is_listed)
+        due = [length for length in sizes if is_due(length, age)]
+        first_window = built.get(1) or built.setdefault(1, build(1))
+        sketch, rough = self._screen(first_window.null, periods, sketches, due[1:])
         verdict, lessons = Verdict(), list[Lesson]()
-        for length, size in sizes.items():
-            if not is_due(length, age) or verdict.alarm:
-                continue
-            null, first, taught = built.pop(length) if length in built else build(length)
-            lessons += taught
-            tails, coin = self._tails(shares, length, size >= fewest), generator.uniform()
-            # Over many windows, ties counted by half spend alpha as a coin would on average.
-            by_half = length > 1 and self.tail == "upper"
-            split: Any = coin if self.ties == "random" else "half" if by_half else None
-            chances = tail_probabilities(null, list(tails.values()), first, split)
-            p = defaultdict(lambda: np.inf, zip(tails, chances, strict=True))
-            if self.tail == "both":
-                p_value = float(shared.rate(min(1.0, 2 * min(chances)), length))
-            else:
-                alone = p["kl"] if length == 1 else np.inf
-                p_value = min(
-                    1.0, shares.p_value(length, p["kl"], alone, p["surprise"], p["too good"])
+        for length in due:
+            tails, p = self._tails(shares, length, sizes[length] >= fewest), None
+            if length in rough:
+                observed, first = rough[length]
+                null, own = Null(observed, first_window.null.simulate), periods[-length:]
+                window = self._learned(
+                    null, first, newest.dimension, own, age, experience, generator
                 )
+                # Lessons from only the windows that it clears, or fails to, would be a biased lot.
+                lessons += window.lessons
+                p = None if length in built else _cleared(window, tails)
+            if p is None:
+                window, coin = built.get(length) or build(length), generator.uniform()
+                lessons += () if length in rough else window.lessons
+                p = self._simulated(window, tails, length, coin)
+            p_value = self._p_value(shares, length, p)
             if length == 1:
-                [uniform] = tail_probabilities(null, [Tail("kl", 1, 0, 0)], first, coin)
-                sample = None if first is None else first.kl[:NULL_SAMPLE].copy()
-                verdict = Verdict(float(null.observed.kl[0]), 2.0, False, 1, uniform, sample)
+                verdict = _of_one_period(window, coin, experience is not None)
             if p_value < verdict.p_value:
                 alarm = bool(0 < self.alpha >= p_value)
-                verdict = verdict._replace(p_value=float(p_value), alarm=alarm, window=length)
-        return verdict._replace(lessons=tuple(lessons))
+                verdict = verdict._replace(p_value=p_value, alarm=alarm, window=length)
+            if verdict.alarm:
+                break
+        return verdict._replace(lessons=tuple(lessons), sketch=sketch)
+
+    def _screen(
+        self,
+        null: Null,
+        periods: Sequence[Period],
+        earlier: Sequence[Sketch],
+        lengths: Sequence[int],
+    ) -> tuple[Sketch | None, dict[int, tuple[Scores, Scores]]]:
+        """The new period's sketch, and the rough scores of those windows that can have them."""
+        if self.lookback == 1 or self.tail != "upper" or self.null_draws:
+            return None, {}
+        if (sketched := null.sketch()) is None:
+            return None, {}
+        sketches = [sketched[0]]
+        for sketch, period in zip(reversed(earlier), periods[-2::-1], strict=False):
+            if sketch.position != period.position:
+                break
+            sketches.append(sketch)
+        return sketched[0], rough_scores(sketches, sketched[1], lengths)
+
+    def _simulated(
+        self, window: _Window, tails: dict[str, Tail], length: int, coin: float
+    ) -> dict[str, float]:
+        # Over many windows, ties counted by half spend alpha as a coin would on average.
+        by_half = length > 1 and self.tail == "upper"
+        split: Any = coin if self.ties == "random" else "half" if by_half else None
+        chances = tail_probabilities(window.null, list(tails.values()), window.first, split)
+        return dict(zip(tails, chances, strict=True))
+
+    def _p_value(self, shares: Shares, length: int, p: dict[str, float]) -> float:
+        if self.tail == "both":
+            return float(shares.sharing.rate(min(1.0, 2 * min(p.values())), length))
+        alone = p["kl"] if length == 1 else np.inf
+        guards = p.get("surprise", np.inf), p.get("too good", np.inf)
+        return min(1.0, float(shares.p_value(length, p["kl"], alone, *guards)))
 
     def scan(
         self,

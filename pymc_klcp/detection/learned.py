@@ -166,7 +166,8 @@ class Experience:
             return gauge.stretched(scores, *np.maximum(by, least))
 
         observed = Scores(gauge.kl(null.observed), null.observed.log_predictive)
-        return Null(observed, lambda count: stretched(null.simulate(count))), stretched(first)
+        own = replace(null, observed=observed, outcomes=None)
+        return replace(own, simulate=lambda count: stretched(null.simulate(count))), stretched(first)
 
 
 @dataclass(frozen=True, eq=False)

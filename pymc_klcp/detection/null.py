@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import bdtr, bdtrc
 
 from ..data.period import Period
+from .screen import Sketch
 from .statistic import Scores
 
 _CLEAR = 0.01  # the chance of each kind of wrong early stop, for a p-value right at the level
@@ -34,6 +35,10 @@ class Null:
     simulate: Callable[[int], Scores]
     outcomes: tuple[Scores, np.ndarray] | None = None
     """Every possible outcome with its probability, where they are few enough to list."""
+    sketch: Callable[[], tuple[Sketch, np.ndarray] | None] = lambda: None
+    """For the screen, once the first replicates are simulated."""
+    finer: Callable[[], float] | None = None
+    """The data's statistic from more draws than the test needs."""
 
 
 class Scan(NamedTuple):

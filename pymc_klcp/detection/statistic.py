@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_BEYOND_THE_DRAWS = 2.0
+BEYOND_THE_DRAWS = 2.0
 
 
 class Scores(NamedTuple):
@@ -28,7 +28,7 @@ def score(log_likelihood: np.ndarray, weights: np.ndarray) -> Scores:
         log_mean = np.log(np.exp(np.maximum(centred, -700.0, out=centred), out=centred) @ weights)
         log_mean[log_mean < -690] = -np.inf
         kl = np.where(np.isfinite(expected), np.maximum(log_mean - expected, 0.0), np.inf)
-        half_variance, far = np.zeros(len(kl)), (kl > _BEYOND_THE_DRAWS) & (kl < np.inf)
+        half_variance, far = np.zeros(len(kl)), (kl > BEYOND_THE_DRAWS) & (kl < np.inf)
         if far.any():
             half_variance[far] = (
                 (log_likelihood[far] - (expected + highest)[far, None]) ** 2 @ weights / 2

@@ -9,12 +9,13 @@ import numpy as np
 from .likelihood import Likelihood, Route
 from .lowering.looping import Randomness, batch_shape, core_shape
 from .lowering.program import BoundProgram
+from .tables import FEWEST_REPLICATES, scored_by_table
 
 Values = dict[str, np.ndarray]
 """Each observed variable as (replicates, periods, rows, ...)."""
 
 _CACHE_SIZED = 2**16
-_MATRIX_SIZED = 2**20
+_TABLE_ERROR = 0.02  # as a share of the log-likelihood's standard deviation over the draws
 
 
 def chunks(length: int, width: float, budget: int) -> Iterator[slice]:
@@ -23,13 +24,18 @@ def chunks(length: int, width: float, budget: int) -> Iterator[slice]:
 
 
 class Block:
-    """Data with a leading axis of periods, all of one shape."""
+    """Data with a leading axis of periods, all of one shape. `weights` are those of the rows."""
 
-    def __init__(self, likelihood: Likelihood, data: dict[str, np.ndarray]) -> None:
+    def __init__(
+        self, likelihood: Likelihood, data: dict[str, np.ndarray], weights: np.ndarray | None = None
+    ) -> None:
         self._likelihood, self._split = likelihood, likelihood.space.split
         outcomes = likelihood.outcomes.values()
         self._periods = len(next(iter(data.values())))
         inputs = likelihood.inputs_for(data, leading=1)
+        self._is_weighted = weights is not None
+        if weights is not None:
+            inputs |= {outcome.weights.name: weights[None] for outcome in outcomes}
         self.observed: Values = {o.name: inputs.pop(o.value.name)[None] for o in outcomes}
         self._present = {o.name: inputs[o.present.name] for o in outcomes}
         if self._periods == 1:  # without a batch axis, indexing and products take a faster path
@@ -46,11 +52,10 @@ class Block:
         if key not in self._bound:
             kind, name = key
             likelihood = self._likelihood
-            program = (
-                likelihood.kernels[name][1]
-                if kind == "kernel" and likelihood.kernels
-                else likelihood.simulators[name]
-            )
+            if kind == "kernel" and likelihood.kernels:
+                program = likelihood.kernels[name][1]
+            else:
+                program = (likelihood.terms if kind == "terms" else likelihood.simulators)[name]
             self._bound[key] = program.bind(self._inputs)
         return self._bound[key]
 
@@ -76,7 +81,7 @@ class Block:
         def score(values: Values) -> np.ndarray:
             with np.errstate(all="ignore"):
                 if kernels is None:
-                    result = self.score_generically(points, values)
+                    result = self._score_by_tables(points, values)
                 else:
                     parts = [kernel(self._seen(name, values[name])) for name, kernel in kernels]
                     result = functools.reduce(np.add, parts)
@@ -91,10 +96,11 @@ class Block:
         return flat if flat.ndim > 2 else flat.astype(float, copy=False)
 
     def _kernels(self, points: np.ndarray) -> list[tuple[str, Callable]] | None:
-        if self._likelihood.kernels is None or self._likelihood.route > Route.KERNELS:
+        likelihood = self._likelihood
+        if likelihood.kernels is None or likelihood.route > Route.KERNELS or self._is_weighted:
             return None
         given, kernels = self._split(points[:, None]), []
-        for name, (kernel, _, ndims) in self._likelihood.kernels.items():
+        for name, (kernel, _, ndims) in likelihood.kernels.items():
             present = self._present[name]
             if not present.any():
                 continue
@@ -113,6 +119,41 @@ class Block:
             return lambda given: self._likelihood.reference(self._inputs | given)
         return self._likelihood.total.bind(self._inputs)
 
+    def _score_by_tables(self, points: np.ndarray, values: Values) -> np.ndarray:
+        """Where that is quicker, and two replicates that are also scored directly bear it out."""
+        outcomes, count = self._likelihood.outcomes, len(next(iter(values.values())))
+        is_plain = not self._likelihood.feeds_another and self._likelihood.route is Route.KERNELS
+        if count < FEWEST_REPLICATES or self._is_weighted or not is_plain:
+            return self.score_generically(points, values)
+        total, tolerance = np.zeros((count, len(points))), 1e-7
+        for name, outcome in outcomes.items():
+            terms = functools.partial(self._terms, name, points)
+            cells = values[name].reshape(count, -1)
+            scored = None if outcome.support_ndim else scored_by_table(cells, len(points), terms)
+            if scored is None:
+                return self.score_generically(points, values)
+            total, tolerance = total + scored[0], tolerance if scored[1] else _TABLE_ERROR
+        exact = self.score_generically(points, {name: each[:2] for name, each in values.items()})
+        errors = total[:2] - exact
+        if (errors.std(axis=1) <= tolerance * exact.std(axis=1) + 1e-9).all() and (
+            np.abs(errors.mean(axis=1)) < 0.1
+        ).all():
+            if tolerance < _TABLE_ERROR or np.isfinite(total).all():
+                return total
+        return self.score_generically(points, values)
+
+    def _terms(self, name: str, points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        outcome, shape = self._likelihood.outcomes[name], self.observed[name].shape[1:]
+        program, present = self._program("terms", name), self._present[name]
+        terms = np.empty((len(nodes), present.size, len(points)))
+        for part in chunks(len(points), nodes.size, _CACHE_SIZED):
+            given = self._split(points[part, None])
+            [own] = program(given | {outcome.value.name: nodes.reshape(-1, 1, *shape)})
+            own = np.broadcast_to(own, (len(nodes), len(points[part]), *shape))
+            terms[..., part] = own.reshape(len(nodes), -1, present.size).swapaxes(1, 2)
+        terms[:, ~present.ravel()] = 0.0
+        return terms
+
     def score_generically(self, points: np.ndarray, values: Values) -> np.ndarray:
         count = len(next(iter(values.values())))
         result = np.empty((count, len(points)))
@@ -126,8 +167,16 @@ class Block:
         return result
 
     def log_likelihood(self, points: np.ndarray) -> np.ndarray:
-        parts = chunks(len(points), self._work, _MATRIX_SIZED // 4)
+        parts = chunks(len(points), self._work, _CACHE_SIZED)
         return np.concatenate([self.scorer(points[part])(self.observed)[0] for part in parts])
+
+    def by_row(self, points: np.ndarray) -> np.ndarray:
+        """One period's unweighted log-likelihood, as (points, rows)."""
+        program = self._likelihood.by_row.bind(self._inputs | self._named(self.observed, (0, 0)))
+        result = np.empty((len(points), next(iter(self.observed.values())).shape[2]))
+        for part in chunks(len(points), self._work, _CACHE_SIZED):
+            [result[part]] = program(self._split(points[part]))
+        return result
 
     @functools.cached_property
     def _gradient(self) -> Callable[[dict], list]:

@@ -40,6 +40,8 @@ class Outcome:
     value: Variable
     present: Variable
     rows: Variable
+    weights: Variable
+    """How many times each row counts."""
     pointwise: Variable
     example: np.ndarray
     has_added_rows: bool
@@ -64,6 +66,7 @@ class Outcome:
             self.value.name: np.where(missing, filler, values).astype(self.value.type.dtype),
             self.present.name: ~missing.squeeze(support),
             self.rows.name: np.int64(values.shape[leading]),
+            self.weights.name: np.ones(values.shape[: leading + 1]),
         }
 
 
@@ -86,7 +89,7 @@ class Likelihood:
                 self._add(name, template, new)
         self.inputs = [*space.inputs, *covariates.values()]
         for outcome in self.outcomes.values():
-            self.inputs += [outcome.value, outcome.present, outcome.rows]
+            self.inputs += [outcome.value, outcome.present, outcome.rows, outcome.weights]
         copies = substitute(template.deterministics.values(), new)
         self.deterministics = dict(zip(template.deterministics, copies, strict=True))
         self.pointwise = self._each({name: o.pointwise for name, o in self.outcomes.items()})
@@ -125,8 +128,9 @@ class Likelihood:
                 "as well as random=."
             ) from None
         present = placeholder(f"present:{name}", shape=(None, *size), dtype="bool")
+        weights = placeholder(f"weights:{name}", shape=(None,))
         self.outcomes[name] = Outcome(
-            name, rv, value, present, rows, pointwise, example, added, support_ndim
+            name, rv, value, present, rows, weights, pointwise, example, added, support_ndim
         )
         new[observation.rv] = value[0] if added else value
 
@@ -141,10 +145,24 @@ class Likelihood:
             kernels[name] = kernel, Program(self.inputs, parameters), ndims
         return kernels
 
+    def _by_row(self, outcome: Outcome) -> Variable:
+        values = pt.switch(outcome.present, outcome.pointwise, 0.0)
+        return values.sum(axis=list(range(1, values.ndim))) if values.ndim > 1 else values
+
     @functools.cached_property
     def expression(self) -> Variable:
-        terms = [pt.switch(o.present, o.pointwise, 0.0).sum() for o in self.outcomes.values()]
-        return pt.add(*terms, 0.0)
+        return pt.add(*[(o.weights * self._by_row(o)).sum() for o in self.outcomes.values()], 0.0)
+
+    @functools.cached_property
+    def terms(self) -> dict[str, Program]:
+        """`pointwise`, in its stable form."""
+        return self._each({name: stabilised(o.pointwise) for name, o in self.outcomes.items()})
+
+    @functools.cached_property
+    def by_row(self) -> Program:
+        """For observed variables that all have the same rows."""
+        terms = [self._by_row(outcome) for outcome in self.outcomes.values()]
+        return Program(self.inputs, [stabilised(functools.reduce(pt.add, terms))])
 
     @functools.cached_property
     def _stable(self) -> Variable:

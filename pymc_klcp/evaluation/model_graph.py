@@ -9,7 +9,7 @@ import numpy as np
 
 from ..data.period import Period
 from .blocks import Block, chunks
-from .likelihood import Likelihood
+from .likelihood import Likelihood, Route
 from .parameters import ParameterSpace
 from .priors import Priors
 from .surgery import depends_on
@@ -112,13 +112,24 @@ class ModelGraph:
             runs[-1].append(period)
         return runs
 
-    def _joined(self, members: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    def _joined(self, members: Sequence[Data]) -> dict[str, np.ndarray]:
         return {
             name: np.concatenate([data[name] for data in members])[None]
             if name in self.along_rows
             else members[0][name][None]
             for name in self.example
         }
+
+    def end_to_end(self, parts: Sequence[Data]) -> Data | None:
+        """All their rows as one table, if the model takes each row on its own."""
+        if self.carry or not self.joins_rows or self.likelihood.route is Route.PYTENSOR:
+            return None
+        shared = [name for name in self.example if name not in self.along_rows]
+        if any(not np.array_equal(data[n], parts[0][n]) for n in shared for data in parts[1:]):
+            return None
+        if any(len({len(data[name]) for name in self.along_rows}) > 1 for data in parts):
+            return None
+        return {name: values[0] for name, values in self._joined(parts).items()}
 
     def blocks(self, periods: Sequence[Period]) -> list[Block]:
         return [Block(self.likelihood, d) for data in self.stack(periods) for d in self._cut(data)]

@@ -19,11 +19,13 @@ class Verifier:
     """Slows the likelihood down, route by route, until it agrees with PyTensor's own evaluation."""
 
     def __init__(self, graph: ModelGraph) -> None:
-        self._graph, self._calls = graph, itertools.count(1)
+        self._graph, self._periods = graph, 0
 
     def is_due(self, periods: Sequence[Period]) -> bool:
         """For every baseline; otherwise ever more rarely, so that the cost stays small."""
-        return next(self._calls).bit_count() == 1 or len(periods) > 32
+        self._periods += len(periods)
+        is_due = self._periods.bit_length() > (self._periods - len(periods)).bit_length()
+        return is_due or len(periods) > 32
 
     def mends(self, periods: Sequence[Period], draws: np.ndarray) -> bool:
         """Whether a route had to be given up, on these data and at or far beyond these draws."""

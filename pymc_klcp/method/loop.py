@@ -27,6 +27,7 @@ def advance(
     if ruling.start is None:
         # (iii) No change: the posterior is the next prior.
         new = update(method, ruling.state, ruling.periods, rng)
+        new = replace(new, regime=new.regime.noting(ruling.verdict.sketch))
     else:
         # (iv) A change: a prior from the old posterior's moments, then Bayes' rule.
         new = transfer(method, ruling, rng)

@@ -8,6 +8,7 @@ import numpy as np
 from ..data.period import Period, PeriodLog
 from ..detection.assessment import ChangeTest, Verdict
 from ..detection.learned import Experience
+from ..detection.screen import Sketch
 from ..posteriors.protocols import LazyGenerator, Posterior
 from .rounding import Rounding, find_rounding, telling_run
 
@@ -30,6 +31,8 @@ class Regime:
     """The periods of the earlier regime that this one takes up again."""
     rounding: Rounding | None = None
     """As last seen, here or in an earlier regime."""
+    sketches: tuple[Sketch, ...] = ()
+    """Of recent periods, for the screen."""
 
     @property
     def age(self) -> int:
@@ -70,7 +73,13 @@ class Regime:
             constants,
             self.inherited,
             self.rounding,
+            self.sketches,
         )
+
+    def noting(self, sketch: Sketch | None) -> "Regime":
+        if sketch is None or sketch.position != self.periods.last(1)[0].position:
+            return self
+        return replace(self, sketches=(*self.sketches, sketch)[1 - self.lookback :])
 
     def recent(self) -> list[Period]:
         """The periods that a window can hold, besides the new one."""
@@ -134,7 +143,7 @@ class Regime:
                 kl = self.posterior.null([period], rng()).observed.kl[0]
                 return Verdict(float(kl), 1.0, inside_window=1)
         verdict = test.assess(
-            self.anchors, periods, self.age, rng, experience, telling_run(self.rounding)
+            self.anchors, periods, self.age, rng, experience, telling_run(self.rounding), self.sketches
         )
         if test.tail == "upper" and not verdict.alarm:
             p_value = self._chance_of_freezing(period) / _FROZEN_SHARE

@@ -165,7 +165,7 @@ class Run:
         with naming(period.label):
             old = self.state or self.first_state()
             new, verdict = advance(self._method, old, period, rng, verdict)
-        verdict = verdict._replace(lessons=())
+        verdict = verdict._replace(lessons=(), sketch=None)
         point = new.changes[-1].point if len(new.changes) > len(old.changes) else None
         record = Record(period, verdict, old.regime.posterior, new.regime.posterior, point)
         self.commit(new, [record])

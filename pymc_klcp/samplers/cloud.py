@@ -41,6 +41,8 @@ class Cloud:
     chains: int = 1
     stats: dict[str, np.ndarray] = field(default_factory=dict)
     problem: str | None = None
+    density: np.ndarray | None = None
+    """At the points, where it is known and likely to be needed."""
 
     @classmethod
     def of(cls, points: np.ndarray, log_mass: float = 0.0) -> "Cloud":
@@ -49,7 +51,8 @@ class Cloud:
     def reweighted(self, increment: np.ndarray) -> "Cloud":
         log_weights = self.log_weights + increment
         gain = log_mean_exp(log_weights)
-        return Cloud(self.points, log_weights - gain, self.log_mass + gain)
+        density = None if self.density is None else self.density + increment
+        return Cloud(self.points, log_weights - gain, self.log_mass + gain, density=density)
 
     def equally_weighted(self, rng: np.random.Generator) -> np.ndarray:
         if not self.log_weights.any():

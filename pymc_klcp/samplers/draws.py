@@ -23,12 +23,14 @@ from ..transfer.prior import RegimePrior
 from . import matching
 from .adopting import moves_away, resized
 from .cloud import Cloud, log_mean_exp
-from .fitting import fit, posterior_target, prior_cloud
+from .coresets import Coreset
+from .fitting import fit, prior_cloud
 from .nuts import cloud_from
 from .refit import regime_model
 from .replicates import replicate_null, scoring_draws
 from .scores import gaussian_null
 from .suspects import suspects_from_draws
+from .terms import posterior_target
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +69,7 @@ class DrawsPosterior:
     cloud: Cloud | None
     """None while flat priors leave the posterior improper."""
     prior_log_mass: float
+    coreset: Coreset | None = None
 
     holds_draws = True
 
@@ -115,11 +118,12 @@ class DrawsPosterior:
         is_checked = engine.verifier.is_due(periods)
         if is_checked and not self.periods:
             engine.verifier.mends(periods, engine.graph.priors.rough_draws)
-        cloud = fit(
+        cloud, coreset = fit(
             engine.graph,
             self.prior,
             self.cloud,
             self.periods,
+            self.coreset,
             periods,
             engine.count,
             engine.is_laplace,
@@ -128,7 +132,7 @@ class DrawsPosterior:
         every = self.periods.plus(periods)
         if is_checked and cloud and engine.verifier.mends(every.last(8), cloud.points):
             return engine.start(self.prior, rng()).absorb(every.all(), rng)
-        return replace(self, periods=every, cloud=cloud)
+        return replace(self, periods=every, cloud=cloud, coreset=coreset)
 
     def adopt(self, idata: Any, periods: Sequence[Period], rng: LazyGenerator) -> "DrawsPosterior":
         graph, space = self.engine.graph, self.engine.graph.space

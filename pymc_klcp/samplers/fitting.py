@@ -1,7 +1,6 @@
 """Choose the route from a prior, or from the last posterior, to the next cloud of draws."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,45 +9,13 @@ from ..data.period import Period, PeriodLog
 from ..errors import ModelError, Unreachable
 from ..evaluation.model_graph import ModelGraph
 from ..transfer.prior import RegimePrior
+from .absorbing import Absorbing
 from .cloud import Cloud
+from .coresets import Coreset
 from .laplace import laplace_cloud, spread_of
 from .smc import Smc
-from .targets import Gradient, Target, Term
-
-_COSTLY_PARAMETERS, _COSTLY_VALUES = 15, 2_000
-
-
-def _prior_term(graph: ModelGraph, prior: RegimePrior) -> Term:
-    density = functools.cache(lambda: graph.priors.log_density(prior))
-    return Term(lambda points: density()(points), lambda: graph.priors.gradient(prior))
-
-
-def _likelihood_term(graph: ModelGraph, periods: Callable[[], Sequence[Period]]) -> Term:
-    # Lazy, since most periods only reweight the draws and never look at the earlier data.
-    blocks = functools.cache(lambda: graph.blocks(periods()))
-
-    def value(points: np.ndarray) -> np.ndarray:
-        return sum((block.log_likelihood(points) for block in blocks()), np.zeros(len(points)))
-
-    def gradient(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        density, slope = np.zeros(len(points)), np.zeros(points.shape)
-        for block in blocks():
-            part, part_slope = block.gradient(points)
-            density, slope = density + part, slope + part_slope
-        return density, slope
-
-    def compiled() -> Gradient | None:
-        return gradient if graph.likelihood.gradient else None
-
-    return Term(value, compiled)
-
-
-def likelihood_target(graph: ModelGraph, periods: Sequence[Period]) -> Target:
-    return Target([_likelihood_term(graph, lambda: periods)])
-
-
-def posterior_target(graph: ModelGraph, prior: RegimePrior, periods: Sequence[Period]) -> Target:
-    return Target([_prior_term(graph, prior), _likelihood_term(graph, lambda: periods)])
+from .targets import Target
+from .terms import posterior_target, prior_term
 
 
 @np.errstate(all="ignore")
@@ -59,7 +26,7 @@ def prior_cloud(
     prior_graph = graph.priors.graph(prior)
     if not prior_graph.is_proper:
         return None
-    target = Target([_prior_term(graph, prior)])
+    target = Target([prior_term(graph, prior)])
     points, is_exact = prior_graph.draw(prior, count, rng)
     valid = np.isfinite(points).all(axis=1) & np.isfinite(target(np.nan_to_num(points)))
     if is_exact and valid.any() and (valid.all() or not prior.replaced or valid.mean() > 0.2):
@@ -83,37 +50,40 @@ def fit(
     prior: RegimePrior,
     cloud: Cloud | None,
     earlier: PeriodLog,
+    coreset: Coreset | None,
     periods: Sequence[Period],
     count: int,
     is_laplace: bool,
     rng: np.random.Generator,
-) -> Cloud | None:
-    """The cloud after `periods`, or None while the posterior is improper."""
-    old = [_prior_term(graph, prior), _likelihood_term(graph, earlier.all)]
-    new = [_likelihood_term(graph, lambda: periods)]
-    whole = Target(old + new)
+) -> tuple[Cloud | None, Coreset | None]:
+    """The cloud after `periods`, or None while the posterior is improper; and the next coreset."""
     own = len(cloud.points) if cloud else count
-    smc = Smc(graph.space.discrete, own, rng, is_trial=own < count / 2)
+    smc = Smc(graph.space.discrete, own, rng, is_trial=own < count)
     if cloud is None:
-        values = sum(period.size for period in [*earlier.all(), *periods])
-        flat = [p for p in graph.space.parameters.values() if p.is_flat]
-        if values < 2 + sum(p.columns.stop - p.columns.start for p in flat):
-            return None
-        hints, _ = graph.priors.graph(prior).draw(prior, count, rng)
-        return smc.from_peak(whole, hints[whole(hints).argmax()], spread_of(hints))
-    result = laplace_cloud(whole, cloud, rng) if is_laplace else None
-    if result is None:
-        is_costly = (
-            graph.space.size >= _COSTLY_PARAMETERS
-            or sum(period.size for period in periods) >= _COSTLY_VALUES
-        )
-        result = smc.advance(cloud, old, new, is_costly)
-        if result and is_laplace:
-            problem = "the posterior has no peak for a Laplace approximation. Use sampler='smc'."
-            result = replace(result, problem=problem)
+        return _first_proper(graph, prior, [*earlier.all(), *periods], smc), None
+    if is_laplace:
+        whole = posterior_target(graph, prior, [*earlier.all(), *periods])
+        if result := laplace_cloud(whole, cloud, rng):
+            return _with_floor_noted(graph, result), None
+    absorbing = Absorbing(graph, smc, prior_term(graph, prior), earlier, coreset)
+    result = absorbing.advance(cloud, periods)
     if result is None:
         raise Unreachable.of_prior()
-    return _with_floor_noted(graph, result)
+    if is_laplace:
+        problem = "the posterior has no peak for a Laplace approximation. Use sampler='smc'."
+        result = replace(result, problem=problem)
+    return _with_floor_noted(graph, result), absorbing.coreset
+
+
+def _first_proper(
+    graph: ModelGraph, prior: RegimePrior, periods: Sequence[Period], smc: Smc
+) -> Cloud | None:
+    flat = [p.columns for p in graph.space.parameters.values() if p.is_flat]
+    if sum(period.size for period in periods) < 2 + sum(each.stop - each.start for each in flat):
+        return None
+    whole = posterior_target(graph, prior, periods)
+    hints, _ = graph.priors.graph(prior).draw(prior, smc.count, smc.rng)
+    return smc.from_peak(whole, hints[whole(hints).argmax()], spread_of(hints))
 
 
 def _with_floor_noted(graph: ModelGraph, cloud: Cloud) -> Cloud:

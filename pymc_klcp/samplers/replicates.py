@@ -1,14 +1,17 @@
 """The posterior-predictive null of a window, from draws."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..data.period import Period
 from ..detection.null import Null
+from ..detection.screen import Sketch
 from ..detection.statistic import Scores, joined_scores, score
 from ..evaluation.blocks import chunks
 from ..evaluation.model_graph import ModelGraph
+from ..evaluation.threads import each_of
 from .cloud import Cloud, normalised
 
 _KEPT_ENTRIES = 2**23
@@ -27,35 +30,54 @@ def replicate_null(
     # A replicate fits the draw that generated it far too well, so the two sets stay apart.
     # Copies of a resampled draw are neighbours, so halves keep those apart too.
     alive = np.flatnonzero(cloud.log_weights > -600)
-    scoring, generating = alive[: len(alive) // 2], alive[len(alive) // 2 :]
-    if len(periods) > 1:
-        wanted = min(scoring_draws(graph.space.size, len(cloud.points)), len(scoring))
-        scoring = scoring[np.arange(wanted) * len(scoring) // wanted]
+    half, generating = alive[: len(alive) // 2], alive[len(alive) // 2 :]
+    scoring, is_single = half, len(periods) == 1
+    if not (is_single and graph.likelihood.kernels):
+        wanted = min(scoring_draws(graph.space.size, len(cloud.points)), len(half))
+        scoring = half[np.arange(wanted) * len(half) // wanted]
     points, weights = cloud.points[scoring], normalised(cloud.log_weights[scoring])
     edges = np.cumsum(normalised(cloud.log_weights[generating]))
     blocks = graph.blocks(periods)
-    sizes = [block.size for block in blocks]
     # Scorers hold a few numbers for each draw and value, so large windows rebuild them.
-    kept = [b.scorer(points) for b in blocks] if sum(sizes) * len(points) <= _KEPT_ENTRIES else None
+    is_small = sum(block.size for block in blocks) * len(points) <= _KEPT_ENTRIES
+    kept = [block.scorer(points) for block in blocks] if is_small else None
+    if kept:
+        observed = [own(block.observed)[0] for own, block in zip(kept, blocks, strict=True)]
+    else:
+        observed = each_of(lambda block: block.log_likelihood(points), blocks)
+    tables = [functools.reduce(np.add, observed)[None]]
+    scores = [score(tables[0], weights)]
 
-    def log_likelihood(sources: np.ndarray | None) -> np.ndarray:
-        total = np.zeros((1 if sources is None else len(sources), len(points)))
-        for at, block in enumerate(blocks):
+    def replicated(sources: np.ndarray) -> np.ndarray:
+        generators = rng.spawn(len(blocks)) if len(blocks) > 1 else [rng]
+
+        def of_block(at: int) -> np.ndarray:
+            block, own = blocks[at], generators[at]
             scorer = kept[at] if kept else block.scorer(points)
-            if sources is None:
-                total += scorer(block.observed)
-                continue
-            for part in chunks(len(sources), block.size, _VALUES_AT_ONCE):
-                total[part] += scorer(block.simulate(sources[part], rng))
-        return total
+            parts = chunks(len(sources), block.size, _VALUES_AT_ONCE)
+            return np.concatenate([scorer(block.simulate(sources[part], own)) for part in parts])
+
+        return functools.reduce(np.add, each_of(of_block, range(len(blocks))))
 
     def simulate(count: int) -> Scores:
         chosen = np.searchsorted(edges, rng.uniform(size=count) * edges[-1])
-        sources = cloud.points[generating[chosen]]
-        parts = [
-            score(log_likelihood(sources[part]), weights)
-            for part in chunks(count, len(points), _SCORES_AT_ONCE)
-        ]
+        sources, parts = cloud.points[generating[chosen]], []
+        for part in chunks(count, len(points), _SCORES_AT_ONCE):
+            table = replicated(sources[part])
+            parts.append(score(table, weights))
+            if is_single and len(tables) == 1:
+                tables.append(table)
+                scores.append(parts[0])
         return joined_scores(parts)
 
-    return Null(score(log_likelihood(None), weights), simulate)
+    def sketch() -> tuple[Sketch, np.ndarray] | None:
+        densities = np.concatenate([each.log_predictive for each in scores])
+        return Sketch.of(periods[0].position, points, weights, np.vstack(tables), densities)
+
+    def reported() -> float:
+        if len(scoring) == len(half):
+            return float(scores[0].kl[0])
+        table = sum(block.log_likelihood(cloud.points[half]) for block in blocks)
+        return float(score(np.reshape(table, (1, -1)), normalised(cloud.log_weights[half])).kl[0])
+
+    return Null(scores[0], simulate, sketch=sketch, finer=reported)

@@ -1,17 +1,20 @@
 """Carry the draws forward: reweight, temper, resample, move (Chopin, 2002)."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .cloud import Cloud, effective_size, resample
+from .cloud import Cloud, effective_size, normalised, resample
 from .laplace import approximate, spread_of
-from .moves import rejuvenate
-from .targets import StudentProposal, Target, Term
+from .moves import MOST_FOR_INDEPENDENCE, rejuvenate
+from .targets import Path, StudentProposal, Target, Term
+from .transport import Transport
 
 _KEEP = 0.7  # weights are carried on while this share of the draws is effective
+_CARRY = 0.55  # or this share, where the draws move along with them
+_LOST, _MOST_LOST = 6.0, 0.02  # nats, and the share of the weight that may fall by so many
 _TEMPER = 0.5
+FROM_A_PEAK = 0.03  # the share of a proposal's draws that must be effective
 _MOST_STEPS = 100
 NOT_CONVERGED = (
     "the sampler did not converge, so the posterior may be wrong. Raise draws, reparameterise "
@@ -26,25 +29,28 @@ class Smc:
     rng: np.random.Generator
     is_trial: bool = False
     """Only the evidence is wanted, so the last moves need be no more thorough than the others."""
+    is_routine: bool = True
+    """Whether the draws come well mixed, so that after one step they need only be told apart."""
 
-    def advance(
-        self, cloud: Cloud, old: Sequence[Term], new: Sequence[Term], is_costly: bool
-    ) -> Cloud | None:
-        """From the density `old` to `old` times `new`. None if no draw can reach it."""
-        increment = Target(new)(cloud.points)
+    def advance(self, cloud: Cloud, path: Path, is_costly: bool) -> Cloud | None:
+        """From one end of the path to the other. None if no draw can reach it."""
+        increment = path.increment(cloud.points)
         useful = effective_size(cloud.log_weights + increment) / self.count
-        if useful >= _KEEP:
+        if useful >= (_KEEP if cloud.density is None else _CARRY):
             return cloud.reweighted(increment)
-        whole = Target([*old, *new])
-        if is_costly and useful < 0.05 and (jumped := self._jump(cloud, increment, whole)):
-            return jumped
-        tempered = self._temper(cloud, increment, old, [], new)
+        whole = path.at(1.0)
+        tempered = self._temper(cloud, increment, path, may_jump=is_costly and useful < 0.05)
         if tempered is None or tempered.problem:
             return self.from_scratch(whole, (tempered or cloud).points) or tempered
         return tempered
 
     def _jump(self, cloud: Cloud, increment: np.ndarray, whole: Target) -> Cloud | None:
-        """Skip a long tempering path if distant starts find one nearly Gaussian peak."""
+        """Skip a long tempering path."""
+        peak = self.only_peak(cloud, increment, whole)
+        return self.bridge(peak, whole, FROM_A_PEAK) if peak else None
+
+    def only_peak(self, cloud: Cloud, increment: np.ndarray, whole: Target) -> StudentProposal | None:
+        """The one that distant starts all find, if they do."""
         if self.discrete.any() or not whole.has_gradient:
             return None
         alive = np.flatnonzero(np.isfinite(cloud.log_weights + increment))
@@ -60,7 +66,7 @@ class Smc:
             ):
                 return None
             peaks.append(peak)
-        return self.bridge(peaks[0], whole, least_useful=0.03)
+        return peaks[0]
 
     @property
     def _freedom(self) -> float:
@@ -77,7 +83,7 @@ class Smc:
         increment = target(points) - proposal(points)
         if effective_size(increment) < least_useful * self.count:
             return None
-        return self._temper(Cloud.of(points), increment, [], [start], target.terms)
+        return self._temper(Cloud.of(points), increment, Path([], [start], target.terms))
 
     def from_peak(self, target: Target, point: np.ndarray, scale: np.ndarray) -> Cloud | None:
         peak = None if self.discrete.any() else approximate(target, point, scale, self._freedom)
@@ -103,37 +109,62 @@ class Smc:
         return self.bridge(StudentProposal(np.median(points, axis=0), np.diag(scale), 5), target)
 
     def _temper(
-        self,
-        cloud: Cloud,
-        increment: np.ndarray,
-        shared: Sequence[Term],
-        start: Sequence[Term],
-        end: Sequence[Term],
+        self, cloud: Cloud, increment: np.ndarray, path: Path, may_jump: bool = False
     ) -> Cloud | None:
-        reached = 0.0
-        for _ in range(_MOST_STEPS):
+        reached, is_large = 0.0, len(self.discrete) > MOST_FOR_INDEPENDENCE
+        for stage in range(_MOST_STEPS):
             alive = np.where(np.isfinite(increment), cloud.log_weights, -np.inf)
             if effective_size(alive) < min(10, self.count / 10):
-                return None
+                return self._jump(cloud, increment, path.at(1.0)) if may_jump else None
             step = _largest_step(alive, np.where(np.isfinite(increment), increment, 0), 1 - reached)
+            carried = self._carry(cloud, increment, path, reached, step) if is_large else None
+            step, following = carried or (step, cloud.reweighted(step * increment))
             is_final = step == 1 - reached
-            reached = 1.0 if is_final else reached + step
-            cloud = cloud.reweighted(step * increment)
-            target = Target(
-                [
-                    *shared,
-                    *[term._replace(weight=1 - reached) for term in start],
-                    *[term._replace(weight=reached) for term in end],
-                ]
-            )
-            points = cloud.points[resample(cloud.log_weights, self.rng)]
-            is_thorough = is_final and not self.is_trial
-            points, has_mixed = rejuvenate(points, target, self.discrete, is_thorough, self.rng)
-            cloud = Cloud.of(points, cloud.log_mass)
+            if may_jump and not is_final and (jumped := self._jump(cloud, increment, path.at(1.0))):
+                return jumped
+            cloud, reached, may_jump = following, 1.0 if is_final else reached + step, False
+            is_routine = self.is_routine and is_large and not stage and bool(path.shared)
+            is_thorough = is_final and not self.is_trial and not is_routine
+            if is_thorough or not carried or effective_size(cloud.log_weights) < _CARRY * self.count:
+                cloud = self._moved(cloud, path.at(reached), is_thorough)
             if is_final:
-                return cloud if has_mixed else replace(cloud, problem=NOT_CONVERGED)
-            increment = Target(end)(points) - Target(start)(points)
+                return cloud
+            increment = path.increment(cloud.points)
         return replace(cloud, problem=NOT_CONVERGED)
+
+    def _moved(self, cloud: Cloud, target: Target, is_thorough: bool) -> Cloud:
+        points = cloud.points[resample(cloud.log_weights, self.rng)]
+        points, has_mixed = rejuvenate(points, target, self.discrete, is_thorough, self.rng)
+        moved = Cloud.of(points, cloud.log_mass)
+        return moved if has_mixed else replace(moved, problem=NOT_CONVERGED)
+
+    def _carry(
+        self, cloud: Cloud, increment: np.ndarray, path: Path, reached: float, plain: float
+    ) -> tuple[float, Cloud] | None:
+        """A step of at least `plain` with the draws moved along, if that serves better."""
+        here, remaining = path.at(reached), 1 - reached
+        if self.discrete.any() or self.count < 3 * len(self.discrete):
+            return None
+        if not (here.has_gradient and path.at(1.0).has_gradient and np.isfinite(increment).all()):
+            return None
+        weights, before = normalised(cloud.log_weights), effective_size(cloud.log_weights)
+        density = here(cloud.points) if cloud.density is None else cloud.density
+        some = resample(cloud.log_weights, self.rng)
+        some = cloud.points[some[:: max(self.count // max(4 * len(self.discrete), 200), 1)]]
+        transport = Transport.fitted(some, here.gradient(some)[1], path.slopes(some))
+        if transport is None or not np.isfinite(density).all():
+            return None
+        for step in [remaining, *[k * plain for k in (16, 4, 2) if k * plain < 0.8 * remaining]]:
+            points, jacobian = transport.by(step, cloud.points)
+            following = path.at(reached + step)(points)
+            gains = following + jacobian - density
+            gains = np.where(np.isnan(gains), -np.inf, gains)
+            wanted = max(_TEMPER * before, effective_size(cloud.log_weights + step * increment))
+            # A map that suits one mode can throw the draws of a small one far off.
+            lost = weights[gains < np.median(gains) - _LOST].sum()
+            if effective_size(cloud.log_weights + gains) > wanted and lost < _MOST_LOST:
+                return step, replace(cloud.reweighted(gains), points=points, density=following)
+        return None
 
 
 def _largest_step(log_weights: np.ndarray, increment: np.ndarray, remaining: float) -> float:

@@ -8,9 +8,9 @@ import numpy as np
 from ..data.period import Period
 from ..evaluation.model_graph import ModelGraph
 from ..transfer.culprits import Lineup, Parabola, Parts, Suspect
-from .fitting import likelihood_target
 from .keeping import Normal, jump_directions
 from .laplace import slopes_at
+from .terms import likelihood_target
 
 _STEP = 1e-3
 _REACHES = np.outer(3.0 ** np.arange(14), [-1, 1]).ravel()  # in posterior standard deviations

@@ -27,7 +27,9 @@ class Target:
         total = np.zeros(len(points))
         for term in self.terms:
             alive = total > -np.inf
-            if alive.any():
+            if alive.all():
+                total += term.weight * term.value(points)
+            elif alive.any():
                 total[alive] += term.weight * term.value(points[alive])
         return total
 
@@ -38,13 +40,34 @@ class Target:
         return None not in self._gradients
 
     def gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        assert self.has_gradient and self._gradients
+        assert self.has_gradient and self._gradients is not None
         total, slope = np.zeros(len(points)), np.zeros(points.shape)
         for term, gradient in zip(self.terms, self._gradients, strict=True):
             value, part = gradient(points)  # type: ignore[misc]
             total += term.weight * value
             slope += term.weight * part
         return total, np.where(np.isfinite(slope), slope, 0.0)
+
+
+class Path(NamedTuple):
+    """The densities on the way from `shared` times `start` to `shared` times `end`."""
+
+    shared: Sequence[Term]
+    start: Sequence[Term]
+    end: Sequence[Term]
+
+    def at(self, share: float) -> Target:
+        start = [term._replace(weight=1 - share) for term in self.start]
+        return Target([*self.shared, *start, *[term._replace(weight=share) for term in self.end]])
+
+    def increment(self, points: np.ndarray) -> np.ndarray:
+        gains = Target(self.end)(points) - Target(self.start)(points)
+        return np.where(gains < np.inf, gains, -np.inf)
+
+    def slopes(self, points: np.ndarray) -> np.ndarray:
+        """Of the increment."""
+        start = [term._replace(weight=-1.0) for term in self.start]
+        return Target([*start, *self.end]).gradient(points)[1]
 
 
 def covariance_root(points: np.ndarray) -> np.ndarray:

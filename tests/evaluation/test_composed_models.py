@@ -14,7 +14,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from pymc.distributions.transforms import ordered
 
-from pymc_klcp.samplers.fitting import posterior_target
+from pymc_klcp.samplers.terms import posterior_target
 from pymc_klcp.transfer.prior import RegimePrior
 
 from ..helpers import monitor_of

@@ -10,6 +10,8 @@ from pytensor.graph.basic import Apply
 from ..._compat import index_of
 from .looping import batch_shape, core_ndims, core_shape, loop_over_batch
 
+_FEW_PLACES = 32
+
 
 def _positions(
     node: Apply, shape: tuple[int, ...], values: Sequence[Any], ndims: Sequence[int]
@@ -61,7 +63,7 @@ def _read(node: Apply) -> Callable[..., Any]:
             return one_by_one(array, *values)
         flat = np.reshape(array, (*batch, math.prod(shape)))
         if positions.ndim == out_ndim or not batch:
-            return flat[..., positions]
+            return np.take(flat, positions, axis=-1)  # indexing would give a slow layout
         rows = np.arange(math.prod(batch)).reshape(batch + (1,) * out_ndim)
         return flat.reshape(-1, flat.shape[-1])[rows, positions]
 
@@ -83,6 +85,12 @@ def _write(node: Apply) -> Callable[..., Any]:
         batch = np.broadcast_shapes(batch_shape(array, ndim), new_batch, index_batch)
         padding = (1,) * (len(target) - new_ndim)
         new = np.reshape(new, new_batch + padding + core_shape(new, new_ndim))
+        if not replaces and not index_batch and 64 <= math.prod(new_batch) and size <= _FEW_PLACES:
+            # Sums into few places, as in the gradient of a group's effect, are one product.
+            flat = np.broadcast_to(new, new_batch + target).reshape(math.prod(new_batch), -1)
+            sums = flat @ (positions.reshape(-1, 1) == np.arange(size)).astype(flat.dtype)
+            if flat.dtype.kind == "f" and np.isfinite(sums).all():
+                return array + sums.reshape(new_batch + shape)
         offsets = size * np.arange(math.prod(batch)).reshape(batch + (1,) * len(target))
         flat_positions = (offsets + positions).ravel()
         flat_new = np.broadcast_to(new, batch + target).ravel()

@@ -9,6 +9,7 @@ from pytensor.tensor.blockwise import Blockwise
 from scipy import special
 
 Rule = Callable[..., Any]
+_SMALL_MATRIX = 6
 
 
 def _matmul(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -62,8 +63,23 @@ def _solver(op: Any, invert: Rule) -> Rule:
 def _solve_triangular(op: Any, node: Apply) -> Rule | None:
     if op.unit_diagonal:
         return None
-    triangle, invert = np.tril if op.lower else np.triu, _or_nan(np.linalg.inv)
-    return _solver(op, lambda matrix: invert(triangle(matrix)))
+    if op.lower:
+        return _solver(op, _inverse_of_lower)
+    return _solver(op, lambda matrix: _inverse_of_lower(matrix.swapaxes(-1, -2)).swapaxes(-1, -2))
+
+
+def _inverse_of_lower(matrix: np.ndarray) -> np.ndarray:
+    size = matrix.shape[-1]
+    if size > _SMALL_MATRIX:
+        return _or_nan(np.linalg.inv)(np.tril(matrix))
+    # LAPACK's overhead for each matrix is far more than the arithmetic.
+    inverse = np.zeros(matrix.shape)
+    for row in range(size):
+        inverse[..., row, row] = scale = 1 / matrix[..., row, row]
+        for column in range(row):
+            terms = (matrix[..., row, at] * inverse[..., at, column] for at in range(column, row))
+            inverse[..., row, column] = -scale * sum(terms)
+    return inverse
 
 
 def _along_axis(function: Rule) -> Callable[[Any, Apply], Rule | None]:

@@ -70,11 +70,11 @@ class Program:
 
         for node in toposort(outputs, blockers=list(slots)):
             reads = [slot_of(variable) for variable in node.inputs]
-            if isinstance(node.op, OpFromGraph):
+            rule = lower(node)
+            if rule is None and isinstance(node.op, OpFromGraph):
                 inner = dict(zip(node.op.inner_inputs, reads, strict=True))
                 writes = self._add_graph(node.op.inner_outputs, inner)
             else:
-                rule = lower(node)
                 rule = with_zero_winning(node, rule) if self._zero_wins else rule
                 writes = [self._new_slot() for _ in node.outputs]
                 self._calls.append(

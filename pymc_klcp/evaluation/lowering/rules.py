@@ -1,7 +1,6 @@
 """How each common PyTensor operation runs on arrays with extra leading axes."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,9 +16,10 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from ... import _compat
 from .elementwise import lower_elementwise
+from .generators import lower_random, lower_truncated
 from .indexing import INDEXING
 from .linalg import MATRIX_RULES
-from .looping import Randomness, batch_shape, core_ndims, core_shape, loop_over_batch
+from .looping import batch_shape, core_ndims, core_shape
 
 Rule = Callable[..., Any]
 
@@ -32,6 +32,8 @@ def lower(node: Apply) -> Rule | None:
         return op.perform_batched
     if name == "IfElse":  # its module has moved
         return _choose(op, node)
+    if name == "TruncatedRV":
+        return lower_truncated(node)
     if name in MATRIX_RULES:
         return MATRIX_RULES[name](op, node)
     if name in INDEXING and op is node.op:
@@ -96,6 +98,7 @@ def _dimshuffle(op: DimShuffle, node: Apply) -> Rule:
     return (lambda value: np.asarray(value)[index]) if order == sorted(order) else shuffle
 
 
+_SHORT_AXIS = 8
 _REDUCTIONS = {
     "add": np.add,
     "mul": np.multiply,
@@ -113,7 +116,22 @@ def _reduce(op: CAReduce, node: Apply) -> Rule | None:
     function = _REDUCTIONS.get(type(op.scalar_op).__name__.lower())
     ndim = node.inputs[0].type.ndim
     axes = tuple(axis % ndim - ndim for axis in (range(ndim) if op.axis is None else op.axis))
-    return function and (lambda value: function.reduce(value, axis=axes))
+    if function is None:
+        return None
+
+    def reduce(value: Any) -> Any:
+        value = np.asarray(value)
+        if axes == (-1,) and value.size > 1000 and value.dtype == float:
+            # NumPy is slow along a short last axis, such as that of a mixture's components.
+            if function is np.add:
+                return (value.reshape(-1, value.shape[-1]) @ np.ones(value.shape[-1])).reshape(
+                    value.shape[:-1]
+                )
+            if value.shape[-1] <= _SHORT_AXIS and function in (np.maximum, np.minimum):
+                return functools.reduce(function, np.moveaxis(value, -1, 0))
+        return function.reduce(value, axis=axes)
+
+    return reduce
 
 
 @_lower.register
@@ -202,47 +220,4 @@ def _diagonal(op: basic.ExtractDiag, node: Apply) -> Rule:
     return lambda value: np.diagonal(value, op.offset, op.axis1 - ndim, op.axis2 - ndim)
 
 
-@_lower.register
-def _random(op: RandomVariable, node: Apply) -> Rule:
-    ndims, one_by_one = core_ndims(node.inputs[2:]), loop_over_batch(node)
-    support = node.outputs[1].type.ndim
-    generate: Rule = _student_t if type(op).__name__ == "StudentTRV" else op.rng_fn
-
-    def draw(randomness: Randomness | None, size: Any, *parameters: Any) -> Any:
-        # Without a generator the variable is in the graph only for its shape.
-        randomness = randomness or Randomness(np.random.default_rng())
-        pairs = list(zip(parameters, ndims, strict=True))
-        if size is None:
-            own = [
-                core_shape(value, ndim)[: ndim - used]
-                for (value, ndim), used in zip(pairs, op.ndims_params, strict=True)
-            ]
-        batch = np.broadcast_shapes(randomness.batch, *[batch_shape(*pair) for pair in pairs])
-        full = (*batch, *map(int, np.broadcast_shapes(*own) if size is None else size))
-        try:
-            values = np.asarray(generate(randomness.rng, *_tamed(op, parameters), full))
-            if values.shape[: len(full)] == full and values.ndim == len(batch) + support:
-                return randomness, values
-        except (ValueError, TypeError, IndexError):
-            pass  # a user's own generator may not broadcast; the loop reports real faults
-        return one_by_one(randomness, size, *parameters)
-
-    return draw
-
-
-def _student_t(rng: np.random.Generator, nu: Any, mu: Any, sigma: Any, size: tuple) -> np.ndarray:
-    """Bailey's (1994) polar method, which is exact and far faster than NumPy's."""
-    radius = np.sqrt(nu * np.expm1(rng.standard_exponential(size) * (2 / nu)))
-    return mu + sigma * radius * np.cos(np.float32(np.pi) * rng.random(size, np.float32))
-
-
-def _tamed(op: RandomVariable, parameters: tuple) -> tuple:
-    """Keep the far tail of a wide prior within what NumPy's generators accept."""
-    if op.name == "poisson":
-        return (np.minimum(parameters[0], 1e18),)
-    if op.name == "negative_binomial":
-        n, p = parameters
-        return np.maximum(n, 1e-300), np.clip(
-            p, 1e-17 * (n + 10 * np.sqrt(n)), math.nextafter(1, 0)
-        )
-    return parameters
+_lower.register(RandomVariable, lower_random)

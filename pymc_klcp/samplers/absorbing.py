@@ -1,0 +1,157 @@
+"""Bayes' rule for draws, with coresets in place of many rows wherever they prove right."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..data.period import Period, PeriodLog
+from ..evaluation.blocks import Block
+from ..evaluation.model_graph import ModelGraph
+from .cloud import Cloud, resample
+from .coresets import Coreset, Rows, agrees, compressed
+from .smc import FROM_A_PEAK, Smc
+from .targets import Path, Target, Term
+from .terms import exact_term, likelihood_term
+
+_COSTLY_PARAMETERS, _COSTLY_VALUES = 15, 2_000
+_FEW_ROWS, _ROWS_A_PARAMETER = 128, 8
+_GROWTH = 4
+_STAGE = 6  # times as many rows as the stage before
+
+
+@dataclass
+class Absorbing:
+    """One update. `coreset` is that of the earlier periods at first, and the latest after it."""
+
+    graph: ModelGraph
+    smc: Smc
+    prior: Term
+    earlier: PeriodLog
+    coreset: Coreset | None
+    _newest: Coreset | None = None
+
+    @functools.cached_property
+    def _few(self) -> int:
+        """So few rows are cheaper to use than to compress."""
+        few = max(_FEW_ROWS, _ROWS_A_PARAMETER * self.graph.space.size)
+        return few * (_GROWTH if self.smc.is_trial else 1)
+
+    def advance(self, cloud: Cloud, periods: Sequence[Period]) -> Cloud | None:
+        stand_ins: list[Coreset] = []
+
+        def past() -> tuple[list[Block], float]:
+            coreset = self.coreset = self._renewed(cloud)
+            if coreset is None or coreset.rows is None:
+                return self.graph.blocks(self.earlier.all()), 0.0
+            stand_ins.append(coreset)
+            since = self.earlier.last(len(self.earlier) - coreset.periods)
+            return coreset.rows.blocks(self.graph) + self.graph.blocks(since), coreset.rows.offset
+
+        result = self._taking(cloud, likelihood_term(self.graph, past), periods)
+        if stand_ins and not (result and self._holds(stand_ins[0], result)):
+            # The posterior has left the range for which the coreset was made.
+            self.coreset = None
+            result = self._taking(cloud, exact_term(self.graph, self.earlier.all()), periods)
+        if result and self._newest:
+            self.coreset = self._with_newest(self._newest, result)
+        return result
+
+    def _with_newest(self, newest: Coreset, cloud: Cloud) -> Coreset | None:
+        old, count = self.coreset, len(self.earlier)
+        if not count:
+            return newest
+        if not (old and old.rows and newest.rows and old.periods == count):
+            return old
+        rows = Rows.joined(self.graph, [old.rows, newest.rows])
+        if rows and len(rows) > max(self._few, _GROWTH * len(newest.rows)):
+            draws, expected = self._draws(cloud), len(newest.rows)
+            rows = compressed(self.graph, rows, draws, self.smc.rng, expected) or rows
+        return Coreset(count + newest.periods, rows) if rows else old
+
+    def _holds(self, coreset: Coreset, cloud: Cloud) -> bool:
+        assert coreset.rows is not None
+        exact = self.graph.blocks(self.earlier.all()[: coreset.periods])
+        return agrees(self.graph, coreset.rows, exact, self._draws(cloud))
+
+    def _draws(self, cloud: Cloud) -> np.ndarray:
+        return cloud.points[resample(cloud.log_weights, self.smc.rng)]
+
+    def _renewed(self, cloud: Cloud) -> Coreset | None:
+        """With the periods since folded in, once they outnumber it by enough to repay that."""
+        graph, old, count = self.graph, self.coreset, len(self.earlier)
+        if not count or (old and old.rows is None and count < _GROWTH * old.periods):
+            return old
+        kept = [old.rows] if old and old.rows else []
+        since = self.earlier.last(count - old.periods if old and kept else count)
+        size = sum(map(len, kept))
+        if sum(period.size for period in since) < max(self._few, (_GROWTH - 1) * size):
+            return old
+        rows = Rows.of(graph, [period.data for period in since])
+        rows = rows and Rows.joined(graph, [*kept, rows])
+        fewer = rows and compressed(graph, rows, self._draws(cloud), self.smc.rng, size)
+        return Coreset(count, fewer or None)
+
+    def _taking(self, cloud: Cloud, past: Term, periods: Sequence[Period]) -> Cloud | None:
+        graph, shared = self.graph, [self.prior, past]
+        values = sum(period.size for period in periods)
+        is_large = values >= _GROWTH * self._few or (values >= 2 * self._few and not self.earlier)
+        rows = Rows.of(graph, [period.data for period in periods]) if is_large else None
+        self._newest = None
+        if rows and (staged := self._in_stages(cloud, shared, rows)):
+            self._newest = Coreset(len(periods), staged[1])
+            return staged[0]
+        is_costly = graph.space.size >= _COSTLY_PARAMETERS or values >= _COSTLY_VALUES
+        return self.smc.advance(cloud, Path(shared, [], [exact_term(graph, periods)]), is_costly)
+
+    def _from_a_peak(
+        self, cloud: Cloud, shared: list[Term], rows: Rows
+    ) -> tuple[Cloud, Rows | None] | None:
+        graph, smc, exact = self.graph, self.smc, _term_of(self.graph, rows)
+        starts = Cloud.of(self._draws(cloud)[:: smc.count // 100 + 1])
+        peak = smc.only_peak(starts, Target([exact])(starts.points), Target([*shared, exact]))
+        if peak is None:
+            return None
+        fewer = compressed(graph, rows, peak.draw(smc.count, smc.rng), smc.rng)
+        found = smc.bridge(peak, Target([*shared, _term_of(graph, fewer or rows)]), FROM_A_PEAK)
+        if found is None or found.problem:
+            return None
+        is_right = fewer is None or agrees(graph, fewer, rows.blocks(graph), found.points)
+        return (found, fewer) if is_right else None
+
+    def _in_stages(
+        self, cloud: Cloud, shared: list[Term], rows: Rows
+    ) -> tuple[Cloud, Rows | None] | None:
+        """Ever larger samples of the rows, each compressed around the posterior of the last."""
+        graph, rng, sizes = self.graph, self.smc.rng, [len(rows)]
+        is_vague = sum(period.size for period in self.earlier.last(_STAGE)) * _STAGE < len(rows)
+        if is_vague and (found := self._from_a_peak(cloud, shared, rows)):
+            return found
+        while is_vague and sizes[0] > self._few:
+            sizes.insert(0, max(sizes[0] // _STAGE, self._few // 2))
+        order, start, expected, may_compress = rng.permutation(len(rows)), list[Term](), 0, True
+        # If the coreset of all rows fails at its own posterior, make another; then use the rows.
+        for size in [*sizes, len(rows), 0]:
+            sample = rows if size in (0, len(rows)) else rows.taken(graph, np.sort(order[:size]))
+            fewer = None
+            if may_compress and size > max(self._few, 2 * expected):
+                fewer = compressed(graph, sample, self._draws(cloud), rng, expected)
+                may_compress = fewer is not None or size < _STAGE * self._few
+                expected = len(fewer or ())
+            end = [_term_of(graph, fewer or sample)]
+            smc = replace(self.smc, is_trial=self.smc.is_trial or sample is not rows)
+            smc = replace(smc, is_routine=not is_vague)
+            following = smc.advance(cloud, Path(shared, start, end), is_costly=not start)
+            if following is None:
+                return None
+            cloud, start = following, end
+            if sample is rows and (
+                fewer is None or agrees(graph, fewer, rows.blocks(graph), self._draws(cloud))
+            ):
+                break
+        return cloud, fewer
+
+
+def _term_of(graph: ModelGraph, rows: Rows) -> Term:
+    return likelihood_term(graph, lambda: (rows.blocks(graph), rows.offset))
