@@ -26,6 +26,7 @@ from ..results.history import Digest, Record
 from ..samplers.cloud import Cloud
 from ..samplers.coresets import Coreset, Rows
 from ..samplers.draws import DrawsPosterior
+from ..samplers.shears import Shear
 from ..transfer.maps import Cause, MomentMatch, Restart
 from ..transfer.prior import Prior, RegimePrior
 from . import user_values
@@ -56,6 +57,7 @@ CLASSES: dict[str, Any] = {
     "restart": Restart,
     "rounding": Rounding,
     "rows": Rows,
+    "shear": Shear,
     "sketch": Sketch,
     "state": State,
     "verdict": Verdict,

@@ -15,7 +15,7 @@ Values = dict[str, np.ndarray]
 """Each observed variable as (replicates, periods, rows, ...)."""
 
 _CACHE_SIZED = 2**16
-_TABLE_ERROR = 0.02  # as a share of the log-likelihood's standard deviation over the draws
+_TABLE_ERROR = 0.06  # as a share of the spread among replicates
 
 
 def chunks(length: int, width: float, budget: int) -> Iterator[slice]:
@@ -120,12 +120,12 @@ class Block:
         return self._likelihood.total.bind(self._inputs)
 
     def _score_by_tables(self, points: np.ndarray, values: Values) -> np.ndarray:
-        """Where that is quicker, and two replicates that are also scored directly bear it out."""
+        """Where that is quicker, and three replicates that are also scored directly bear it out."""
         outcomes, count = self._likelihood.outcomes, len(next(iter(values.values())))
         is_plain = not self._likelihood.feeds_another and self._likelihood.route is Route.KERNELS
         if count < FEWEST_REPLICATES or self._is_weighted or not is_plain:
             return self.score_generically(points, values)
-        total, tolerance = np.zeros((count, len(points))), 1e-7
+        total, tolerance = np.zeros((count, len(points))), 1e-6
         for name, outcome in outcomes.items():
             terms = functools.partial(self._terms, name, points)
             cells = values[name].reshape(count, -1)
@@ -133,13 +133,13 @@ class Block:
             if scored is None:
                 return self.score_generically(points, values)
             total, tolerance = total + scored[0], tolerance if scored[1] else _TABLE_ERROR
-        exact = self.score_generically(points, {name: each[:2] for name, each in values.items()})
-        errors = total[:2] - exact
-        if (errors.std(axis=1) <= tolerance * exact.std(axis=1) + 1e-9).all() and (
-            np.abs(errors.mean(axis=1)) < 0.1
-        ).all():
-            if tolerance < _TABLE_ERROR or np.isfinite(total).all():
-                return total
+        exact = self.score_generically(points, {name: each[:3] for name, each in values.items()})
+        errors = total[:3] - exact
+        # All replicates share the curvature, so only their differences set the scale.
+        spreads = (total - total.mean(axis=0)).var(axis=1).mean(), total.mean(axis=1).var()
+        misses = errors.var(axis=1).mean(), (errors.mean(axis=1) ** 2).mean()
+        if (np.array(misses) <= tolerance**2 * np.array(spreads) + 1e-18).all():
+            return total
         return self.score_generically(points, values)
 
     def _terms(self, name: str, points: np.ndarray, nodes: np.ndarray) -> np.ndarray:

@@ -37,6 +37,10 @@ class Parameter:
         return not self.rv.type.dtype.startswith("float")
 
     @property
+    def is_lkj(self) -> bool:
+        return "LKJ" in type(self.rv.owner.op).__name__
+
+    @property
     def is_flat(self) -> bool:
         return self.rv.owner.op.name in ("flat", "half_flat")
 

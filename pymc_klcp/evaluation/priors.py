@@ -104,14 +104,17 @@ class PriorGraph:
         return points, exact
 
     def draw_one(
-        self, name: str, points: np.ndarray, numbers: Mapping, rng: np.random.Generator
+        self, name: str, points: np.ndarray, numbers: Mapping, rng: np.random.Generator, is_for_scale: bool = False
     ) -> tuple[np.ndarray, bool]:
-        """One variable's columns, given its parents in `points`."""
+        """One variable's columns, given its parents in `points`.
+
+        An LKJ generator is slow, and its density may lack a constant, so it only gives a scale.
+        """
         parameter, sampler = self._space.parameters[name], self._samplers[name]
         start = self._space.start[parameter.columns]
         rough = start + rng.standard_normal((len(points), len(start)))
         rough = rough.round() if parameter.is_discrete else rough
-        if "LKJ" in type(parameter.rv.owner.op).__name__:
+        if parameter.is_lkj and not is_for_scale:
             return rough, False
         try:
             given = {**self._space.split(points), **numbers}
@@ -142,6 +145,7 @@ class Priors:
 
     def __init__(self, space: ParameterSpace, potentials: list[Variable], floored: bool) -> None:
         self._space, self._potentials = space, potentials
+        self._lkj_draws: dict[str, np.ndarray] = {}
         self._graphs: dict[tuple, PriorGraph] = {}
         self.floor = np.full(space.size, -np.inf)
         """The least value of each column. It keeps a scale above zero on constant data."""
@@ -155,6 +159,12 @@ class Priors:
                 self.floor[parameter.columns] = np.minimum(
                     middle + np.log(deep), lowest + np.log(1e-3)
                 )
+
+    def lkj_draws(self, name: str) -> np.ndarray:
+        if name not in self._lkj_draws:
+            rng, points = np.random.default_rng(0), self.rough_draws[:250]
+            self._lkj_draws[name] = self.graph(RegimePrior()).draw_one(name, points, {}, rng, True)[0]
+        return self._lkj_draws[name]
 
     def graph(self, prior: RegimePrior) -> PriorGraph:
         key = prior.structure()

@@ -1,5 +1,6 @@
 """Score many replicates of any likelihood from a table of a few values for each observation."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -29,8 +30,8 @@ def scored_by_table(
     if is_exact:
         nodes, picks = distinct, np.empty((count, cells, 1), int)
         picks[order, columns, 0], weights = ranks, np.ones(picks.shape)
-    elif values.dtype.kind == "f" and count >= 3 * _NODES and ranks[-1].min() >= _NODES:
-        nodes = _nodes(distinct, ranks[-1])
+    elif values.dtype.kind == "f" and count >= 2 * _NODES and ranks[-1].min() >= 8:
+        nodes = _nodes(distinct, ranks[-1], min(max(count // 16, _NODES), 2 * _NODES))
         picks, weights = _cubic(values, nodes)
     else:
         return None
@@ -42,24 +43,33 @@ def scored_by_table(
     return matrix @ terms(nodes).reshape(-1, draws), is_exact
 
 
-def _nodes(distinct: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """Evenly spaced on a normal scale, so that the tails have their share."""
-    reach, index = -special.ndtri(2 / last), np.arange(_NODES)[:, None]
-    shares = special.ndtr(np.linspace(-1, 1, _NODES)[:, None] * reach)
-    ranks = index + np.rint((last - _NODES + 1) * shares).astype(int)
-    ranks[:2], ranks[-2:] = [[0], [1]], [last - 1, last]
-    return np.take_along_axis(distinct, ranks, axis=0)
+def _nodes(distinct: np.ndarray, last: np.ndarray, count: int) -> np.ndarray:
+    """Spaced half by rank, on a normal scale, and half by value: tails and gaps both get some."""
+    nodes = np.empty((count, len(last)))
+    nodes[0], nodes[-1] = distinct[0], distinct[-1]
+    for cell, end in enumerate(last):
+        inner = distinct[1:end, cell]
+        ranks = _normal_scores(len(inner))
+        places = (ranks + (inner - inner[0]) / (inner[-1] - inner[0])) / 2
+        nodes[1:-1, cell] = np.interp(np.arange(count - 2) / (count - 3), places, inner)
+    return nodes
+
+
+@functools.lru_cache(maxsize=64)
+def _normal_scores(count: int) -> np.ndarray:
+    scores = special.ndtri((np.arange(count) + 0.5) / count)
+    return (scores - scores[0]) / (scores[-1] - scores[0])
 
 
 def _cubic(values: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Lagrange's weights. The outermost nodes serve only themselves, since they may be atoms."""
     below = sum((values >= node for node in nodes[1:]), np.zeros(values.shape, int))
-    picks = np.clip(below - 1, 1, _NODES - 5)[..., None] + _STENCIL
+    picks = np.clip(below - 1, 1, len(nodes) - 5)[..., None] + _STENCIL
     places = nodes[picks, np.arange(values.shape[1])[:, None]]
     gaps, weights = values[..., None] - places, np.ones(places.shape)
     for own in _STENCIL:
         for other in np.delete(_STENCIL, own):
             weights[..., own] *= gaps[..., other] / (places[..., own] - places[..., other])
-    is_outer = (below == 0) | (below == _NODES - 1)
+    is_outer = (below == 0) | (below == len(nodes) - 1)
     picks[is_outer], weights[is_outer] = below[is_outer][:, None], 0.25
     return picks, weights

@@ -188,7 +188,7 @@ class FamilyPosterior:
     ) -> list[Suspect]:
         unchanged = self.log_predictive(periods) / stretch
         suspects = self.engine.family._suspects(self.state, periods, ordinary, stretch)
-        return [Suspect(score + unchanged, cause) for score, cause in suspects]
+        return [Suspect(score + unchanged, cause) for score, cause, _ in suspects]
 
     def strains(self, prior: Any, periods: Sequence[Period], rng: LazyGenerator) -> bool:
         return self.engine.family._strains(self.prior_state, self.state)

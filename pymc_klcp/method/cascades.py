@@ -52,7 +52,7 @@ def review(method: Method, state: State, rng: LazyGenerator) -> State:
     elif restarter.is_automatic:
         stretch = state.stretch(len(periods), _age_before(state.changes))
         suspects = diagnose(change.before, periods, Background.of_last(state.changes), stretch, rng)
-        if own not in [each for score, each in suspects if score > suspects[0].score - _CLEARLY]:
+        if own not in [each for score, each, _ in suspects if score > suspects[0].score - _CLEARLY]:
             cause = suspects[0].cause
     is_provisional = _has_provisional_width(state, len(periods) - 1)
     if cause == own and not is_provisional:
@@ -135,7 +135,7 @@ def _better_causes(
     elif start.cause.returns_to is None and length <= _BRIEF:
         odds += math.log(method.test.alpha)
     first = diagnose(change.before, periods[:length], background, stretch, rng)[0]
-    for score, cause in diagnose(change.before, periods, background, stretch, rng)[:2]:
+    for score, cause, _ in diagnose(change.before, periods, background, stretch, rng)[:2]:
         if score < first.score + start.score + odds:
             return
         fits = method.restarter.ranked_fits(

@@ -83,12 +83,15 @@ class Dating:
         self._window, suspects = self._telling_window()
         own, total = self._window - 1, np.full(len(self._earlier) + 1, -math.inf)
         choices, unchanged = {}, None
-        for score, cause in suspects[:_RIVALS]:
+        for score, cause, evidence in suspects[:_RIVALS]:
             if score < suspects[0].score - _CLOSE and np.isfinite(total).any():
                 break
             with contextlib.suppress(Unreachable):
-                masses, choices[cause] = self._evidence(cause)
-                unchanged = self._unchanged(masses) if unchanged is None else unchanged
+                if evidence:
+                    masses, unchanged = self._approximate_evidence(cause, evidence)
+                else:
+                    masses, choices[cause] = self._evidence(cause)
+                    unchanged = self._unchanged(masses) if unchanged is None else unchanged
                 masses = self._tempered(masses, unchanged)
                 masses += score - masses[min(own, len(masses) - 1)]
                 total[: len(masses)] = np.logaddexp(total[: len(masses)], masses)
@@ -97,8 +100,8 @@ class Dating:
         back, probabilities = self._likeliest(total)
         suspects = suspects if back == own else self._diagnosed(back)
         before, past = self._regime.anchors[-1 - back], self._background.past
-        moved = next(cause for _, cause in suspects if cause.returns_to is None)
-        for score, cause in [*suspects, Suspect(-math.inf, EVERYTHING)]:
+        moved = next(cause for _, cause, _ in suspects if cause.returns_to is None)
+        for score, cause, _ in [*suspects, Suspect(-math.inf, EVERYTHING)]:
             if back < len(choices.get(cause, ())):
                 return Start(back, probabilities, choices[cause][back], score, cause, moved)
             if fits := self._restarter.ranked_fits(
@@ -141,6 +144,23 @@ class Dating:
         )
         table[tuple(zip(*scores, strict=True))] = list(scores.values())
         return np.logaddexp.reduce(table, axis=1), table.argmax(axis=1).tolist()
+
+    def _approximate_evidence(
+        self, cause: Cause, evidence: Callable[[Sequence[Period], bool], float]
+    ) -> tuple[np.ndarray, float]:
+        """The same from the suspect's own reckoning, and that for no change at all."""
+        anchors, window, masses = self._regime.anchors, self._window, list[float]()
+        for back in range(len(self._earlier) + 1):
+            score = anchors[-1 - back].log_evidence + evidence(self._since(back), True)
+            if cause.variables is not None and back >= window:
+                score -= self._flattery(back)
+            masses.append(score)
+            if back >= window and score < max(masses) - _HOPELESS * self._stretch(back):
+                break
+        unchanged = anchors[-window].log_evidence + evidence(self._since(window - 1), False)
+        if not np.isfinite([unchanged, masses[window - 1]]).all():
+            raise Unreachable.of_prior()
+        return np.array(masses), unchanged
 
     def _flattery(self, back: int) -> float:
         """What is kept has seen the periods before the window, so it fits them too well."""

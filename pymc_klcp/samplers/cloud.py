@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .shears import Shear
+
 
 def log_mean_exp(values: np.ndarray) -> float:
     highest = values.max()
@@ -43,6 +45,8 @@ class Cloud:
     problem: str | None = None
     density: np.ndarray | None = None
     """At the points, where it is known and likely to be needed."""
+    shear: Shear | None = None
+    """That of the last moves."""
 
     @classmethod
     def of(cls, points: np.ndarray, log_mass: float = 0.0) -> "Cloud":
@@ -52,7 +56,7 @@ class Cloud:
         log_weights = self.log_weights + increment
         gain = log_mean_exp(log_weights)
         density = None if self.density is None else self.density + increment
-        return Cloud(self.points, log_weights - gain, self.log_mass + gain, density=density)
+        return Cloud(self.points, log_weights - gain, self.log_mass + gain, density=density, shear=self.shear)
 
     def equally_weighted(self, rng: np.random.Generator) -> np.ndarray:
         if not self.log_weights.any():

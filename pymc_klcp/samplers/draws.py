@@ -45,9 +45,9 @@ class Engine:
 
     @functools.cached_property
     def prior_draws(self) -> np.ndarray:
-        """Draws from the model's own prior, for variables that cannot be drawn directly."""
+        """Rough draws from the model's own prior, for variables that cannot be drawn directly."""
         rng = np.random.default_rng(0)
-        cloud = prior_cloud(self.graph, RegimePrior(), 1000, rng)
+        cloud = prior_cloud(self.graph, RegimePrior(), max(250, 4 * self.graph.space.size), rng, True)
         return self.graph.priors.rough_draws if cloud is None else cloud.equally_weighted(rng)
 
     @functools.cached_property
@@ -57,7 +57,7 @@ class Engine:
     def start(self, prior: RegimePrior, rng: Generator, is_trial: bool = False) -> "DrawsPosterior":
         """A trial fit is only weighed against others, for which fewer draws do."""
         count = min(max(250, 10 * self.graph.space.size), self.count) if is_trial else self.count
-        cloud = prior_cloud(self.graph, prior, count, rng)
+        cloud = prior_cloud(self.graph, prior, count, rng, is_trial)
         return DrawsPosterior(self, prior, PeriodLog(), cloud, cloud.log_mass if cloud else 0.0)
 
 

@@ -13,6 +13,8 @@ from .absorbing import Absorbing
 from .cloud import Cloud
 from .coresets import Coreset
 from .laplace import laplace_cloud, spread_of
+from .moves import MOST_FOR_INDEPENDENCE
+from .shears import Roles
 from .smc import Smc
 from .targets import Target
 from .terms import posterior_target, prior_term
@@ -20,7 +22,7 @@ from .terms import posterior_target, prior_term
 
 @np.errstate(all="ignore")
 def prior_cloud(
-    graph: ModelGraph, prior: RegimePrior, count: int, rng: np.random.Generator
+    graph: ModelGraph, prior: RegimePrior, count: int, rng: np.random.Generator, is_trial: bool = False
 ) -> Cloud | None:
     """Draws from a prior, or None if it is improper."""
     prior_graph = graph.priors.graph(prior)
@@ -32,7 +34,7 @@ def prior_cloud(
     if is_exact and valid.any() and (valid.all() or not prior.replaced or valid.mean() > 0.2):
         points[~valid] = points[valid][0]
         return Cloud.of(points).reweighted(np.where(valid, 0.0, -np.inf))
-    smc = Smc(graph.space.discrete, count, rng)
+    smc = Smc(graph.space.discrete, count, rng, is_trial)
     hints = points[valid] if valid.sum() >= 10 else np.nan_to_num(points, posinf=0, neginf=0)
     cloud = smc.around(hints, target) or smc.from_scratch(target, hints)
     if cloud is None:
@@ -58,7 +60,8 @@ def fit(
 ) -> tuple[Cloud | None, Coreset | None]:
     """The cloud after `periods`, or None while the posterior is improper; and the next coreset."""
     own = len(cloud.points) if cloud else count
-    smc = Smc(graph.space.discrete, own, rng, is_trial=own < count)
+    roles = Roles.of(graph.space, tuple(graph.space.parameters)) if graph.space.size > MOST_FOR_INDEPENDENCE else None
+    smc = Smc(graph.space.discrete, own, rng, is_trial=own < count, roles=roles)
     if cloud is None:
         return _first_proper(graph, prior, [*earlier.all(), *periods], smc), None
     if is_laplace:

@@ -42,6 +42,9 @@ def next_prior(
     values, replaced, moved, kept, stretch = space.constrain(points), {}, {}, [], []
     for name, parameter in space.parameters.items():
         is_forgotten = reset.forget is None or name in reset.forget
+        if is_forgotten and _jumps_instead(parameter, reset):
+            own = [(name, index) for index in range(values[name][0].size)]
+            reset, is_forgotten = reset._replace(elements=(*reset.elements, *own)), False
         if parameter.is_discrete:
             continue
         if not is_forgotten or (parameter.is_flat and reset.needs_evidence):
@@ -68,6 +71,12 @@ def next_prior(
     return RegimePrior(replaced, moved, tuple(kept), mean, root, shear)
 
 
+def _jumps_instead(parameter: Parameter, reset: Reset) -> bool:
+    """Stretched far around parents that are kept, a group's effects would only form a funnel."""
+    is_effect = parameter.is_location and not parameter.is_root and len(parameter.shape) > 0
+    return reset.forget is not None and is_effect and _is_widened(parameter, reset)
+
+
 def _own_draws(
     graph: ModelGraph,
     parameter: Parameter,
@@ -76,6 +85,8 @@ def _own_draws(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """From the variable's own prior, given its parents in `points`."""
+    if parameter.is_lkj:
+        return graph.priors.lkj_draws(parameter.name)
     own, is_exact = graph.priors.graph(RegimePrior()).draw_one(parameter.name, points, {}, rng)
     return prior_draws()[:, parameter.columns] if not is_exact and parameter.is_root else own
 

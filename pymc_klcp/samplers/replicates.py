@@ -72,7 +72,8 @@ def replicate_null(
 
     def sketch() -> tuple[Sketch, np.ndarray] | None:
         densities = np.concatenate([each.log_predictive for each in scores])
-        return Sketch.of(periods[0].position, points, weights, np.vstack(tables), densities)
+        bent = cloud.shear.forward(points) if cloud.shear else points
+        return Sketch.of(periods[0].position, bent, weights, np.vstack(tables), densities)
 
     def reported() -> float:
         if len(scoring) == len(half):

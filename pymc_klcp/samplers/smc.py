@@ -7,12 +7,14 @@ import numpy as np
 from .cloud import Cloud, effective_size, normalised, resample
 from .laplace import approximate, spread_of
 from .moves import MOST_FOR_INDEPENDENCE, rejuvenate
+from .shears import Roles, Shear
 from .targets import Path, StudentProposal, Target, Term
 from .transport import Transport
 
 _KEEP = 0.7  # weights are carried on while this share of the draws is effective
 _CARRY = 0.55  # or this share, where the draws move along with them
 _LOST, _MOST_LOST = 6.0, 0.02  # nats, and the share of the weight that may fall by so many
+_SLIGHT = 0.93
 _TEMPER = 0.5
 FROM_A_PEAK = 0.03  # the share of a proposal's draws that must be effective
 _MOST_STEPS = 100
@@ -31,12 +33,15 @@ class Smc:
     """Only the evidence is wanted, so the last moves need be no more thorough than the others."""
     is_routine: bool = True
     """Whether the draws come well mixed, so that after one step they need only be told apart."""
+    roles: Roles | None = None
 
     def advance(self, cloud: Cloud, path: Path, is_costly: bool) -> Cloud | None:
         """From one end of the path to the other. None if no draw can reach it."""
         increment = path.increment(cloud.points)
         useful = effective_size(cloud.log_weights + increment) / self.count
-        if useful >= (_KEEP if cloud.density is None else _CARRY):
+        # What reweighting loses stays lost, where a transport loses next to nothing.
+        is_slight = useful * self.count >= _SLIGHT * effective_size(cloud.log_weights)
+        if (useful >= _CARRY and is_slight) if self._is_large else useful >= _KEEP:
             return cloud.reweighted(increment)
         whole = path.at(1.0)
         tempered = self._temper(cloud, increment, path, may_jump=is_costly and useful < 0.05)
@@ -67,6 +72,10 @@ class Smc:
                 return None
             peaks.append(peak)
         return peaks[0]
+
+    @property
+    def _is_large(self) -> bool:
+        return len(self.discrete) > MOST_FOR_INDEPENDENCE
 
     @property
     def _freedom(self) -> float:
@@ -111,7 +120,7 @@ class Smc:
     def _temper(
         self, cloud: Cloud, increment: np.ndarray, path: Path, may_jump: bool = False
     ) -> Cloud | None:
-        reached, is_large = 0.0, len(self.discrete) > MOST_FOR_INDEPENDENCE
+        reached, is_large = 0.0, self._is_large
         for stage in range(_MOST_STEPS):
             alive = np.where(np.isfinite(increment), cloud.log_weights, -np.inf)
             if effective_size(alive) < min(10, self.count / 10):
@@ -120,12 +129,14 @@ class Smc:
             carried = self._carry(cloud, increment, path, reached, step) if is_large else None
             step, following = carried or (step, cloud.reweighted(step * increment))
             is_final = step == 1 - reached
-            if may_jump and not is_final and (jumped := self._jump(cloud, increment, path.at(1.0))):
+            may_jump &= not carried and not is_final
+            if may_jump and (jumped := self._jump(cloud, increment, path.at(1.0))):
                 return jumped
             cloud, reached, may_jump = following, 1.0 if is_final else reached + step, False
-            is_routine = self.is_routine and is_large and not stage and bool(path.shared)
+            is_routine = self.is_routine and is_large and stage < 2 and bool(path.shared)
             is_thorough = is_final and not self.is_trial and not is_routine
-            if is_thorough or not carried or effective_size(cloud.log_weights) < _CARRY * self.count:
+            is_even = effective_size(cloud.log_weights) >= _CARRY * self.count
+            if is_thorough or not (is_even and (carried or is_routine)):
                 cloud = self._moved(cloud, path.at(reached), is_thorough)
             if is_final:
                 return cloud
@@ -134,8 +145,12 @@ class Smc:
 
     def _moved(self, cloud: Cloud, target: Target, is_thorough: bool) -> Cloud:
         points = cloud.points[resample(cloud.log_weights, self.rng)]
+        shear = Shear.fitted(points, self.roles) if self.roles else None
+        if shear:
+            points, target = shear.forward(points), shear.density(target)
         points, has_mixed = rejuvenate(points, target, self.discrete, is_thorough, self.rng)
-        moved = Cloud.of(points, cloud.log_mass)
+        moved = Cloud.of(shear.back(points) if shear else points, cloud.log_mass)
+        moved = replace(moved, shear=shear)
         return moved if has_mixed else replace(moved, problem=NOT_CONVERGED)
 
     def _carry(
@@ -145,13 +160,15 @@ class Smc:
         here, remaining = path.at(reached), 1 - reached
         if self.discrete.any() or self.count < 3 * len(self.discrete):
             return None
+        if effective_size(cloud.log_weights + remaining * increment) > _SLIGHT * effective_size(cloud.log_weights):
+            return None
         if not (here.has_gradient and path.at(1.0).has_gradient and np.isfinite(increment).all()):
             return None
         weights, before = normalised(cloud.log_weights), effective_size(cloud.log_weights)
         density = here(cloud.points) if cloud.density is None else cloud.density
         some = resample(cloud.log_weights, self.rng)
-        some = cloud.points[some[:: max(self.count // max(4 * len(self.discrete), 200), 1)]]
-        transport = Transport.fitted(some, here.gradient(some)[1], path.slopes(some))
+        some = cloud.points[some[:: max(self.count // max(4 * len(self.discrete), 250), 1)]]
+        transport = Transport.fitted(some, here.gradient(some)[1], path.slopes(some), cloud.shear)
         if transport is None or not np.isfinite(density).all():
             return None
         for step in [remaining, *[k * plain for k in (16, 4, 2) if k * plain < 0.8 * remaining]]:
@@ -173,7 +190,7 @@ def _largest_step(log_weights: np.ndarray, increment: np.ndarray, remaining: flo
     def is_safe(step: float) -> bool:
         return effective_size(log_weights + step * increment) >= wanted
 
-    if is_safe(remaining):
+    if effective_size(log_weights + remaining * increment) >= 0.7 * wanted:
         return remaining
     high = np.log(remaining)
     low = high - 4

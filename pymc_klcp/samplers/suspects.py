@@ -1,5 +1,6 @@
 """The likely causes of a change, by Laplace's method around a normal fitted to the old draws."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,6 +11,8 @@ from ..evaluation.model_graph import ModelGraph
 from ..transfer.culprits import Lineup, Parabola, Parts, Suspect
 from .keeping import Normal, jump_directions
 from .laplace import slopes_at
+from .moves import MOST_FOR_INDEPENDENCE
+from .targets import Target
 from .terms import likelihood_target
 
 _STEP = 1e-3
@@ -64,7 +67,9 @@ class _Search:
         stretch: float,
     ) -> None:
         space, root = graph.space, normal.root * np.sqrt(stretch)
-        self._target = normal.whitened(likelihood_target(graph, periods), root, 1 / stretch)
+        self._stretch, self._is_large = stretch, space.size > MOST_FOR_INDEPENDENCE
+        self._of = lambda own: normal.whitened(likelihood_target(graph, own), root, 1 / stretch)
+        self._target = self._of(periods)
         own = {name: jump_directions(space, name, normal.mean, widths) for name in space.parameters}
         self._directions = np.linalg.solve(root, np.hstack(list(own.values())))
         self._lengths = np.maximum(np.linalg.norm(self._directions, axis=0), 1e-300)
@@ -90,7 +95,7 @@ class _Search:
         def follow(parts: Parts, drift: np.ndarray, jumps: np.ndarray, most: int) -> None:
             """Each peak's parabola shows which set to try next."""
             while parts and parts not in peaks and len(peaks) < most:
-                if (peak := self._peak(parts, drift, jumps)) is None:
+                if (peak := self._peak(self._target, parts, drift, jumps)) is None:
                     break
                 peaks[parts], drift, jumps = peak, peak.drift, peak.jumps
                 parts = lineup.likeliest(peak.parabola)
@@ -104,7 +109,20 @@ class _Search:
             parts, best = max(peaks.items(), key=lambda each: each[1].score)
             locations = frozenset(p for p in parts if not lineup.is_scale[lineup.columns(p)].all())
             follow(locations, best.drift, best.jumps, len(peaks) + 1)
-        return [Suspect(peak.score, lineup.cause(parts)) for parts, peak in peaks.items()]
+        return [
+            Suspect(
+                peak.score,
+                lineup.cause(parts),
+                functools.partial(self._evidence, parts, peak) if self._is_large else None,
+            )
+            for parts, peak in peaks.items()
+        ]
+
+    @np.errstate(all="ignore")
+    def _evidence(self, parts: Parts, near: _Peak, periods: Sequence[Period], moved: bool) -> float:
+        parts, jumps = (parts, near.jumps) if moved else (frozenset(), 0 * near.jumps)
+        peak = self._peak(self._of(periods), parts, near.drift, jumps)
+        return self._stretch * (peak.score - self._lineup.log_weight(parts)) if peak else -np.inf
 
     def _starts(self) -> list[tuple[Parts, np.ndarray]]:
         """The best lone jump of a location and of a scale. A far one is beyond any parabola."""
@@ -125,23 +143,23 @@ class _Search:
                 starts.append((frozenset([lineup.parts[at]]), jumps))
         return starts
 
-    def _expansion(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    def _expansion(self, target: Target, place: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """The log-likelihood's slope, and its curvature made positive."""
         size = len(place)
         offsets = np.vstack([np.zeros(size), _STEP * np.eye(size)])
-        slopes = slopes_at(self._target, place + offsets, np.ones(size))
+        slopes = slopes_at(target, place + offsets, np.ones(size))
         curvature = (slopes[0] - slopes[1:]) / _STEP
         if not np.isfinite(curvature).all():
             return None
         values, axes = np.linalg.eigh((curvature + curvature.T) / 2)
         return slopes[0], (axes * np.abs(values)) @ axes.T
 
-    def _peak(self, parts: Parts, drift: np.ndarray, jumps: np.ndarray) -> _Peak | None:
+    def _peak(self, target: Target, parts: Parts, drift: np.ndarray, jumps: np.ndarray) -> _Peak | None:
         """Newton's method, with the widths of the jumps fitted along the way."""
         directions, size = self._directions, len(drift)
         for _ in range(_MOST_ITERATIONS):
             place = drift + directions @ jumps
-            if (expansion := self._expansion(place)) is None:
+            if (expansion := self._expansion(target, place)) is None:
                 return None
             slope, curvature = expansion
             settled = np.linalg.inv(np.eye(size) + curvature)
@@ -156,7 +174,7 @@ class _Search:
             precision = np.eye(len(now)) + basis.T @ curvature @ basis
             wanted = basis.T @ (slope + curvature @ (place - basis @ now)) - now
             tried = now + _LINE_SEARCH[:, None] * np.linalg.lstsq(precision, wanted)[0]
-            heights = self._target(tried @ basis.T) - (tried**2).sum(axis=1) / 2
+            heights = target(tried @ basis.T) - (tried**2).sum(axis=1) / 2
             best = int(np.nan_to_num(heights, nan=-np.inf).argmax())
             drift, jumps = tried[best, :size], np.zeros(len(jumps))
             jumps[free] = tried[best, size:] * spread

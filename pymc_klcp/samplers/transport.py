@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .shears import Shear
 from .targets import covariance_root
 
 _LEAST_INFORMATION = -0.5
@@ -21,14 +22,19 @@ class Transport(NamedTuple):
     pull: np.ndarray
     information: np.ndarray
     """The increment's slope and curvature along each axis."""
+    shear: Shear | None
+    """The coordinates in which all this holds."""
 
     @classmethod
-    def fitted(cls, points: np.ndarray, scores: np.ndarray, slopes: np.ndarray) -> "Transport | None":
+    def fitted(cls, points: np.ndarray, scores: np.ndarray, slopes: np.ndarray, shear: Shear | None) -> "Transport | None":
         """From the gradients of the present log density, `scores`, and of an increment to it.
 
         Regressing on the scores has no Monte Carlo error where the density is normal. Elsewhere it
         holds back along directions in which a shift would change the density much.
         """
+        if shear:
+            scores, slopes = shear.scores(points, scores), shear.slopes(points, slopes)
+            points = shear.forward(points)
         size, root, mean = points.shape[1], covariance_root(points), points.mean(axis=0)
         scores, slopes, inverse = scores @ root, slopes @ root, np.linalg.inv(root)
         drift = scores.mean(axis=0)
@@ -45,11 +51,15 @@ class Transport(NamedTuple):
         axes = factor @ turn
         pull = (slopes.mean(axis=0) - drift @ reach) @ axes
         centre = mean + root @ (drift @ covariance)
-        return cls(centre, root @ axes, np.linalg.solve(axes, inverse), pull, information)
+        return cls(centre, root @ axes, np.linalg.solve(axes, inverse), pull, information, shear)
 
-    def by(self, share: float, points: np.ndarray) -> tuple[np.ndarray, float]:
+    def by(self, share: float, points: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
         """The points under this share of the increment, and the map's log Jacobian."""
         precision = 1 + np.maximum(share * self.information, _LEAST_INFORMATION)
         shrink = (self.axes * (precision**-0.5 - 1)) @ self.whiten
-        steps = (points - self.centre) @ shrink.T + self.axes @ (share * self.pull / precision)
-        return points + steps, float(-np.log(precision).sum() / 2)
+        shear, jacobian = self.shear, float(-np.log(precision).sum() / 2)
+        bent = shear.forward(points) if shear else points
+        bent = bent + (bent - self.centre) @ shrink.T + self.axes @ (share * self.pull / precision)
+        if shear is None:
+            return bent, jacobian
+        return shear.back(bent), jacobian + shear.log_jacobian(points) - shear.log_jacobian(bent)

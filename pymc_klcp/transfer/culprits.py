@@ -6,8 +6,8 @@ in the user's model therefore counts neither for nor against its variable.
 """
 
 import math
-from collections.abc import Container, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Container, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,8 @@ class Suspect(NamedTuple):
     score: float
     """The log of its prior weight and its evidence, on the scale of `log_predictive`."""
     cause: Cause
+    evidence: Callable[[Sequence[Any], bool], float] | None = None
+    """Of other periods, with the jump or without: given where trial fits would be slow."""
 
 
 class Part(NamedTuple):

@@ -55,9 +55,12 @@ def _cholesky(op: Any, node: Apply) -> Rule:
 
 def _solver(op: Any, invert: Rule) -> Rule:
     # One inverse per draw serves every row of data, where a solve would be repeated for each.
-    if op.b_ndim == 1:
-        return lambda matrix, vector: np.einsum("...ij,...j->...i", invert(matrix), vector)
-    return lambda matrix, other: invert(matrix) @ other
+    def of_vectors(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        if matrix.ndim > 2 and matrix.shape[-3] == 1 and vector.ndim > 1:
+            return vector @ invert(matrix)[..., 0, :, :].swapaxes(-1, -2)
+        return np.einsum("...ij,...j->...i", invert(matrix), vector)
+
+    return of_vectors if op.b_ndim == 1 else lambda matrix, other: invert(matrix) @ other
 
 
 def _solve_triangular(op: Any, node: Apply) -> Rule | None:

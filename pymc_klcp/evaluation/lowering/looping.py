@@ -1,5 +1,6 @@
 """Batch conventions, and the slow path that runs any operation one draw at a time."""
 
+import functools
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import pytensor
 from pytensor.graph.basic import Apply
 from pytensor.scan.op import Scan
 from pytensor.tensor import TensorType
+from pytensor.tensor.basic import ARange
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.type import RandomType
 
@@ -69,7 +71,17 @@ def loop_over_batch(node: Apply) -> Callable[..., Any]:
         ]
         return outputs[0] if len(outputs) == 1 else outputs
 
-    return run
+    # Index ranges are built from shapes, which are the same from one call to the next.
+    @functools.lru_cache(maxsize=16)
+    def of_numbers(*values: tuple) -> Any:
+        return run(*[np.full(shape, number) for shape, number in values])
+
+    def remembering(*values: Any) -> Any:
+        if all(np.size(value) == 1 and np.asarray(value).dtype == np.int64 for value in values):
+            return of_numbers(*[(np.shape(value), np.asarray(value).item()) for value in values])
+        return run(*values)
+
+    return remembering if isinstance(getattr(node.op, "core_op", node.op), ARange) else run
 
 
 def _stack(column: Sequence[Any], batch: tuple[int, ...], node: Apply) -> Any:
