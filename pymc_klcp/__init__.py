@@ -8,11 +8,12 @@ from .monitor import SequentialKLMonitor
 from .options import PAPER
 from .plots.changes import plot_transfer
 from .plots.diagnostics import plot_calibration, plot_kl, plot_null
+from .plots.fleet import plot_streams
 from .plots.series import plot_monitor, plot_parameters
 from .records import ChangePoint, Step
 from .tools.against_fit import kl_test
 from .tools.choosing import alpha_for, alpha_sensitivity, plot_alpha_sensitivity, simulate_alarms
-from .tools.streams import run_streams
+from .tools.fleet.streams import run_streams
 from .transfer import MomentMatch, Restart
 
 __version__ = "0.1.0"
@@ -40,6 +41,7 @@ __all__ = [
     "plot_monitor",
     "plot_null",
     "plot_parameters",
+    "plot_streams",
     "plot_transfer",
     "run_streams",
     "simulate_alarms",

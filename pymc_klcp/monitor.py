@@ -1,22 +1,25 @@
 """The public class. The algorithm is in `method/loop.py`."""
 
 import os
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from .checkpoints import files
+from .checkpoints import files, pickling
 from .data.splitting import split
+from .data.times import moment
 from .options import Options
 from .posteriors.randomness import seed_from
 from .records import ChangePoint, Step
-from .results import display, inference_data, misfit, tables
+from .results import display, inference_data, misfit, reports, tables
 from .results.view import View
+from .running import overruling
 from .running.intake import fitted
 from .running.progress import progress_bar
 from .running.run import Run
+from .running.seen import feed, feeding_choices
 from .transfer.maps import MomentMatch, Transfer
 
 
@@ -152,20 +155,61 @@ class SequentialKLMonitor:
         a bare value or array where one observed variable is all that varies. `label` defaults to
         the number of periods so far.
         """
-        for _ in self._run.feed(iter([(label, data)]), read_ahead=False):
+        run = self._run
+        when, reading = moment(label, run.notes.reading)
+        for _ in run.feed(iter([(label, data, when)]), read_ahead=False):
             pass
-        return self._run.history.records[-1].step()
+        if reading != run.notes.reading:
+            run.notes = run.notes._replace(reading=reading)
+        return run.history.records[-1].step()
 
-    def run(self, data: Any, by: Any = None) -> "SequentialKLMonitor":
+    def run(
+        self, data: Any, by: Any = None, seen: str = "error", *, last: str = "take"
+    ) -> "SequentialKLMonitor":
         """Call `update` on each period, with dates in order. If one fails, the earlier ones stand.
 
-        Without `by`, each row is a period, labelled by the index. `by` is a column, a dimension
-        or a ``pd.Grouper``.
+        Parameters
+        ----------
+        data, by
+            Without `by`, each row is a period, labelled by the index. `by` is a column, a list of
+            them, a dimension or a ``pd.Grouper``.
+        seen
+            ``"skip"`` passes over the periods that were already monitored, and warns if their
+            values differ now. A last period that has gained rows is monitored again.
+        last
+            ``"wait"`` leaves the last period for a later call, since it may be incomplete.
+
+        Examples
+        --------
+        >>> from pymc_klcp.families import GammaPoisson
+        >>> monitor = SequentialKLMonitor(GammaPoisson(2, 1), random_seed=1, progressbar=False)
+        >>> len(monitor.run([2, 1, 3]).run([2, 1, 3, 2], seen="skip").steps)
+        4
         """
-        periods, total = split(data, by)
-        with progress_bar("periods", total, self._run.options.progressbar) as report:
-            for done in self._run.feed(periods, read_ahead=total is not None):
-                report(done, len(self._run.changes))
+        run, choices = self._run, feeding_choices(seen, last)
+        periods = split(data, by, run.notes.reading)
+        with progress_bar("periods", periods.total, run.options.progressbar) as report:
+            for done in feed(run, periods, *choices):
+                report(done, len(run.changes))
+        return self
+
+    def declare_change(self, start: Hashable = None) -> "SequentialKLMonitor":
+        """Start a new regime that you know of, such as a release. It forgets everything.
+
+        `start` is the label or date of its first period, past or yet to come. By default that is
+        the next period. The change is listed once its first period has been seen.
+        """
+        overruling.declare(self._run, start)
+        return self
+
+    def dismiss_change(self, *, outliers: Sequence[Hashable] = ()) -> "SequentialKLMonitor":
+        """Take back the latest change. The posterior becomes what it would be with no alarm.
+
+        `outliers` are the labels of periods since its start whose data were wrong. They are left
+        out of the posterior. A declared change that is yet to come is the latest.
+        """
+        is_one = isinstance(outliers, str) or not isinstance(outliers, Iterable)
+        overruling.dismiss(self._run, [outliers] if is_one else list(outliers))
         return self
 
     @property
@@ -179,7 +223,7 @@ class SequentialKLMonitor:
 
     @property
     def change_points(self) -> tuple[ChangePoint, ...]:
-        """The changes so far. One that was reported is never revised."""
+        """The changes so far. Only `dismiss_change` takes one back."""
         return tuple(change.point for change in self._run.changes)
 
     @property
@@ -221,6 +265,13 @@ class SequentialKLMonitor:
         """
         return tables.what_changed(self._view, change, var_names, ci_prob)
 
+    def report(self, change: int | ChangePoint = -1) -> dict[str, Any]:
+        """One of `change_points`, or its number, as plain values that ``json.dumps`` takes.
+
+        Labels are text. ``parameters`` holds the rows of `what_changed`.
+        """
+        return reports.report(self._view, change)
+
     def misfit(self) -> pd.DataFrame:
         """How the data depart from the model, what that costs in delay, and what to try.
 
@@ -257,10 +308,20 @@ class SequentialKLMonitor:
         """Resume from a checkpoint. A file holds no code, so pass your own functions again."""
         return cls._of(files.load(path, model, transfer, sampler))
 
+    def __getstate__(self) -> tuple:
+        return pickling.state_of(self._run)
+
+    def __setstate__(self, state: tuple) -> None:
+        self._run = pickling.run_from(*state)
+
+    def __copy__(self) -> "SequentialKLMonitor":
+        return self._of(self._run.copy())
+
+    def __deepcopy__(self, _: dict) -> "SequentialKLMonitor":
+        return self._of(self._run.copy())
+
     def __repr__(self) -> str:
         return display.as_text(self._run.options, self._run.history, self.change_points)
 
     def _repr_html_(self) -> str:
-        run = self._run
-        baseline = run.baseline.length if run.baseline else 0
-        return display.as_html(run.options, run.history, run.changes, self.outliers, baseline)
+        return display.as_html(self._run.options, self._run.history, self._run.state)

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 
 
-@dataclass(frozen=True, slots=True, repr=False)
+@dataclass(frozen=True, slots=True, repr=False, eq=False)
 class ChangePoint:
     """A detected change, in the user's labels.
 
@@ -22,6 +22,8 @@ class ChangePoint:
         nothing.
     returns_to
         The first period of the earlier regime that is back, or None.
+    declared
+        Whether it comes from `declare_change`. Its p-value is then NaN.
     """
 
     start: Hashable
@@ -29,13 +31,25 @@ class ChangePoint:
     p_value: float
     groups: tuple[str, ...] = ()
     returns_to: Hashable = None
+    declared: bool = False
+
+    def _key(self) -> tuple:
+        p_value = None if self.declared else self.p_value
+        return self.start, self.detected_at, p_value, self.groups, self.returns_to
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ChangePoint) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
 
     def __repr__(self) -> str:
         groups = f", groups={self.groups!r}" if self.groups else ""
         back = "" if self.returns_to is None else f", returns_to={self.returns_to!r}"
+        source = "declared=True" if self.declared else f"p_value={self.p_value:.3g}"
         return (
             f"ChangePoint(start={self.start!r}, detected_at={self.detected_at!r}, "
-            f"p_value={self.p_value:.3g}{groups}{back})"
+            f"{source}{groups}{back})"
         )
 
 

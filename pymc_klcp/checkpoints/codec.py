@@ -1,4 +1,4 @@
-"""A graph of objects as JSON and two flat arrays. Reading it runs no code from the file.
+"""The classes that a checkpoint holds, and the reader of format 1.
 
 The tags below, and the names of their classes' fields, are the file format. Changing one needs a
 new format version and a migration. A field that an older format lacks takes its default.
@@ -20,9 +20,10 @@ from ..method.changes import Change
 from ..method.regime import Regime
 from ..method.rope import Reference
 from ..method.rounding import Rounding
-from ..method.state import Baseline, Held, State
+from ..method.state import Baseline, Declared, Dismissed, Held, State
 from ..records import ChangePoint
 from ..results.history import Digest, Record
+from ..running.run import Bookmark, Notes
 from ..samplers.cloud import Cloud
 from ..samplers.coresets import Coreset, Rows
 from ..samplers.draws import DrawsPosterior
@@ -33,13 +34,16 @@ from . import user_values
 
 CLASSES: dict[str, Any] = {
     "baseline": Baseline,
+    "bookmark": Bookmark,
     "cause": Cause,
     "change": Change,
     "change_point": ChangePoint,
     "clock": Clock,
     "cloud": Cloud,
     "coreset": Coreset,
+    "declared": Declared,
     "digest": Digest,
+    "dismissed": Dismissed,
     "draws_posterior": DrawsPosterior,
     "experience": Experience,
     "family_posterior": FamilyPosterior,
@@ -48,6 +52,7 @@ CLASSES: dict[str, Any] = {
     "learned_null": LearnedNull,
     "lesson": Lesson,
     "moment_match": MomentMatch,
+    "notes": Notes,
     "period": Period,
     "period_log": PeriodLog,
     "record": Record,
@@ -62,61 +67,17 @@ CLASSES: dict[str, Any] = {
     "state": State,
     "verdict": Verdict,
 }
-_TAGS = {kind: tag for tag, kind in CLASSES.items()}
-_FIELDS = {
+TAGS = {kind: tag for tag, kind in CLASSES.items()}
+FIELDS = {
     kind: getattr(kind, "_fields", None)
     or [field.name for field in dataclasses.fields(kind) if field.metadata.get("saved", True)]
     for kind in CLASSES.values()
 }
 
 
-class Encoder:
-    """Each object is written once, as [tag, content], and is referred to as [its number]."""
-
-    def __init__(self, engine: Any) -> None:
-        self.objects: list[list] = []
-        self._engine = engine
-        self._numbers: dict[int, tuple[int, Any]] = {}
-        self._arrays: dict[str, list[np.ndarray]] = {
-            "floats": [np.zeros(0)],
-            "integers": [np.zeros(0, int)],
-        }
-        self._lengths = dict.fromkeys(self._arrays, 0)
-
-    def arrays(self) -> dict[str, np.ndarray]:
-        return {name: np.concatenate(parts) for name, parts in self._arrays.items()}
-
-    def __call__(self, value: Any) -> Any:
-        if value is None or type(value) in (bool, int, float, str):
-            return value
-        if id(value) not in self._numbers:
-            self.objects.append(self._entry(value))
-            # Holding the value keeps its id from passing to another object.
-            self._numbers[id(value)] = len(self.objects) - 1, value
-        return [self._numbers[id(value)][0]]
-
-    def _entry(self, value: Any) -> list:
-        kind = type(value)
-        if value is self._engine:
-            return ["engine", None]
-        if kind in _TAGS:
-            return [_TAGS[kind], {name: self(getattr(value, name)) for name in _FIELDS[kind]}]
-        if kind in (list, tuple):
-            return [kind.__name__, [self(item) for item in value]]
-        if isinstance(value, dict):
-            return ["dict", [[self(key), self(item)] for key, item in value.items()]]
-        if kind is np.ndarray and value.dtype.kind in "biuf":
-            store, dtype = ("floats", float) if value.dtype.kind == "f" else ("integers", np.int64)
-            self._arrays[store].append(value.astype(dtype).ravel())
-            self._lengths[store] += value.size
-            return ["array", [value.dtype.name, value.shape, self._lengths[store] - value.size]]
-        if kind is Prior:
-            return ["prior", [value.distribution, self(value.parameters)]]
-        tag, parts = user_values.take_apart(value)
-        return [tag, [self(part) for part in parts]]
-
-
 class Decoder:
+    """In format 1 each object stands once, as [tag, content], and is referred to as [its number]."""
+
     def __init__(self, objects: list[list], arrays: dict[str, np.ndarray]) -> None:
         self.engine: Any = None
         self._objects, self._arrays = objects, arrays

@@ -6,7 +6,7 @@ import json
 import os
 import uuid
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,12 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from ..data.columns import named_columns
 from ..errors import DataError, ModelError
 from ..options import Options
 from ..running.run import Run
-from .codec import Decoder, Encoder
+from .codec import Decoder
+from .columns import Packer, Unpacker
 from .snapshot import first_raw, progress_of, reopen, reread, resume
 
 FORMAT = "pymc-klcp checkpoint"
@@ -33,34 +35,61 @@ def _checksum(arrays: dict[str, np.ndarray]) -> str:
 
 
 def save(run: Run, path: str | os.PathLike) -> None:
-    encode = Encoder(run.source.engine)
+    write(dataset_of(run), Path(path).expanduser().resolve())
+
+
+def dataset_of(run: Run) -> xr.Dataset:
+    encode = Packer(run.source.engine)
     options = {
         name: _OWN_FUNCTION if callable(value) else value
         for name, value in vars(run.options).items()
     }
     manifest = {
+        "stream": encode(run.notes.stream),
         "options": encode(options),
         "first": encode(first_raw(run)),
         "columns": encode(run.source.columns),
         "fingerprint": encode(run.source.fingerprint(None) if run.state else {}),
         "progress": encode(progress_of(run)),
-        "objects": encode.objects,
+        "objects": encode.batches,
     }
     text = zlib.compress(json.dumps(manifest, separators=(",", ":")).encode(), 1)
     arrays = encode.arrays() | {"manifest": np.frombuffer(text, dtype=np.uint8)}
+    _check_readable(run, arrays)
     attrs = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "pymc_version": pm.__version__,
         "sha256": _checksum(arrays),
     }
-    dataset = xr.Dataset(
+    return xr.Dataset(
         {name: (f"{name}_index", array) for name, array in arrays.items()}, attrs=attrs
     )
-    _write_atomically(dataset, Path(path).expanduser().resolve())
 
 
-def _write_atomically(dataset: xr.Dataset, path: Path) -> None:
+def _decoder(arrays: Mapping[Any, Any], version: int) -> tuple[dict[str, Any], Any]:
+    manifest = json.loads(zlib.decompress(np.asarray(arrays["manifest"]).tobytes()))
+    stores = {name: np.asarray(arrays[name]) for name in ("floats", "integers")}
+    return manifest, (Decoder if version == 1 else Unpacker)(manifest["objects"], stores)
+
+
+def _check_readable(run: Run, arrays: dict[str, np.ndarray]) -> None:
+    manifest, decode = _decoder(arrays, FORMAT_VERSION)
+    try:
+        values = {name: decode(column) for name, column in manifest.items() if name != "objects"}
+        if (own := first_raw(run)) and len(named_columns(own[1]) or ()) != len(
+            named_columns(values["first"][1]) or ()
+        ):
+            reread(run, *values["first"])  # without the columns that a file cannot hold
+    except Exception as error:
+        raise ValueError(
+            f"The checkpoint would not open again ({error!r}), so none was written. Use numbers, "
+            "text, dates, tuples, arrays or plain tables for labels and data."
+        ) from error
+
+
+def write(dataset: xr.Dataset, path: Path) -> None:
+    """The old file stays whole until the new one is."""
     if not path.parent.is_dir():
         raise FileNotFoundError(
             f"There is no folder {str(path.parent)!r} to save in. Create it first."
@@ -75,16 +104,13 @@ def _write_atomically(dataset: xr.Dataset, path: Path) -> None:
         partial.unlink(missing_ok=True)
 
 
-def _read(path: Path) -> xr.Dataset:
-    if not path.exists():
-        raise FileNotFoundError(f"There is no checkpoint at {str(path)!r}.")
+def parsed(content: bytes, path: Path) -> xr.Dataset:
     damaged = ValueError(
         f"{str(path)!r} is cut short, damaged or not a checkpoint. Load an earlier copy."
     )
-    # HDF5 can keep a damaged file open, and then mistake a new file at that path for it.
-    content = io.BytesIO(path.read_bytes())
+    # HDF5 can keep a damaged file open, and mistake a new one at that path for it; so it gets bytes.
     try:
-        dataset = xr.load_dataset(content, engine="h5netcdf", decode_cf=False)
+        dataset = xr.load_dataset(io.BytesIO(content), engine="h5netcdf", decode_cf=False)
     except (OSError, ValueError, KeyError, RuntimeError):
         raise damaged from None
     if dataset.attrs.get("format") != FORMAT:
@@ -102,7 +128,7 @@ def _read(path: Path) -> xr.Dataset:
     return dataset
 
 
-def _check_same_model(run: Run, saved: dict) -> None:
+def check_same_model(run: Run, saved: dict) -> None:
     own = run.source.fingerprint(saved)
     for key, value in saved.items():
         if key in ("points", "example", "data") and key not in own:
@@ -127,11 +153,25 @@ def load(
     transfer: Callable[..., Any] | None,
     sampler: Callable[..., Any] | None,
 ) -> Run:
-    dataset = _read(Path(path).expanduser())
-    manifest = json.loads(zlib.decompress(dataset["manifest"].to_numpy().tobytes()))
-    decode = Decoder(
-        manifest["objects"], {n: dataset[n].to_numpy() for n in ("floats", "integers")}
-    )
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise FileNotFoundError(f"There is no checkpoint at {str(path)!r}.")
+    return run_of(parsed(path.read_bytes(), path), model, transfer, sampler)
+
+
+def stream_of(dataset: xr.Dataset) -> tuple:
+    """The stream's name, in a tuple that is empty if the run is none of a fleet."""
+    manifest, decode = _decoder(dataset, int(dataset.attrs["format_version"]))
+    return decode(manifest["stream"]) if "stream" in manifest else ()
+
+
+def run_of(
+    dataset: xr.Dataset,
+    model: Any,
+    transfer: Callable[..., Any] | None,
+    sampler: Callable[..., Any] | None,
+) -> Run:
+    manifest, decode = _decoder(dataset, int(dataset.attrs["format_version"]))
     options = decode(manifest["options"])
     for name, function in {"transfer": transfer, "sampler": sampler}.items():
         if options[name] == _OWN_FUNCTION and function is None:
@@ -145,12 +185,14 @@ def load(
         options[name] = function or options[name]
     try:
         run = reopen(
-            model, Options(**options), *[decode(manifest.get(k)) for k in ("first", "columns")]
+            model,
+            Options(**options),
+            *[decode(manifest[k]) if k in manifest else None for k in ("first", "columns")],
         )
     except (DataError, KeyError, AttributeError) as error:
         raise ModelError(f"The checkpoint was saved with a different model ({error!r}).") from error
     if saved := decode(manifest["fingerprint"]):
-        _check_same_model(run, saved)
+        check_same_model(run, saved)
 
     def read_progress(engine: Any) -> dict[str, Any]:
         decode.engine = engine

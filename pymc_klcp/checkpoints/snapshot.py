@@ -16,7 +16,8 @@ def first_raw(run: Run) -> tuple[int, Any] | None:
 
 
 def progress_of(run: Run) -> dict[str, Any]:
-    return {"state": run.state, "records": run.history.records, "warned": sorted(run.warned)}
+    records, warned = run.history.records, sorted(run.warned)
+    return {"state": run.state, "records": records, "warned": warned, "notes": run.notes}
 
 
 def reread(run: Run, position: int, raw: Any) -> Period:
@@ -26,7 +27,7 @@ def reread(run: Run, position: int, raw: Any) -> Period:
 def reopen(model: Any, options: Options, first: tuple[int, Any] | None, columns: Any = None) -> Run:
     run = Run.open(model, options)
     if columns is not None:
-        run = Run(run.source.for_columns(columns), options)
+        run = Run(run.source.for_columns(columns), options, run.model)
     if first and run.source.engine is None:
         reread(run, *first)
     return run
@@ -39,4 +40,5 @@ def resume(run: Run, read_progress: Callable[[Any], dict[str, Any]]) -> Run:
     for before, record in itertools.pairwise(run.history.records):
         record.period.earlier = before.period
     run.state, run.warned = progress["state"], frozenset(progress["warned"])
+    run.notes = progress.get("notes", run.notes)
     return run

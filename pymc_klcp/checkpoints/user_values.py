@@ -2,7 +2,9 @@
 
 import datetime as dt
 import decimal
+import functools
 import uuid
+import zoneinfo
 from collections.abc import Callable
 from typing import Any
 
@@ -13,30 +15,58 @@ import xarray as xr
 from ..data.values import is_polars
 
 
-def _zone(value: Any) -> str | float | None:
+def zone(value: Any) -> str | float | None:
+    """A name where the zone has one that can be looked up, or else this time's offset."""
     if value.tzinfo is None:
         return None
-    name = getattr(value.tzinfo, "key", None) or getattr(value.tzinfo, "zone", None)
-    return name or value.utcoffset().total_seconds()
+    names = [getattr(value.tzinfo, key, None) for key in ("key", "zone", "_filename")]
+    name = str(next(filter(None, names), "")).rpartition("zoneinfo/")[2]
+    return name if _is_zone(name) else value.utcoffset().total_seconds()
 
 
-def _timestamp(text: str, zone: str | float | None, unit: str) -> pd.Timestamp:
-    stamp = pd.Timestamp(text).as_unit(unit)
+@functools.cache
+def _is_zone(name: str) -> bool:
+    try:
+        return bool(zoneinfo.ZoneInfo(name))
+    except (ValueError, LookupError, OSError):
+        return False
+
+
+def in_zone(times: Any, zone: str | float | None) -> Any:
+    """From UTC."""
     if zone is None:
-        return stamp
-    return stamp.tz_convert(
+        return times
+    times = times.tz_localize("UTC") if times.tzinfo is None else times
+    return times.tz_convert(
         zone if isinstance(zone, str) else dt.timezone(dt.timedelta(seconds=zone))
     )
 
 
+def _timestamp(text: str, zone: str | float | None, unit: str) -> pd.Timestamp:
+    return in_zone(pd.Timestamp(text).as_unit(unit), zone)
+
+
 def _column(values: pd.Series | pd.Index) -> Any:
-    if isinstance(values.dtype, pd.CategoricalDtype):
+    if isinstance(values.dtype, pd.CategoricalDtype | pd.DatetimeTZDtype):
         return values.array
     return (
         np.asarray(values)
         if values.dtype.kind in "biuf" and isinstance(values.dtype, np.dtype)
         else values.tolist()
     )
+
+
+def _can_hold(value: Any) -> bool:
+    if value is None or type(value) in (bool, int, float, str):
+        return True
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        return not np.ma.isMaskedArray(value) or _can_hold(value.data)
+    if isinstance(value, list | tuple | dict):
+        return all(map(_can_hold, value.items() if isinstance(value, dict) else value))
+    try:
+        return _can_hold(take_apart(value)[1])
+    except ValueError:
+        return False
 
 
 def _polars(kind: str, content: Any) -> Any:
@@ -48,11 +78,11 @@ def _polars(kind: str, content: Any) -> Any:
 def take_apart(value: Any) -> tuple[str, list]:
     match value:
         case pd.Timestamp():
-            return "timestamp", [value.isoformat(), _zone(value), value.unit]
+            return "timestamp", [value.isoformat(), zone(value), value.unit]
         case _ if value is pd.NA or value is pd.NaT:
             return "missing", [value is pd.NA]
         case dt.datetime():
-            return "datetime", [value.isoformat(), _zone(value)]
+            return "datetime", [value.isoformat(), zone(value)]
         case dt.date() | dt.time():
             return type(value).__name__, [value.isoformat()]
         case pd.Period():
@@ -71,6 +101,10 @@ def take_apart(value: Any) -> tuple[str, list]:
             items = value.astype(np.int64) if value.dtype.kind in "Mm" else value
             is_scalar = isinstance(value, np.generic)
             return "numpy", [items.ravel().tolist(), str(value.dtype), value.shape, is_scalar]
+        case pd.arrays.DatetimeArray():
+            known = value[~pd.isna(value)]
+            plain = np.asarray(value.tz_convert(None) if value.tz else value)
+            return "times", [plain, zone(known[0]) if len(known) else None]
         case pd.Categorical():
             return "categorical", [np.asarray(value.codes), value.categories, value.ordered]
         case pd.MultiIndex():
@@ -80,10 +114,13 @@ def take_apart(value: Any) -> tuple[str, list]:
         case pd.Series():
             return "series", [_column(value), str(value.dtype), value.name, value.index]
         case pd.DataFrame():
-            return "frame", [
-                value.index,
-                *[column.reset_index(drop=True) for _, column in value.items()],
+            # Most likely the function never looks at the others. Saving checks that.
+            columns = [
+                each
+                for _, each in value.items()
+                if each.dtype.kind in "biufMm" or _can_hold(each.tolist())
             ]
+            return "frame", [value.index, *[column.reset_index(drop=True) for column in columns]]
         case xr.DataArray() | xr.Dataset():
             return type(value).__name__.lower(), [value.to_dict(data="array")]
         case tuple():
@@ -93,7 +130,9 @@ def take_apart(value: Any) -> tuple[str, list]:
             is_frame = kind == "DataFrame"
             return "polars", [
                 kind,
-                value.to_dict(as_series=False) if is_frame else [value.name, value.to_list()],
+                {k: v for k, v in value.to_dict(as_series=False).items() if _can_hold(v)}
+                if is_frame
+                else [value.name, value.to_list()],
             ]
     raise ValueError(
         f"A checkpoint cannot hold {value!r}, of type {type(value).__name__}. Use numbers, text, "
@@ -107,9 +146,12 @@ def _numpy(items: list, dtype: str, shape: tuple, is_scalar: bool) -> Any:
 
 
 def _typed(kind: Any, values: Any, dtype: str, **options: Any) -> Any:
-    if dtype == "category":
+    if isinstance(values, pd.api.extensions.ExtensionArray):
         return kind(values, **options)
-    return kind(values, dtype=dtype, **options)
+    try:
+        return kind(values, dtype=dtype, **options)
+    except (TypeError, NotImplementedError):  # not every type can be made from its name
+        return kind(values, **options)
 
 
 BUILDERS: dict[str, Callable[..., Any]] = {
@@ -126,6 +168,7 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "uuid": uuid.UUID,
     "masked": np.ma.MaskedArray,
     "numpy": _numpy,
+    "times": lambda values, zone: in_zone(pd.DatetimeIndex(values), zone).array,
     "categorical": pd.Categorical.from_codes,
     "multi_index": lambda *levels: pd.MultiIndex.from_arrays(levels),
     "index": lambda values, dtype, name: _typed(

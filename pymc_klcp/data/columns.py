@@ -11,14 +11,22 @@ from ..errors import DataError
 from .values import is_polars
 
 
+class _Twice:
+    """Stands for two columns of one name, which only matters if they are used."""
+
+    def __init__(self, name: Any) -> None:
+        self._name = name
+
+    def __array__(self, *_: Any, **__: Any) -> Any:
+        raise DataError(f"is unclear: two columns are called {self._name!r}. Drop or rename one.")
+
+
 def named_columns(data: Any) -> dict[Any, Any] | None:
     """The parts of the data by name, or None for a bare value or array."""
     if isinstance(data, pd.DataFrame):
-        if data.columns.has_duplicates:
-            name = data.columns[data.columns.duplicated()][0]
-            raise DataError(f"two columns are called {name!r}. Drop or rename one.")
         levels = {n: data.index.get_level_values(n) for n in data.index.names if n is not None}
-        return levels | dict(data.items())
+        twice = data.columns[data.columns.duplicated()] if data.columns.has_duplicates else ()
+        return levels | dict(data.items()) | {name: _Twice(name) for name in twice}
     if isinstance(data, xr.Dataset):
         return {name: data[name] for name in data.variables}
     if isinstance(data, Mapping):

@@ -1,59 +1,76 @@
-"""The order of labels, and the rule that each is monitored once."""
+"""The rule that each period is monitored once, and in order."""
 
 import datetime as dt
 import re
 from collections.abc import Container, Hashable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..errors import DataError
+from .times import DATES, stamp_of
 
-_DATES = (dt.date, pd.Period, np.datetime64)
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?Z?)?)?$")
+SKIP = "To pass over what was seen, use run(..., seen='skip')."
 
 
 def is_date(label: Any) -> bool:
-    return isinstance(label, _DATES) or (isinstance(label, str) and bool(_ISO_DATE.match(label)))
+    if isinstance(label, str) and _ISO_DATE.match(label):
+        return 1 <= int(label[5:7]) <= 12
+    return isinstance(label, DATES)
 
 
-def chronological(labels: pd.Index) -> np.ndarray | None:
-    """The order that sorts labels which are dates or years, or None to leave them be."""
-    if len(labels) < 2 or labels.is_monotonic_increasing:
-        return None
-    is_years = labels.dtype.kind in "iu" and (
-        "year" in str(labels.name).lower()
-        or (labels.is_monotonic_decreasing and labels[-1] >= 1000 and labels[0] < 3000)
-    )
-    if not is_years and not all(map(is_date, labels.dropna())):
-        return None
-    if labels.hasnans:
-        raise DataError("A date is missing from the index. Drop that row or fill it in.")
-    return labels.argsort(kind="stable")
+def text_of(label: Hashable) -> str:
+    return label if isinstance(label, str) else str(label).removesuffix(" 00:00:00")
 
 
-def check_new(label: Hashable, previous: Hashable, seen: Container, also_seen: Container) -> None:
+def time_of(label: Hashable, when: pd.Timestamp | None) -> pd.Timestamp | None:
+    if when is not None or type(label) is int:
+        return when
     try:
-        repeated = label in seen or label in also_seen
+        return stamp_of(label) if is_date(label) else None
+    except ValueError:
+        return None
+
+
+def key_of(label: Hashable) -> Hashable:
+    """Python takes the two times of a repeated hour for one, so those go by UTC."""
+    if isinstance(label, dt.datetime) and label.tzinfo:
+        return pd.Timestamp(label).tz_convert("UTC")
+    return label
+
+
+def is_before(first: pd.Timestamp, second: pd.Timestamp) -> bool:
+    if (first.tzinfo is None) != (second.tzinfo is None):
+        raise DataError(
+            f"the date {first} cannot be compared with {second}, which was monitored. Keep to one "
+            "kind of date, with or without a time zone."
+        )
+    return first < second
+
+
+def check_label(label: Hashable, seen: Container, also_seen: Container) -> None:
+    try:
+        key = key_of(label)
+        repeated = key in seen or key in also_seen
     except TypeError:
         raise DataError(
             "a label must be hashable. Use a number, text, a date or a tuple."
         ) from None
     if repeated:
+        time = time_of(label, None)
+        may_repeat = time is not None and not time.tzinfo and 0 < time.hour < 4
+        hint = " If the clocks went back, use tz_localize(zone, ambiguous='infer')." * may_repeat
         raise DataError(
-            "this label was already monitored. Pass new periods only, or start a new monitor. "
-            "To make one period of several rows, use run(data, by=...)."
+            f"this label was already monitored. {SKIP} To make one period of several rows, use "
+            f"run(data, by=...).{hint}"
         )
-    if type(label) is not int and is_date(label) and is_date(previous):
-        try:
-            is_early = label < previous  # type: ignore[operator]
-        except (TypeError, ValueError):
-            raise DataError(
-                f"this date cannot be compared with the last one, {previous}. Keep to one kind of "
-                "date, with or without a time zone."
-            ) from None
-        if is_early:
-            raise DataError(
-                f"this date is before {previous}, which was already monitored. Pass dates in order."
-            )
+
+
+def check_order(label: Hashable, time: pd.Timestamp, last: pd.Timestamp) -> None:
+    """A row may share its date with the one before, if that date is not its label."""
+    if is_before(time, last) or (time == last and isinstance(label, (str, *DATES))):
+        raise DataError(
+            f"its date, {text_of(time)}, is {'the same as' if time == last else 'before'} "
+            f"{text_of(last)}, which was already monitored. Pass dates in order. {SKIP}"
+        )

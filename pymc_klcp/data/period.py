@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .clock import Clock
+from .labels import time_of
 
 
 @dataclass(slots=True, eq=False)
@@ -21,10 +22,16 @@ class Period:
     """The continuous observed variables that hold one value throughout, with that value."""
     raw: Any = None
     """The data as the user gave them, kept only where the model is built from them."""
-    earlier: "Period | None" = field(default=None, repr=False, metadata={"saved": False})
-    """The period before, where rows look back on it."""
     clock: Clock | None = None
     """Where the model keeps time."""
+    when: Any = None
+    """The time that the label or a date column spells, unless the label is a date itself."""
+    earlier: "Period | None" = field(default=None, repr=False, metadata={"saved": False})
+    """The period before, where rows look back on it."""
+
+    @property
+    def date(self) -> Any:
+        return time_of(self.label, self.when)
 
     @property
     def time(self) -> float:
@@ -33,7 +40,7 @@ class Period:
     def __reduce__(self) -> tuple:
         # A chain of them would overflow the stack. Whoever resumes the run links them again.
         own = self.label, self.position, self.data, self.size, self.constants, self.raw
-        return Period, (*own, None, self.clock)
+        return Period, (*own, self.clock, self.when)
 
     def without(self, names: Collection[str]) -> "Period":
         """The same period with some observed variables missing."""

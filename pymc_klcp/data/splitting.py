@@ -1,6 +1,6 @@
 """Cut the data given to `run` into labelled periods, each in the user's own type."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from itertools import repeat
 from typing import Any, NamedTuple
 
@@ -9,29 +9,66 @@ import pandas as pd
 import xarray as xr
 
 from ..errors import DataError
+from .arranging import Arrangement, arrange, spelled
 from .columns import find, named_columns, not_found
-from .labels import chronological
+from .times import DATES
 from .values import is_polars
+
+Item = tuple[Any, Any, Any]
+"""A label or None to continue the count, the data, and the time if the label is no date itself."""
+
+
+class Table(NamedTuple):
+    """Data whose periods can be taken in any order."""
+
+    frame: pd.DataFrame
+    """Its plain columns."""
+    take: Callable[[np.ndarray], Any]
+    """Some rows, in the user's own type."""
+    arrangement: Arrangement
+    is_whole: bool = True
+    """Whether the frame holds all of the data."""
+
+    def items(self, first: int = 0) -> Iterator[Item]:
+        rows, edges, labels, stamps = self.arrangement[:4]
+        own = [repeat(None) if each is None else _listed(each[first:]) for each in (labels, stamps)]
+        for at, label, stamp in zip(range(first, len(edges) - 1), *own, strict=False):
+            yield _plain(label), self.take(rows[edges[at] : edges[at + 1]]), spelled(label, stamp)
+
+    def digest(self, count: int) -> str | None:
+        return self.arrangement.digest(self.frame, count) if self.is_whole else None
 
 
 class Split(NamedTuple):
-    periods: Iterator[tuple[Any, Any]]
-    """Pairs of a label, or None to continue the count, and data."""
+    periods: Iterator[Item]
     total: int | None
     """None for a live source, which must not be read ahead."""
+    table: Table | None = None
 
 
-def split(data: Any, by: Any = None) -> Split:
+def _split(
+    frame: pd.DataFrame, take: Callable, by: Any, reading: int | None, is_whole: bool = True
+) -> Split:
+    table = Table(frame, take, arrange(frame, by, reading), is_whole)
+    return Split(table.items(), len(table.arrangement.edges) - 1, table)
+
+
+def split(data: Any, by: Any = None, reading: int | None = None) -> Split:
+    """`reading` is the order of day and month that earlier dates had."""
+    if isinstance(data, pd.Series) and by is None:
+        values = data.tolist()
+        return _split(data.to_frame("value"), lambda rows: values[rows[0]], None, reading)
     if isinstance(data, pd.Series | pd.DataFrame):
-        return _rows(data) if by is None else _groups(data, by)
+        frame = data if isinstance(data, pd.DataFrame) else data.to_frame("value")
+        return _split(frame, lambda rows: _rows_of(data, rows), by, reading)
     if isinstance(data, xr.DataArray | xr.Dataset):
-        return _slices(data, by)
+        return _slices(data, by, reading)
     if is_polars(data) and hasattr(data, "collect"):
         data = data.collect()
     if isinstance(data, Mapping) and not all(isinstance(key, str) for key in data):
-        return Split(iter(data.items()), len(data))
-    if (columns := named_columns(data)) is not None:
-        return _table(data, columns, by)
+        return _labelled(data, reading)
+    if (table := as_table(data)) is not None:
+        return _split(*table[:2], by, reading, table[2])
     if by is not None:
         raise DataError(f"by={by!r} needs a table or an xarray object, not {type(data).__name__}.")
     if isinstance(data, str | bytes) or not isinstance(data, Iterable) or _is_scalar_array(data):
@@ -41,13 +78,26 @@ def split(data: Any, by: Any = None) -> Split:
         )
     if type(data) is np.ndarray and data.ndim == 1 and data.dtype.kind in "biuf":
         data = data.tolist()
-    return Split(zip(repeat(None), data), len(data) if isinstance(data, Sized) else None)
+    total = len(data) if isinstance(data, Sized) else None
+    return Split(zip(repeat(None), data, repeat(None)), total)
+
+
+def _rows_of(data: pd.Series | pd.DataFrame, rows: np.ndarray) -> Any:
+    return data.iloc[rows[0] : rows[0] + 1] if len(rows) == 1 else data.iloc[rows]
+
+
+def _labelled(data: Mapping[Any, Any], reading: int | None) -> Split:
+    labels, values = list(data), list(data.values())
+    if not all(isinstance(label, DATES) for label in labels):
+        return Split(zip(labels, values, repeat(None), strict=False), len(data))
+    frame = pd.DataFrame(index=pd.Index(labels, dtype=object))
+    return _split(frame, lambda rows: values[rows[0]], None, reading, False)
 
 
 def split_by_labels(data: Any, columns: Mapping[str, Any], by: Any) -> Split:
     """A model's own data. `by` is a label for each row, or names some among `columns`."""
     if by is None:
-        return Split(iter([(None, data)]), 1)
+        return Split(iter([(None, data, None)]), 1)
     if isinstance(data, pd.DataFrame) and (isinstance(by, pd.Grouper) or _is_names(by, columns)):
         return split(data, by)
     name = by.key if isinstance(by, pd.Grouper) else by
@@ -64,14 +114,14 @@ def split_by_labels(data: Any, columns: Mapping[str, Any], by: Any) -> Split:
             f"{lengths}. Give one label for each row."
         )
     key = name if isinstance(name, str) else "by"
-    groups = _groups(pd.DataFrame({key: labels}), by if isinstance(by, pd.Grouper) else key)
 
-    def take(rows: pd.Index) -> Any:
+    def take(rows: np.ndarray) -> Any:
         if isinstance(data, pd.DataFrame):
             return data.iloc[rows]
         return {name: values[rows] for name, values in data.items()}
 
-    return Split(((label, take(rows.index)) for label, rows in groups.periods), groups.total)
+    by = by if isinstance(by, pd.Grouper) else key
+    return _split(pd.DataFrame({key: labels}), take, by, None, False)
 
 
 def _is_names(by: Any, columns: Mapping[str, Any]) -> bool:
@@ -83,63 +133,8 @@ def _is_scalar_array(data: Any) -> bool:
     return isinstance(data, np.ndarray) and data.ndim == 0
 
 
-def _refuse_reversed_dates(columns: Iterable[tuple[Any, Any]]) -> None:
-    for name, column in columns:
-        dates = pd.Index(column).dropna()
-        is_dates = dates.dtype.kind not in "fb" and chronological(dates) is not None
-        if is_dates and dates.is_monotonic_decreasing:
-            raise DataError(f"The column {name!r} has the newest date first. Pass by={name!r}.")
-
-
-def _rows(data: pd.Series | pd.DataFrame) -> Split:
-    index = data.index
-    is_default = (
-        index.name is None and index.dtype.kind == "i" and index.equals(pd.RangeIndex(len(index)))
-    )
-    if is_default and isinstance(data, pd.DataFrame):
-        _refuse_reversed_dates(data.items())
-    if (order := chronological(index)) is not None:
-        data = data.iloc[order]
-    labels = repeat(None) if is_default else data.index.tolist()
-    if isinstance(data, pd.Series):
-        return Split(zip(labels, data.tolist(), strict=False), len(data))
-    rows = (data.iloc[row : row + 1] for row in range(len(data)))
-    return Split(zip(labels, rows, strict=False), len(data))
-
-
-def _groups(data: pd.Series | pd.DataFrame, by: Any) -> Split:
-    names = [*getattr(data, "columns", ()), *filter(None, data.index.names)]
-
-    def resolved(key: Any) -> Any:
-        if not isinstance(key, str):
-            return key
-        if (found := find([key], names)) is None:
-            raise not_found(key, names)
-        return found
-
-    by = [resolved(key) for key in by] if isinstance(by, list | tuple) else resolved(by)
-    keys = by if isinstance(by, list) else [by]
-    by_time = any(getattr(key, "freq", None) is not None for key in keys)
-    try:
-        groups = list(data.groupby(by, sort=by_time, observed=True))
-    except (KeyError, TypeError, ValueError) as error:
-        raise DataError(
-            f"The data cannot be grouped by {by!r} ({error}). A pd.Grouper needs real dates: see "
-            "pd.to_datetime."
-        ) from None
-    if sum(len(rows) for _, rows in groups) < len(data):
-        raise DataError(f"Some rows have no value for {by!r}. Drop them or fill it in.")
-    labels = pd.Index([label for label, _ in groups], name=None)
-    dtype = getattr(data.get(by) if isinstance(by, str) else None, "dtype", None)
-    order: np.ndarray | None
-    if getattr(dtype, "ordered", False):
-        order = np.argsort(dtype.categories.get_indexer(labels))  # type: ignore[union-attr]
-    elif all(labels.get_level_values(i).dtype.kind in "iufM" for i in range(labels.nlevels)):
-        order = labels.argsort()
-    else:
-        order = chronological(labels)
-    groups = groups if order is None else [groups[position] for position in order]
-    return Split(((_plain(label), rows) for label, rows in groups), len(groups))
+def _listed(values: Any) -> list[Any]:
+    return values.tolist() if isinstance(values, pd.Index) else list(values)
 
 
 def _plain(label: Any) -> Any:
@@ -148,33 +143,58 @@ def _plain(label: Any) -> Any:
     return label.item() if isinstance(label, np.number | np.bool_ | np.str_) else label
 
 
-def _table(data: Any, columns: dict[Any, Any], by: Any) -> Split:
-    """A Polars frame, a record array or a mapping of columns, grouped with pandas' help."""
-    arrays = {
-        name: column.to_list() if is_polars(column) else column for name, column in columns.items()
+def _flat(column: Any) -> pd.Series | None:
+    """A column as pandas holds it, or None if each of its rows is an array."""
+    if is_polars(column):
+        if column.dtype.is_nested() or not hasattr(column, "to_list"):
+            return None
+        is_plain = column.dtype.is_float() or (
+            column.dtype.is_integer() and not column.null_count()
+        )
+        column = column.to_numpy() if is_plain else column.to_list()
+    try:
+        return pd.Series(column).reset_index(drop=True) if np.ndim(column) == 1 else None
+    except (TypeError, ValueError):
+        return None
+
+
+def as_table(data: Any) -> tuple[pd.DataFrame, Callable[[np.ndarray], Any], bool] | None:
+    """A frame of any kind, a record array or a mapping of columns: as the parts of a `Table`."""
+    if isinstance(data, pd.DataFrame):
+        return data, lambda rows: data.iloc[rows], True
+    if is_polars(data) and hasattr(data, "collect"):
+        data = data.collect()
+    if (columns := named_columns(data)) is None:
+        return None
+    along = {
+        name: column
+        for name, column in columns.items()
+        if isinstance(column, Sized) and not (isinstance(column, str) or _is_scalar_array(column))
     }
-    along: dict[Any, Any] = {k: array for k, array in arrays.items() if isinstance(array, Sized)}
-    lengths = {name: len(array) for name, array in along.items()}
+    lengths = {name: len(column) for name, column in along.items()}
     if len(set(lengths.values())) != 1:
         raise DataError(f"The columns must have one length, not {lengths}. Pass a list of periods.")
-    keys = pd.DataFrame({name: list(array) for name, array in along.items() if np.ndim(array) == 1})
-    keys = keys.reindex(range(next(iter(lengths.values()))))
-    if isinstance(by, pd.Grouper) and by.key in keys and is_polars(data):
-        keys[by.key] = pd.to_datetime(keys[by.key])
-    groups = _rows(keys) if by is None else _groups(keys.assign(_row=keys.index), by)
-    if isinstance(data, Mapping):
-        along = {name: np.asanyarray(array) for name, array in along.items()}
+    flat = {name: own for name, column in along.items() if (own := _flat(column)) is not None}
+    frame = pd.DataFrame(flat, index=pd.RangeIndex(next(iter(lengths.values()))))
+    if not isinstance(data, Mapping):
+        return frame, lambda rows: data[rows.tolist()], len(flat) == len(columns)
+    arrays = {name: _as_rows(column) for name, column in along.items()}
 
-    def take(rows: pd.DataFrame) -> Any:
-        positions = (rows.index if by is None else rows["_row"]).tolist()
-        if not isinstance(data, Mapping):
-            return data[positions]
-        return arrays | {name: array[positions] for name, array in along.items()}
+    def take(rows: np.ndarray) -> Any:
+        return columns | {name: array[rows] for name, array in arrays.items()}
 
-    return Split(((label, take(rows)) for label, rows in groups.periods), groups.total)
+    return frame, take, len(flat) == len(columns)
 
 
-def _slices(data: xr.DataArray | xr.Dataset, by: Any) -> Split:
+def _as_rows(column: Any) -> np.ndarray:
+    column = column.to_list() if is_polars(column) else column
+    try:
+        return np.asanyarray(column)
+    except ValueError:  # rows of different lengths
+        return np.fromiter(column, dtype=object)
+
+
+def _slices(data: xr.DataArray | xr.Dataset, by: Any, reading: int | None) -> Split:
     key = next(iter(data.sizes), None) if by is None else by
     if isinstance(key, pd.Grouper):
         name = key.key or next(iter(data.sizes))
@@ -183,17 +203,14 @@ def _slices(data: xr.DataArray | xr.Dataset, by: Any) -> Split:
         if (name := find([str(key)], dict.fromkeys(offered))) is None:
             raise not_found(str(key), offered)
     if name in data.sizes and not isinstance(key, pd.Grouper):
-        positions = pd.Series(range(data.sizes[name]), index=data.indexes.get(name))
-        parts = _rows(positions)
-        return Split(((label, data.isel({name: at})) for label, at in parts.periods), parts.total)
+        frame = pd.DataFrame(index=data.indexes.get(name, pd.RangeIndex(data.sizes[name])))
+        return _split(frame, lambda rows: data.isel({name: int(rows[0])}), None, reading, False)
     [dim] = data[name].dims
-    keys = pd.DataFrame({name: data[name].to_index(), "_row": range(data.sizes[dim])})
-    if isinstance(key, pd.Grouper):
-        parts = _groups(keys if key.key else keys.set_index(name), key)
-    else:
-        parts = _groups(keys, name)
-    periods = ((label, data.isel({dim: rows["_row"].to_numpy()})) for label, rows in parts.periods)
-    return Split(periods, parts.total)
+    frame = pd.DataFrame({name: data[name].to_index()})
+    if isinstance(key, pd.Grouper) and not key.key:
+        frame = frame.set_index(name)
+    by = key if isinstance(key, pd.Grouper) else name
+    return _split(frame, lambda rows: data.isel({dim: rows}), by, reading, False)
 
 
 def count_rows(data: Any) -> int:

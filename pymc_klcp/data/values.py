@@ -27,6 +27,8 @@ def as_array(value: Any) -> np.ndarray:
         value = [as_array(item).tolist() for item in value]
     try:
         return np.asarray(value)
+    except DataError:
+        raise
     except ValueError:
         raise DataError("has rows of different lengths. Pad the short ones with NaN.") from None
 
@@ -41,14 +43,20 @@ def as_numbers(value: Any, levels: Sequence[tuple] = ()) -> np.ndarray:
         return codes
     if array.dtype.kind in "biuf":
         return array.astype(float)
-    numbers = [_as_number(item, levels) for item in array.ravel().tolist()]
+    items = array.ravel().tolist()
+    for labels in levels:
+        # Beside names of groups, any other value is an unknown group, even if it is a number.
+        unknown = [item for item in items if not (is_blank(item) or _is_among(item, labels))]
+        if any(isinstance(item, str) and _is_among(item, labels) for item in items) and unknown:
+            raise _unknown_group(unknown[0])
+    numbers = [_as_number(item, levels) for item in items]
     return np.array(numbers, dtype=float).reshape(array.shape)
 
 
-def _is_blank(item: Any) -> bool:
+def is_blank(item: Any) -> bool:
     if isinstance(item, str):
         return item.strip().lower() in _BLANKS
-    return item is np.ma.masked or (np.ndim(item) == 0 and bool(pd.isna(item)))
+    return item is np.ma.masked or (pd.api.types.is_scalar(item) and bool(pd.isna(item)))
 
 
 def _as_codes(array: np.ndarray, levels: Sequence[tuple], is_category: bool) -> np.ndarray | None:
@@ -64,14 +72,25 @@ def _as_codes(array: np.ndarray, levels: Sequence[tuple], is_category: bool) -> 
             item.strip() if isinstance(item, str) and item not in code else item
             for item in array.ravel().tolist()
         ]
-        codes = [code.get(item, np.nan if _is_blank(item) else None) for item in items]
+        codes = [code.get(item, np.nan if is_blank(item) else None) for item in items]
         if None not in codes:
             return np.array(codes, dtype=float).reshape(array.shape)
     return None
 
 
+def _is_among(item: Any, labels: tuple) -> bool:
+    return item in labels or (isinstance(item, str) and item.strip() in labels)
+
+
+def _unknown_group(item: Any) -> DataError:
+    return DataError(
+        f"holds {item!r}, which is not in the model's coords. List every group there, those that "
+        "come late too."
+    )
+
+
 def _as_number(item: Any, levels: Sequence[tuple]) -> float:
-    if _is_blank(item):
+    if is_blank(item):
         return np.nan
     if isinstance(item, str):
         item = item.strip().replace("\N{MINUS SIGN}", "-")
@@ -82,12 +101,7 @@ def _as_number(item: Any, levels: Sequence[tuple]) -> float:
     except (TypeError, ValueError):
         pass
     if levels:
-        if any(item in labels for labels in levels):
-            return np.nan  # the unknown name beside it is the one to report
-        raise DataError(
-            f"holds {item!r}, which is not in the model's coords. List every group there, "
-            "those that come late too."
-        )
+        raise _unknown_group(item)
     if isinstance(item, str) and "," in item:
         raise DataError(
             f"holds {item!r}, where the comma could mark decimals or thousands. Say which when "

@@ -1,5 +1,6 @@
 """The test of one period: every window, the guard, and one p-value for them all."""
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -40,6 +41,12 @@ class _Window(NamedTuple):
     first: Scores | None
     """The first replicates, unless the outcomes are listed."""
     lessons: tuple[Lesson, ...] = ()
+
+
+@functools.lru_cache(maxsize=4096)  # counts of replicates give few distinct p-values
+def _overall(shares: Shares, length: int, kl: float, surprise: float, too_good: float) -> float:
+    alone = kl if length == 1 else np.inf
+    return min(1.0, float(shares.p_value(length, kl, alone, surprise, too_good)))
 
 
 def _cleared(window: _Window, tails: dict[str, Tail]) -> dict[str, float] | None:
@@ -246,9 +253,9 @@ class ChangeTest:
     def _p_value(self, shares: Shares, length: int, p: dict[str, float]) -> float:
         if self.tail == "both":
             return float(shares.sharing.rate(min(1.0, 2 * min(p.values())), length))
-        alone = p["kl"] if length == 1 else np.inf
-        guards = p.get("surprise", np.inf), p.get("too good", np.inf)
-        return min(1.0, float(shares.p_value(length, p["kl"], alone, *guards)))
+        return _overall(
+            shares, length, p["kl"], p.get("surprise", np.inf), p.get("too good", np.inf)
+        )
 
     def scan(
         self,
@@ -283,7 +290,7 @@ class ChangeTest:
         """The p-value of each of (periods, windows)."""
         exists = scan.sizes > 0
         ages = age + np.arange(len(exists))
-        due = exists & np.array([is_due(length, ages) for length in lengths]).T
+        due = exists & is_due(np.array(lengths), ages[:, None])
         watched, windows = scan.sizes >= fewest, exists.sum(axis=1)
         first, too_good = np.equal(lengths, 1), np.where(watched, scan.too_good_tail, np.inf)
         alone = np.where(first, scan.kl_tail, np.inf)

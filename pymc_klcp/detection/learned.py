@@ -167,7 +167,9 @@ class Experience:
 
         observed = Scores(gauge.kl(null.observed), null.observed.log_predictive)
         own = replace(null, observed=observed, outcomes=None)
-        return replace(own, simulate=lambda count: stretched(null.simulate(count))), stretched(first)
+        return replace(own, simulate=lambda count: stretched(null.simulate(count))), stretched(
+            first
+        )
 
 
 @dataclass(frozen=True, eq=False)

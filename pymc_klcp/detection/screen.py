@@ -67,7 +67,13 @@ def rough_scores(
     sketches: Sequence[Sketch], whiten: np.ndarray, lengths: Sequence[int]
 ) -> dict[int, tuple[Scores, Scores]]:
     """The data's and the replicates', for the windows that these sketches, newest first, serve."""
-    scores, total, variance, unexplained, done = {}, np.zeros(sketches[0].effects.shape), 0.0, 0.0, 0
+    scores, total, variance, unexplained, done = (
+        {},
+        np.zeros(sketches[0].effects.shape),
+        0.0,
+        0.0,
+        0,
+    )
     for length in lengths:
         if length > len(sketches):
             break
@@ -82,7 +88,9 @@ def rough_scores(
     return scores
 
 
-def far_tail(observed: np.ndarray, replicates: np.ndarray, fewest: int, level: float) -> float | None:
+def far_tail(
+    observed: np.ndarray, replicates: np.ndarray, fewest: int, level: float
+) -> float | None:
     """The p-value, if at least `fewest` replicates are more extreme and it is far above `level`."""
     beyond = np.count_nonzero(replicates > observed[0])
     is_far = beyond >= fewest + int(4 * level * len(replicates) + 0.5)

@@ -19,14 +19,14 @@ def window_lengths(lookback: int) -> tuple[int, ...]:
     return (*sorted(length for length in lengths if length < lookback), lookback)
 
 
-def stride(length: int) -> int:
+def stride(length: Any) -> Any:
     """A long window changes little from one period to the next, so it is tested less often."""
-    return 1 if length <= 32 else length // 16
+    return 1 + (length > 32) * (length // 16 - 1)
 
 
-def is_due(length: int, age: Any) -> Any:
+def is_due(length: Any, age: Any) -> Any:
     """After so many periods. Against a young posterior, a long window would only test the prior."""
-    return (age % stride(length) == 0) & (length <= 32 or age + 1 - length >= length // 4)
+    return (age % stride(length) == 0) & ((length <= 32) | (age + 1 - length >= length // 4))
 
 
 def emphasis(length: Any) -> Any:
@@ -44,7 +44,7 @@ class Sharing:
     """
 
     def __init__(self, lengths: tuple[int, ...], dimension: int | None, blur: float) -> None:
-        self.is_single = lengths == (1,)
+        self.is_single, self.level = lengths == (1,), functools.lru_cache(256)(self._level)
         sizes, strides = np.array(lengths), np.array([stride(length) for length in lengths])
         levels = np.exp(_LOG_LEVELS)[:, None] * emphasis(sizes)
         counts = np.ones(levels.shape) / strides
@@ -69,7 +69,7 @@ class Sharing:
         base = np.maximum(base, 1e-300)
         return base * np.exp(np.interp(np.log(base), _LOG_LEVELS, self._log_rates - _LOG_LEVELS))
 
-    def level(self, rate: float, length: int) -> float:
+    def _level(self, rate: float, length: int) -> float:
         if self.is_single or not 0 < rate < 1:
             return rate
         base = np.exp(np.interp(np.log(rate), self._log_rates, _LOG_LEVELS))

@@ -104,7 +104,12 @@ class PriorGraph:
         return points, exact
 
     def draw_one(
-        self, name: str, points: np.ndarray, numbers: Mapping, rng: np.random.Generator, is_for_scale: bool = False
+        self,
+        name: str,
+        points: np.ndarray,
+        numbers: Mapping,
+        rng: np.random.Generator,
+        is_for_scale: bool = False,
     ) -> tuple[np.ndarray, bool]:
         """One variable's columns, given its parents in `points`.
 
@@ -163,7 +168,9 @@ class Priors:
     def lkj_draws(self, name: str) -> np.ndarray:
         if name not in self._lkj_draws:
             rng, points = np.random.default_rng(0), self.rough_draws[:250]
-            self._lkj_draws[name] = self.graph(RegimePrior()).draw_one(name, points, {}, rng, True)[0]
+            self._lkj_draws[name] = self.graph(RegimePrior()).draw_one(name, points, {}, rng, True)[
+                0
+            ]
         return self._lkj_draws[name]
 
     def graph(self, prior: RegimePrior) -> PriorGraph:

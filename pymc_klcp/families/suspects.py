@@ -1,7 +1,8 @@
 """The likely causes of a change in a regression, in closed form."""
 
+import functools
+
 import numpy as np
-from scipy.special import softmax
 
 from ..transfer.culprits import Lineup, Parabola, Part, Parts, Suspect
 from .gaussian import Gaussian
@@ -59,8 +60,12 @@ def regression_suspects(
         growth = np.log1p((left + count * floor**2) / scale * np.exp(-log_ratio))
         return -(count * log_ratio + (freedom + count) * growth) / 2
 
+    @functools.cache
+    def widths(parts: Parts, variance: float) -> np.ndarray:
+        return lineup.weigh(parts, parabola(variance))[1]
+
     def weigh(parts: Parts, variance: float) -> Suspect:
-        variances = lineup.weigh(parts - {noise}, parabola(variance))[1]
+        variances = widths(parts - {noise}, variance)
         spread = np.sqrt(variances)
         matrix = np.eye(size + 1) + information * np.outer(spread, spread)
         left = max(misfit - (spread * pull) @ np.linalg.solve(matrix, spread * pull), 0)
@@ -71,15 +76,16 @@ def regression_suspects(
             return Suspect(float(score + fit(left, 0.0) / stretch), cause)
         scores = fit(left, _LOG_RATIOS) / stretch + _LOG_CHANCES
         # Kept coefficients are known in units of the noise, so a fall would sharpen them.
-        fall = -float(softmax(scores) @ _LOG_RATIOS)
+        chances = np.exp(scores - scores.max())
+        fall = -float(chances @ _LOG_RATIOS / chances.sum())
         if cause.variables is not None and fall > 0.5:
             cause = cause._replace(slack=4.0 ** round(fall / np.log(4)))
-        return Suspect(float(score + np.logaddexp.reduce(scores)), cause)
+        return Suspect(float(score + scores.max() + np.log(chances.sum())), cause)
 
     old, new = scale / freedom, max(misfit / count + floor**2, 1e-12 * scale / freedom)
     sets: dict[Parts, list[float]] = {frozenset([noise]): [new], lineup.everything: [old, new]}
     for variance in (old, new):
-        parts = lineup.likeliest(parabola(variance)) - {noise}
+        parts = (lineup.likeliest(parabola(variance)) if size > 1 else lineup.everything) - {noise}
         parts |= {Part(follows[part.variable]) for part in parts if part.variable in follows}
         for each in [parts, parts | {noise}] if parts else ():
             sets.setdefault(each, [old, new] if noise in each else [old])

@@ -49,7 +49,7 @@ def review(method: Method, state: State, rng: LazyGenerator) -> State:
     own = cause = restarter.cause_of(change)
     if restarter.is_automatic and state.regime.constants and state.regime.is_frozen(periods):
         cause = EVERYTHING  # nothing that was known describes a stuck value
-    elif restarter.is_automatic:
+    elif restarter.is_automatic and not change.point.declared:
         stretch = state.stretch(len(periods), _age_before(state.changes))
         suspects = diagnose(change.before, periods, Background.of_last(state.changes), stretch, rng)
         if own not in [each for score, each, _ in suspects if score > suspects[0].score - _CLEARLY]:
@@ -61,6 +61,7 @@ def review(method: Method, state: State, rng: LazyGenerator) -> State:
     fits = restarter.ranked_fits(
         change.before, periods, rng, cause, past, is_provisional or len(periods) <= _BRIEF
     )
+    fits = [fit for fit in fits if not (change.point.declared and restarter.undoes(fit.choice))]
     if not fits or (cause, fits[0].choice) == (own, change.choice):
         return state
     return _refitted(method, state, cause, fits[0].choice, rng)
@@ -94,7 +95,7 @@ def reconsider(
 ) -> tuple[State, Verdict] | None:
     """The state under another prior that lifts the alarm, if the evidence favours that."""
     restarter, test, changes = method.restarter, method.test, state.changes
-    if not changes or not restarter.can_revise or test.alpha == 1:
+    if not changes or not restarter.can_revise or test.alpha == 1 or changes[-1].point.declared:
         return None
     if len(state.regime.periods) > _YOUNG:
         return None

@@ -40,10 +40,10 @@ class Past(NamedTuple):
     age: int
 
 
-def origins(changes: Sequence[Change]) -> list[int]:
-    """For each regime, the number of the one that it takes up again, or else its own."""
-    returns = enumerate((change.cause.returns_to for change in changes), 1)
-    return [0, *[own if earlier is None else earlier for own, earlier in returns]]
+def origin_of(changes: Sequence[Change], regime: int) -> int:
+    """The number of the regime that this one takes up again, or else its own."""
+    earlier = changes[regime - 1].cause.returns_to if regime else None
+    return regime if earlier is None else earlier
 
 
 class Start(NamedTuple):
@@ -78,7 +78,14 @@ class Restarter:
         return self._resets[choice].log_weight
 
     def cause_of(self, change: Change) -> Cause:
-        return self._forgetting(change.point.groups) if self._groups else change.cause
+        return (
+            self._forgetting(change.point.groups)
+            if self._groups and change.point.groups
+            else change.cause
+        )
+
+    def undoes(self, choice: int) -> bool:
+        return self._resets[choice].kind == "unchanged"
 
     def _forgetting(self, groups: Sequence[str]) -> Cause:
         return Cause(tuple(name for group in groups for name in self._groups[group]))

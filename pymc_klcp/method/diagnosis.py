@@ -1,6 +1,7 @@
 """Under ``groups="auto"``: what moved, or which earlier regime is back."""
 
 import math
+import weakref
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,12 +13,14 @@ from ..posteriors.labelled import element_labels, labelled
 from ..posteriors.protocols import Layout, LazyGenerator, Posterior
 from ..transfer.culprits import LONE_WEIGHT, Suspect
 from ..transfer.maps import EVERYTHING, Cause, Reset
-from .changes import Change, Past, origins
+from .changes import Change, Past, origin_of
 from .regime import Regime
 
 _REMEMBERED = 8  # regimes
 _ORDINARY = 16  # periods
 _RETURN = 0.3  # the prior weight of all earlier regimes together
+_PASTS: "weakref.WeakKeyDictionary[Change, dict[int, Past]]" = weakref.WeakKeyDictionary()
+"""What is remembered after each change, so that a long run need not go over them all again."""
 
 
 class Background(NamedTuple):
@@ -32,7 +35,7 @@ class Background(NamedTuple):
     def after(cls, changes: Sequence[Change], regime: Regime) -> "Background":
         """For a change that would end this regime."""
         past = remembered(changes)
-        past.pop(origins(changes)[-1], None)
+        past.pop(origin_of(changes, len(changes)), None)
         step = len(regime.periods) // _ORDINARY + 1
         pool = [*(changes[-1].ordinary if changes else ()), *regime.periods.all()[::step]]
         places = np.unique(np.linspace(0, len(pool) - 1, _ORDINARY).astype(int))
@@ -46,15 +49,18 @@ class Background(NamedTuple):
 
 def remembered(changes: Sequence[Change]) -> dict[int, Past]:
     """The finished regimes that were seen last, and the longest of all."""
-    past: dict[int, Past] = {}
-    first = 0
-    for origin, change in zip(origins(changes), changes, strict=False):
+    known = len(changes)
+    while known and changes[known - 1] not in _PASTS:
+        known -= 1
+    past = _PASTS[changes[known - 1]] if known else {}
+    for at in range(known, len(changes)):
+        past, origin = dict(past), origin_of(changes, at)
         earlier = past.pop(origin, None)
-        age = change.start - first + (earlier.age if earlier else 0)
-        past[origin] = Past(change.before, age)
-        first = change.start
-    longest = sorted(past, key=lambda origin: past[origin].age)[-1:]
-    return {origin: past[origin] for origin in [*longest, *list(past)[1 - _REMEMBERED :]]}
+        age = changes[at].start - (changes[at - 1].start if at else 0)
+        past[origin] = Past(changes[at].before, age + (earlier.age if earlier else 0))
+        kept = {max(past, key=lambda origin: past[origin].age), *list(past)[1 - _REMEMBERED :]}
+        past = _PASTS[changes[at]] = {origin: past[origin] for origin in past if origin in kept}
+    return dict(past)
 
 
 def diagnose(

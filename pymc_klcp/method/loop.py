@@ -9,6 +9,7 @@ from ..posteriors.protocols import LazyGenerator
 from ..records import ChangePoint
 from .cascades import periods_until_review, review
 from .changes import Change
+from .declaring import declared_change, has_come
 from .diagnosis import names_of
 from .learning import learn, within_the_rope
 from .rulings import Ruling, background_of, rule_on
@@ -20,6 +21,8 @@ def advance(
 ) -> tuple[State, Verdict]:
     """A closed form that tests many periods at once brings the `verdict` with it."""
     state = replace(state, regime=state.regime.noting_rounding(period))
+    if state.declared and has_come(state.declared, period):
+        return declared_change(method, replace(state, declared=None), [period], rng), Verdict()
     # (ii) The statistic against its null. With no posterior yet there is no test, which is (i).
     verdict = verdict or test(method, state, period, rng)
     # Ours: where a change began, and whether the alarm was only a spike or a prior's fault.

@@ -143,7 +143,13 @@ class Regime:
                 kl = self.posterior.null([period], rng()).observed.kl[0]
                 return Verdict(float(kl), 1.0, inside_window=1)
         verdict = test.assess(
-            self.anchors, periods, self.age, rng, experience, telling_run(self.rounding), self.sketches
+            self.anchors,
+            periods,
+            self.age,
+            rng,
+            experience,
+            telling_run(self.rounding),
+            self.sketches,
         )
         if test.tail == "upper" and not verdict.alarm:
             p_value = self._chance_of_freezing(period) / _FROZEN_SHARE

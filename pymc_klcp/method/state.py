@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from scipy.special import bdtrc
 
@@ -10,6 +10,7 @@ from ..data.period import Period
 from ..detection.assessment import ChangeTest
 from ..detection.learned import Experience, LearnedNull
 from ..posteriors.protocols import Posterior
+from ..records import ChangePoint
 from .changes import Change, Restarter
 from .regime import Regime
 from .rope import Reference, Rope
@@ -19,6 +20,18 @@ class Baseline(NamedTuple):
     length: int
     """The run's first so many periods."""
     posterior: Posterior
+
+
+class Declared(NamedTuple):
+    start: Hashable
+    """None for the next period."""
+    when: Any = None
+
+
+class Dismissed(NamedTuple):
+    point: ChangePoint
+    start: int
+    detected: int
 
 
 class Method(NamedTuple):
@@ -52,10 +65,17 @@ class State:
     reference: Reference | None = None
     first_label: Hashable = None
     """Of the run's first period."""
+    declared: Declared | None = None
+    """A change that the user has declared for a period yet to come."""
+    dismissed: tuple[Dismissed, ...] = ()
 
     @property
     def experience(self) -> Experience | None:
         return self.learned.experience if self.learned else None
+
+    @property
+    def is_overruled(self) -> bool:
+        return bool(self.dismissed) or any(change.point.declared for change in self.changes)
 
     def stretch(self, length: int, age: int) -> float:
         """How much ordinary data inflate the evidence of a window, after so many periods."""
@@ -69,5 +89,6 @@ class State:
         return periods - (self.baseline.length if self.baseline else 0)
 
     def has_too_many_alarms(self, periods: int, alpha: float) -> bool:
-        alarms, tests = len(self.changes), self.watched(periods) - (not self.baseline)
+        alarms = sum(not change.point.declared for change in self.changes)
+        tests = self.watched(periods) - (not self.baseline)
         return alarms >= 5 and alarms > 4 * alpha * tests and bdtrc(alarms - 1, tests, alpha) < 1e-4

@@ -19,11 +19,16 @@ def compile_once(model: Any) -> Any:
     """The model in a form that many monitors can share without compiling it again."""
     if isinstance(model, pm.Model):
         with only_model_errors():
-            return CompiledModel(read_template(model))
+            return CompiledModel(read_template(model), model)
     if any(kind.__module__ == "bambi.models" for kind in type(model).__mro__):
         with only_model_errors():
             return CompiledBambi(model)
     return model
+
+
+def as_given(model: Any) -> Any:
+    """The way back, for pickling."""
+    return model.given if isinstance(model, CompiledModel | CompiledBambi) else model
 
 
 def open_source(model: Any, options: Options) -> Source:

@@ -17,6 +17,7 @@ from ..data.period import Period
 from ..data.schema import is_empty
 from ..data.values import as_array, as_numbers
 from ..errors import DataError, ModelError
+from ..evaluation.lowering.looping import PYTENSOR_LOCK
 from ..evaluation.surgery import depends_on
 from ..evaluation.template import Template
 from ..options import Options
@@ -35,6 +36,7 @@ def _repeated(row: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
 
 class CompiledBambi:
     def __init__(self, model: Any) -> None:
+        self.given = model
         if not model.built:
             # Building sets attributes, and the user's model must stay as it is.
             model = copy.copy(model)
@@ -214,8 +216,8 @@ class BambiSource(ModelSource):
             if own.dtype.kind in "iu" and (frame[name] % 1 == 0).all():
                 frame = frame.astype({name: np.int64})
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", UserWarning)  # formulae may only warn of a new level
+            with PYTENSOR_LOCK, warnings.catch_warnings():
+                warnings.filterwarnings("error", "The levels")  # formulae may only warn of new ones
                 design = {name: recipe(frame) for name, recipe in compiled.recipes.items()}
                 for role, value in compiled.folded:
                     if (role.rebuild(frame) != value).any():

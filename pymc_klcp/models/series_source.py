@@ -27,8 +27,8 @@ _FEWEST_OF_A_SERIES = 8
 class CompiledModel:
     """A model that only a baseline can make sense of keeps its refusal until that is ruled out."""
 
-    def __init__(self, template: Template) -> None:
-        self.template = template
+    def __init__(self, template: Template, given: Any) -> None:
+        self.template, self.given = template, given
         opened = open_closures(template, constants=False)
         self.single = integrate_latents(observe_potentials(opened, data_potentials(opened)))
         self.description: Description | NeedsBaseline

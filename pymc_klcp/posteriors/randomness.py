@@ -20,6 +20,7 @@ class Purpose(enum.IntEnum):
     DIGEST = 4
     BASELINE = 5
     MISFIT = 6
+    OVERRULING = 7
 
 
 def seed_from(random_seed: Any) -> int:

@@ -1,18 +1,15 @@
 """A monitor in a few words, as text and as HTML."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from html import escape
 
-from ..method.changes import Change
+from ..data.labels import text_of
+from ..method.state import State
 from ..options import Options
 from ..records import ChangePoint
 from .history import History
 
 _MOST_ROWS = 20
-
-
-def text_of(label: Hashable) -> str:
-    return str(label).removesuffix(" 00:00:00")
 
 
 def _counted(count: int, noun: str) -> str:
@@ -38,27 +35,39 @@ def _moved(point: ChangePoint) -> str:
     return ", ".join(point.groups) + back
 
 
-def as_html(
-    options: Options,
-    history: History,
-    changes: Sequence[Change],
-    outliers: Sequence[Hashable],
-    baseline: int,
-) -> str:
+def note_on(state: State, regime: int, first: int, last: int) -> str:
+    """What the user did to the regime between these positions."""
+    notes = ["declared"] * bool(regime and state.changes[regime - 1].point.declared)
+    dismissed = [each.point.start for each in state.dismissed if first <= each.start <= last]
+    return "; ".join(notes + [f"change at {text_of(start)} dismissed" for start in dismissed])
+
+
+def as_html(options: Options, history: History, state: State | None) -> str:
     records, rows = history.records, []
+    changes, outliers = (state.changes, state.outliers) if state else ((), ())
+    baseline = state.baseline.length if state and state.baseline else 0
+    is_overruled = state is not None and state.is_overruled
     firsts = [0, *[change.start for change in changes], len(records)]
     for regime in range(len(firsts) - 1 if records else 0)[-_MOST_ROWS:]:
         first, last = firsts[regime], firsts[regime + 1] - 1
         point = changes[regime - 1].point if regime else None
         cells = [regime, records[first].period.label, records[last].period.label, last - first + 1]
-        cells += [point.detected_at, f"{point.p_value:.2g}", _moved(point)] if point else [""] * 3
+        is_found = point is not None and not point.declared
+        cells += (
+            [point.detected_at, f"{point.p_value:.2g}", _moved(point)]
+            if point and is_found
+            else [""] * 3
+        )
+        cells += [note_on(state, regime, first, last)] if state and is_overruled else []
         rows.append(f"<tr>{''.join(map(_cell, cells))}</tr>")
     titles = ["regime", "from", "to", "periods", "detected at", "p-value", "what moved"]
+    titles += ["note"] * is_overruled
     head = "".join(_cell(title, "th") for title in titles)
     table = f"<table><thead><tr>{head}</tr></thead><tbody>{''.join(rows)}</tbody></table>"
     facts = [_counted(len(records), "period"), _counted(len(changes), "change")]
     facts[0] += f" ({baseline:,} of baseline)" * bool(baseline)
     facts += [_counted(len(outliers), "outlier")] * bool(outliers)
+    facts += ["a declared change to come"] * bool(state and state.declared)
     facts += [f"last {_MOST_ROWS} regimes shown"] * (len(changes) >= _MOST_ROWS)
     return (
         '<div class="tex2jax_ignore mathjax_ignore"><p><strong>SequentialKLMonitor</strong>: '

@@ -1,10 +1,12 @@
 """The record of each period."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from ..data.labels import key_of
 from ..data.period import Period
 from ..detection.assessment import Verdict
 from ..posteriors.protocols import Posterior
@@ -55,12 +57,19 @@ class History:
     def extend(self, records: Iterable[Record]) -> None:
         first = len(self.records)
         self.records += records
-        self.positions.update({r.period.label: r.period.position for r in self.records[first:]})
+        self.positions.update(
+            {key_of(r.period.label): r.period.position for r in self.records[first:]}
+        )
 
     def truncate(self, count: int) -> None:
         for record in self.records[count:]:
-            self.positions.pop(record.period.label, None)
+            self.positions.pop(key_of(record.period.label), None)
         del self.records[count:]
+        self._steps = self._steps[:count]
+
+    def revise(self, position: int, **fields: Any) -> None:
+        self.records[position] = replace(self.records[position], **fields)
+        self._steps = self._steps[:position]
 
     def steps(self) -> tuple[Step, ...]:
         self._steps += tuple(record.step() for record in self.records[len(self._steps) :])

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from .. import _compat
-from ..method.changes import origins
+from ..method.changes import origin_of
 from ..posteriors.labelled import as_dataset, labelled
 from ..posteriors.protocols import Draws, Layout, Posterior
 from ..posteriors.randomness import Purpose
@@ -91,9 +91,11 @@ def _monitoring(view: View) -> xr.Dataset:
         "p_value": np.array([r.verdict.p_value for r in records], dtype=float),
         "changed": np.array([r.change_point is not None for r in records], dtype=bool),
         "regime": regimes,
-        "origin": np.array(origins(view.state.changes))[regimes],
+        "origin": np.array([origin_of(view.state.changes, at) for at in regimes.tolist()], int),
         "baseline": positions < view.baseline_length,
         "outlier": np.isin(positions, view.state.outliers),
+        "declared": np.isin(positions, [c.start for c in view.state.changes if c.point.declared]),
+        "dismissed": np.isin(positions, [each.start for each in view.state.dismissed]),
         "one_period_p_value": np.array(
             [r.verdict.one_period_p_value for r in records], dtype=float
         ),
@@ -120,6 +122,7 @@ def _changes(view: View, periods: np.ndarray) -> dict[str, xr.Dataset]:
             "start": ("change", periods[[change.start for change in changes]]),
             "detected_at": ("change", periods[[change.detected for change in changes]]),
             "p_value": ("change", np.array([change.point.p_value for change in changes])),
+            "declared": ("change", np.array([c.point.declared for c in changes], dtype=bool)),
             "groups": ("change", np.array(["; ".join(c.point.groups) for c in changes], dtype=str)),
         }
     )

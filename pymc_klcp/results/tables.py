@@ -9,6 +9,7 @@ import xarray as xr
 from .._compat import default_ci_prob
 from ..posteriors.labelled import element_labels
 from ..records import ChangePoint
+from .display import note_on
 from .view import View
 
 VarNames = str | Sequence[str] | None
@@ -68,6 +69,8 @@ def summary(view: View, var_names: VarNames, ci_prob: float | None) -> pd.DataFr
                 "sd": values.std(),
                 **_interval(values, ci_prob),
             }
+            if view.state.is_overruled:
+                rows[regime, label]["note"] = note_on(view.state, regime, first, last)
     index = pd.MultiIndex.from_tuples(rows, names=["regime", "parameter"])
     return pd.DataFrame(list(rows.values()), index=index)
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from ..data.labels import key_of, text_of
 from ..data.period import Period
 from ..errors import ModelError
 from ..method.changes import Change
@@ -20,7 +21,6 @@ from ..posteriors.randomness import Purpose, generator
 from ..records import ChangePoint
 from ..transfer.maps import Cause, Reset, resets
 from .digest import digest
-from .display import text_of
 from .history import Digest, History, Record
 
 
@@ -105,8 +105,8 @@ class View:
         return len(points) - 1 if point is None else points.index(point)
 
     def position_of(self, label: Hashable) -> int:
-        if label in self.history.positions:
-            return self.history.positions[label]
+        if key_of(label) in self.history.positions:
+            return self.history.positions[key_of(label)]
         for record in self.records if isinstance(label, str | np.datetime64) else ():
             own = record.period.label
             if own == label or str(own).removesuffix(" 00:00:00") == str(label):

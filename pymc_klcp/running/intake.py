@@ -1,21 +1,22 @@
 """Read a baseline and take it in whole, as the run's first regime."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+from ..data.labels import text_of
 from ..data.period import Period
-from ..data.splitting import split, split_by_labels
+from ..data.splitting import Item, split, split_by_labels
 from ..detection.assessment import Verdict
 from ..detection.hindsight import find_change
 from ..detection.learned import Experience, LearnedNull
 from ..errors import DataError, ForeignDraws, naming, warn
+from ..evaluation.threads import single_blas
 from ..method.learning import lessons_of
 from ..method.regime import Regime
 from ..method.rope import Reference
 from ..method.state import Baseline, State
 from ..posteriors.protocols import LazyGenerator, Posterior
 from ..posteriors.randomness import Purpose, lazy_generator
-from ..results.display import text_of
 from ..results.history import Record
 from .progress import progress_bar
 from .run import Run
@@ -29,30 +30,31 @@ def fitted(run: Run, data: Any, by: Any, idata: Any = None) -> Run:
             f"fit comes once, before any update, and this monitor already {done}. Pass new "
             "periods to run, or build a new monitor for a new baseline."
         )
-    source = run.source.for_baseline(data)
-    run = run if source is run.source else Run(source, run.options)
-    periods = _read(run, data, by)
+    source, notes = run.source.for_baseline(data), run.notes
+    run = run if source is run.source else Run(source, run.options, run.model)
+    periods, reading = _read(run, data, by)
     source.check_baseline(periods)
     take_baseline(run, periods, idata)
+    run.notes = notes._replace(reading=notes.reading if reading is None else reading)
     return run
 
 
-def _read(run: Run, data: Any, by: Any) -> list[Period]:
+def _read(run: Run, data: Any, by: Any) -> tuple[list[Period], int | None]:
     if data is not None:
-        items, total = split(data, by)
+        items, total, table = split(data, by, run.notes.reading)
     else:
-        items, total = split_by_labels(*run.source.own_data(), by)
+        items, total, table = split_by_labels(*run.source.own_data(), by)
     periods: list[Period] = []
     is_long = run.options.progressbar and (total is None or total > 100)
     with progress_bar("periods read", total, is_long) as report:
 
-        def counted() -> Iterator[tuple[Hashable, Any]]:
+        def counted() -> Iterator[Item]:
             for item in items:
                 yield item
                 report(len(periods), None)
 
         run.read(counted(), None, periods)
-    return periods
+    return periods, table.arrangement.reading if table else None
 
 
 def take_baseline(
@@ -64,6 +66,7 @@ def take_baseline(
         raise DataError("The baseline holds no observed value. Pass some, or leave fit out.")
     rng = lazy_generator(options.seed, periods[-1].position, Purpose.BASELINE)
     with (
+        single_blas,
         naming(f"{periods[0].label} to {periods[-1].label}"),
         progress_bar("per cent of the baseline", 100, options.progressbar) as report,
     ):

@@ -1,26 +1,29 @@
 """A run in progress: it reads periods, has them tested, and commits whole steps only."""
 
+import copy
 import functools
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 
-from ..data.labels import check_new
+from ..data.labels import check_label, check_order, key_of, time_of
 from ..data.period import Period, position_after
+from ..data.splitting import Item
 from ..detection.assessment import ChangeTest, Verdict
 from ..detection.learned import Experience, LearnedNull
 from ..errors import DataError, ModelError, named, naming
+from ..evaluation.threads import single_blas
 from ..method.cascades import periods_until_review
 from ..method.changes import Change, Restarter
 from ..method.loop import advance
 from ..method.regime import Regime
 from ..method.rope import Rope
 from ..method.state import Baseline, Method, State
-from ..models import open_source
+from ..models import as_given, open_source
 from ..options import Options
-from ..posteriors.protocols import Source
+from ..posteriors.protocols import Posterior, Source
 from ..posteriors.randomness import Purpose, lazy_generator
 from ..results.history import History, Record
 from ..results.view import View
@@ -30,9 +33,31 @@ from .cautions import give_warnings
 _LARGEST_BLOCK = 4096
 
 
+class Bookmark(NamedTuple):
+    """A table whose first so many periods have this digest holds nothing new in them."""
+
+    periods: int
+    digest: str | None
+    offset: int
+    """The position of the table's first row, where rows have no labels."""
+
+
+class Notes(NamedTuple):
+    """What a run keeps for the next table."""
+
+    reading: int | None = None
+    """The order of day and month in text."""
+    bookmark: Bookmark | None = None
+    undo: tuple[int, State | None] | None = None
+    """A period's position and the state before it, in case more of its rows arrive."""
+    stream: tuple[Hashable, ...] = ()
+    """Its name, in a fleet."""
+
+
 class Run:
-    def __init__(self, source: Source, options: Options) -> None:
-        self.source, self.options = source, options
+    def __init__(self, source: Source, options: Options, model: Any) -> None:
+        self.source, self.options, self.model = source, options, model
+        self.notes = Notes()
         self.history = History(options.history)
         self.state: State | None = None
         """None until the model is known: a function gives it only with the first data."""
@@ -45,11 +70,11 @@ class Run:
 
     @classmethod
     def open(cls, model: Any, options: Options) -> "Run":
-        return cls(open_source(model, options), options)
+        return cls(open_source(model, options), options, as_given(model))
 
     def afresh(self, options: Options) -> "Run":
         """An empty run of the same compiled model, for periods that are already read."""
-        return Run(self.source.with_options(options), options)
+        return Run(self.source.with_options(options), options, self.model)
 
     @property
     def changes(self) -> tuple[Change, ...]:
@@ -64,6 +89,16 @@ class Run:
         run = self.afresh(options)
         run.history.extend(self.history.records)
         run.state = self.state if self.baseline else run.state
+        return run
+
+    def copy(self) -> "Run":
+        """States and posteriors are values, so only the records need copying."""
+        if self.state is None:  # a function's source is yet to take its shape from the data
+            run = self.afresh(self.options)
+        else:
+            run = copy.copy(self)
+            run.history = History(self.history.kept)
+        run.history.extend(map(copy.copy, self.history.records))
         return run
 
     def first_state(self) -> State:
@@ -90,13 +125,13 @@ class Run:
         return State(Regime(prior, options.lookback), learned=learned if is_learned else None)
 
     @functools.cached_property
-    def _method(self) -> Method:
+    def method(self) -> Method:
         restarter = Restarter(self.options.transfer, self.source.layout, self.options.alpha)
         rope = Rope(self.options.rope, self.test, restarter) if self.options.rope else None
         return Method(self.test, restarter, self.options.confirm, rope)
 
-    def feed(self, items: Iterator[tuple[Hashable, Any]], read_ahead: bool) -> Iterator[int]:
-        """Monitor each (label, data), and yield the number done from time to time."""
+    def feed(self, items: Iterator[Item], read_ahead: bool) -> Iterator[int]:
+        """Monitor each period, and yield the number done from time to time."""
         before = len(self.history.records)
         size = _LARGEST_BLOCK if read_ahead and self.source.has_exact_null else 1
         while True:
@@ -111,50 +146,69 @@ class Run:
             self.take(periods)
             yield len(self.history.records) - before
 
-    def read(
-        self, items: Iterator[tuple[Hashable, Any]], size: int | None, into: list[Period]
-    ) -> None:
-        previous, read = self.history.last_period(), self.source.read
-        known = self.history.positions
+    def read(self, items: Iterator[Item], size: int | None, into: list[Period]) -> None:
+        previous, known = self.history.last_period(), self.history.positions
         fresh: set[Hashable] = set()
-        for label, raw in items:
+        last = previous.date if previous else None
+        for label, raw, when in items:
             label = position_after(previous) if label is None else label
             try:
-                check_new(label, previous and previous.label, known, fresh)
-                previous = read(raw, label, previous)
+                check_label(label, known, fresh)
+                time = time_of(label, when)
+                if time is not None and last is not None:
+                    check_order(label, time, last)
+                previous, last = self.period_of((label, raw, when), previous), time
             except (DataError, ModelError) as error:
                 raise named(error, label) from None
             into.append(previous)
-            fresh.add(label)
+            fresh.add(key_of(label))
             if len(into) == size:
                 return
+
+    def period_of(self, item: Item, previous: Period | None) -> Period:
+        label, raw, when = item
+        period = self.source.read(raw, label if when is None else when, previous)
+        period.label, period.when = label, when
+        return period
 
     def take(self, periods: Sequence[Period]) -> None:
         done = 0
         # About one expected run between false alarms: the tests past an alarm are wasted.
         reach = int(min(max(1.5 / (self.options.alpha or 1e-9), 16), _LARGEST_BLOCK))
         while done < len(periods):
-            verdict = None
-            if self.state and len(periods) > 1:
-                count, verdict = self._take_quiet(self.state, periods[done : done + reach])
-                done += count
-                if count and verdict is None:
+            state = self.state
+            is_plain = state and not (state.held or state.learned or self.options.rope)
+            coming = periods[done : done + reach] if len(periods) > 1 else ()
+            if state and is_plain and not state.declared and coming:
+                tested = state.regime.test_ahead(self.test, coming)
+                if count := self._take_tested(coming, tested):
+                    done += count
                     continue
-            self._step(periods[done], verdict)
+            self._step(periods[done], None)
             done += 1
 
-    def _take_quiet(self, state: State, periods: Sequence[Period]) -> tuple[int, Verdict | None]:
-        """With an exact null, take the periods before the first alarm: how many, and that alarm."""
-        is_plain = not (state.held or state.learned or self.options.rope)
-        periods = periods[: int(min(len(periods), periods_until_review(self._method, state) - 1))]
-        tested = state.regime.test_ahead(self.test, periods) if is_plain else []
-        alarm = tested.pop()[0] if tested and tested[-1][0].alarm else None
-        if tested:
-            verdicts, after = zip(*tested, strict=True)
-            records = list(map(Record, periods, verdicts, (state.regime.posterior, *after), after))
-            regime = state.regime.extended(periods[: len(after)], after)
-            self.commit(replace(state, regime=regime), records)
-        return len(tested), alarm
+    def _take_tested(
+        self, periods: Sequence[Period], tested: Sequence[tuple[Verdict, Posterior]]
+    ) -> int:
+        """With an exact null, take periods for as long as their verdicts hold; and say how many."""
+        done = 0
+        while done < len(tested):
+            state = self.state
+            assert state is not None
+            quiet = len(tested) - tested[-1][0].alarm
+            end = int(min(quiet, done + periods_until_review(self.method, state) - 1))
+            if end > done:
+                verdicts, after = zip(*tested[done:end], strict=True)
+                before, own = (state.regime.posterior, *after), periods[done:end]
+                records = list(map(Record, own, verdicts, before, after))
+                self.commit(replace(state, regime=state.regime.extended(own, after)), records)
+            if end == len(tested):
+                break
+            self._step(periods[end], tested[end][0])
+            done = end + 1
+            if self.changes is not state.changes:  # a review chose another prior
+                return done
+        return len(tested)
 
     def _step(self, period: Period, verdict: Verdict | None) -> None:
         if not period.size:
@@ -162,9 +216,9 @@ class Run:
             self.commit(self.state, [Record(period, Verdict(), posterior, posterior)])
             return
         rng = lazy_generator(self.options.seed, period.position, Purpose.STEP)
-        with naming(period.label):
+        with naming(period.label), single_blas:
             old = self.state or self.first_state()
-            new, verdict = advance(self._method, old, period, rng, verdict)
+            new, verdict = advance(self.method, old, period, rng, verdict)
         verdict = verdict._replace(lessons=(), sketch=None)
         point = new.changes[-1].point if len(new.changes) > len(old.changes) else None
         record = Record(period, verdict, old.regime.posterior, new.regime.posterior, point)

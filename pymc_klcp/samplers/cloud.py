@@ -56,7 +56,9 @@ class Cloud:
         log_weights = self.log_weights + increment
         gain = log_mean_exp(log_weights)
         density = None if self.density is None else self.density + increment
-        return Cloud(self.points, log_weights - gain, self.log_mass + gain, density=density, shear=self.shear)
+        return Cloud(
+            self.points, log_weights - gain, self.log_mass + gain, density=density, shear=self.shear
+        )
 
     def equally_weighted(self, rng: np.random.Generator) -> np.ndarray:
         if not self.log_weights.any():

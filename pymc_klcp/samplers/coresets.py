@@ -97,7 +97,9 @@ def compressed(
     else:
         return None
     others = each_of(lambda piece: _reduced(graph, piece, probes[:count], error), pieces[1:])
-    kept = [piece if few is None else few for few, piece in zip([first, *others], pieces, strict=True)]
+    kept = [
+        piece if few is None else few for few, piece in zip([first, *others], pieces, strict=True)
+    ]
     whole = Rows.joined(graph, kept)
     assert whole is not None
     whole = Rows(whole.data, whole.weights, whole.offset + rows.offset)
@@ -134,7 +136,9 @@ def _reduced(graph: ModelGraph, rows: Rows, probes: np.ndarray, error: float) ->
     if not np.sqrt(np.mean((unseen @ (weights - rows.weights)) ** 2)) < 3 * error:
         return None
     kept = np.flatnonzero(weights)
-    return Rows(rows.taken(graph, kept).data, weights[kept], float(means @ (rows.weights - weights)))
+    return Rows(
+        rows.taken(graph, kept).data, weights[kept], float(means @ (rows.weights - weights))
+    )
 
 
 def agrees(graph: ModelGraph, rows: Rows, exact: Sequence[Block], points: np.ndarray) -> bool:

@@ -47,7 +47,9 @@ class Engine:
     def prior_draws(self) -> np.ndarray:
         """Rough draws from the model's own prior, for variables that cannot be drawn directly."""
         rng = np.random.default_rng(0)
-        cloud = prior_cloud(self.graph, RegimePrior(), max(250, 4 * self.graph.space.size), rng, True)
+        cloud = prior_cloud(
+            self.graph, RegimePrior(), max(250, 4 * self.graph.space.size), rng, True
+        )
         return self.graph.priors.rough_draws if cloud is None else cloud.equally_weighted(rng)
 
     @functools.cached_property

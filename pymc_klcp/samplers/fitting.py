@@ -22,7 +22,11 @@ from .terms import posterior_target, prior_term
 
 @np.errstate(all="ignore")
 def prior_cloud(
-    graph: ModelGraph, prior: RegimePrior, count: int, rng: np.random.Generator, is_trial: bool = False
+    graph: ModelGraph,
+    prior: RegimePrior,
+    count: int,
+    rng: np.random.Generator,
+    is_trial: bool = False,
 ) -> Cloud | None:
     """Draws from a prior, or None if it is improper."""
     prior_graph = graph.priors.graph(prior)
@@ -60,7 +64,11 @@ def fit(
 ) -> tuple[Cloud | None, Coreset | None]:
     """The cloud after `periods`, or None while the posterior is improper; and the next coreset."""
     own = len(cloud.points) if cloud else count
-    roles = Roles.of(graph.space, tuple(graph.space.parameters)) if graph.space.size > MOST_FOR_INDEPENDENCE else None
+    roles = (
+        Roles.of(graph.space, tuple(graph.space.parameters))
+        if graph.space.size > MOST_FOR_INDEPENDENCE
+        else None
+    )
     smc = Smc(graph.space.discrete, own, rng, is_trial=own < count, roles=roles)
     if cloud is None:
         return _first_proper(graph, prior, [*earlier.all(), *periods], smc), None

@@ -21,7 +21,9 @@ class _Chains:
         self.step = 0.0
         self.slope: np.ndarray | None = None
 
-    def _accept(self, proposed: np.ndarray, density: np.ndarray, correction: np.ndarray) -> np.ndarray:
+    def _accept(
+        self, proposed: np.ndarray, density: np.ndarray, correction: np.ndarray
+    ) -> np.ndarray:
         accepted = -self.rng.exponential(size=len(density)) < density - self.density + correction
         self.points[accepted], self.density[accepted] = proposed[accepted], density[accepted]
         self.unmoved &= ~accepted
@@ -165,4 +167,6 @@ def rejuvenate(
         if not lags and (has_mixed or (not final and cycle + 1 >= _MOST_CYCLES // 3)):
             break
     # Separate modes remember which they are, but their weights were right to begin with.
-    return chains.points, bool(memories[-1] < 0.9 and chains.unmoved.mean() < 0.07 + unmoved and not lags)
+    return chains.points, bool(
+        memories[-1] < 0.9 and chains.unmoved.mean() < 0.07 + unmoved and not lags
+    )

@@ -20,7 +20,7 @@ _SCORES_AT_ONCE = 2**17
 
 
 def scoring_draws(dimension: int, count: int) -> int:
-    """The draws that score a window of several periods. Any number keeps the level."""
+    """The draws that score a window. Any number keeps the level."""
     return min(max(128, 16 * dimension), count // 2)
 
 
@@ -31,10 +31,12 @@ def replicate_null(
     # Copies of a resampled draw are neighbours, so halves keep those apart too.
     alive = np.flatnonzero(cloud.log_weights > -600)
     half, generating = alive[: len(alive) // 2], alive[len(alive) // 2 :]
-    scoring, is_single = half, len(periods) == 1
-    if not (is_single and graph.likelihood.kernels):
-        wanted = min(scoring_draws(graph.space.size, len(cloud.points)), len(half))
-        scoring = half[np.arange(wanted) * len(half) // wanted]
+    is_single, wanted = len(periods) == 1, scoring_draws(graph.space.size, len(cloud.points))
+    wanted = min(
+        max(wanted, is_single * len(cloud.points) // (4 if graph.likelihood.kernels else 8)),
+        len(half),
+    )
+    scoring = half[np.arange(wanted) * len(half) // wanted]
     points, weights = cloud.points[scoring], normalised(cloud.log_weights[scoring])
     edges = np.cumsum(normalised(cloud.log_weights[generating]))
     blocks = graph.blocks(periods)
@@ -78,7 +80,7 @@ def replicate_null(
     def reported() -> float:
         if len(scoring) == len(half):
             return float(scores[0].kl[0])
-        table = sum(block.log_likelihood(cloud.points[half]) for block in blocks)
+        table = sum(each_of(lambda block: block.log_likelihood(cloud.points[half]), blocks))
         return float(score(np.reshape(table, (1, -1)), normalised(cloud.log_weights[half])).kl[0])
 
     return Null(scores[0], simulate, sketch=sketch, finer=reported)

@@ -54,7 +54,9 @@ class Smc:
         peak = self.only_peak(cloud, increment, whole)
         return self.bridge(peak, whole, FROM_A_PEAK) if peak else None
 
-    def only_peak(self, cloud: Cloud, increment: np.ndarray, whole: Target) -> StudentProposal | None:
+    def only_peak(
+        self, cloud: Cloud, increment: np.ndarray, whole: Target
+    ) -> StudentProposal | None:
         """The one that distant starts all find, if they do."""
         if self.discrete.any() or not whole.has_gradient:
             return None
@@ -160,7 +162,9 @@ class Smc:
         here, remaining = path.at(reached), 1 - reached
         if self.discrete.any() or self.count < 3 * len(self.discrete):
             return None
-        if effective_size(cloud.log_weights + remaining * increment) > _SLIGHT * effective_size(cloud.log_weights):
+        if effective_size(cloud.log_weights + remaining * increment) > _SLIGHT * effective_size(
+            cloud.log_weights
+        ):
             return None
         if not (here.has_gradient and path.at(1.0).has_gradient and np.isfinite(increment).all()):
             return None

@@ -154,7 +154,9 @@ class _Search:
         values, axes = np.linalg.eigh((curvature + curvature.T) / 2)
         return slopes[0], (axes * np.abs(values)) @ axes.T
 
-    def _peak(self, target: Target, parts: Parts, drift: np.ndarray, jumps: np.ndarray) -> _Peak | None:
+    def _peak(
+        self, target: Target, parts: Parts, drift: np.ndarray, jumps: np.ndarray
+    ) -> _Peak | None:
         """Newton's method, with the widths of the jumps fitted along the way."""
         directions, size = self._directions, len(drift)
         for _ in range(_MOST_ITERATIONS):

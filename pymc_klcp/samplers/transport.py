@@ -26,7 +26,9 @@ class Transport(NamedTuple):
     """The coordinates in which all this holds."""
 
     @classmethod
-    def fitted(cls, points: np.ndarray, scores: np.ndarray, slopes: np.ndarray, shear: Shear | None) -> "Transport | None":
+    def fitted(
+        cls, points: np.ndarray, scores: np.ndarray, slopes: np.ndarray, shear: Shear | None
+    ) -> "Transport | None":
         """From the gradients of the present log density, `scores`, and of an increment to it.
 
         Regressing on the scores has no Monte Carlo error where the density is normal. Elsewhere it

@@ -50,6 +50,8 @@ class Parabola(NamedTuple):
 
     def after(self, columns: np.ndarray) -> tuple[float, float, "Parabola"]:
         """Let these elements jump: the gain, the variance of each jump, and what is left."""
+        if len(columns) == 1:
+            return self._after_one(int(columns[0]))
         values, axes = np.linalg.eigh(self.information[np.ix_(columns, columns)])
         is_seen = values > max(1e-9 * values[-1], 0)
         if not is_seen.any():
@@ -71,12 +73,24 @@ class Parabola(NamedTuple):
         )
         return float(gains[best]), float(variances[best]), left
 
+    def _after_one(self, column: int) -> tuple[float, float, "Parabola"]:
+        reach, pull = self.information[:, column], float(self.pull[column])
+        if not (value := float(reach[column])) > 0:
+            return 0.0, 0.0, self
+        square = pull * pull / value
+        ratio = max(square - 1, _NARROWEST)
+        shrunk = reach * (ratio / value / (1 + ratio))
+        left = Parabola(self.pull - shrunk * pull, self.information - shrunk[:, None] * reach)
+        return (square * ratio / (1 + ratio) - math.log1p(ratio)) / 2, ratio / value, left
+
 
 def steady_ones(curvatures: np.ndarray) -> np.ndarray:
     """The elements that bear on all periods most evenly, as an intercept does.
 
     `curvatures` is the information on each of (ordinary periods, elements).
     """
+    if curvatures.shape[1] == 1:
+        return np.ones(1, dtype=bool)
     roots = np.sqrt(np.abs(np.nan_to_num(curvatures, posinf=0, neginf=0)))
     means = roots.mean(axis=0)
     variation = np.where(means > 0, roots.std(axis=0) / np.maximum(means, 1e-300), np.inf)
@@ -115,6 +129,7 @@ class Lineup:
         with np.errstate(divide="ignore"):
             self._log_exposure = np.where(is_scale, 0, np.log(np.minimum(exposure / usual, 1)) / 2)
         informed = [name for name, own in self._columns.items() if self.is_informed[own].any()]
+        self._log_weights: dict[Parts, float] = {}
         self.everything: Parts = frozenset(map(Part, informed))
 
     def columns(self, part: Part) -> np.ndarray:
@@ -122,6 +137,11 @@ class Lineup:
         return own[self.is_informed[own]] if part.element is None else own[[part.element]]
 
     def log_weight(self, parts: Parts) -> float:
+        if parts not in self._log_weights:
+            self._log_weights[parts] = self._log_weight(parts)
+        return self._log_weights[parts]
+
+    def _log_weight(self, parts: Parts) -> float:
         total = -_CHOSEN_WIDTH * len(parts)
         if parts == self.everything and self.is_informed.sum() == 1:
             return LONE_WEIGHT

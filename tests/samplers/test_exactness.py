@@ -114,7 +114,9 @@ def test_chains_that_disagree_warn(rng):
 
 @pytest.mark.slow
 def test_smc_warns_when_its_draws_cannot_move(monkeypatch):
-    monkeypatch.setattr("pymc_klcp.samplers.moves._Chains._accept", lambda *_: 0.0)
+    monkeypatch.setattr(
+        "pymc_klcp.samplers.moves._Chains._accept", lambda _, new, *rest: np.zeros(len(new), bool)
+    )
     with pytest.warns(klcp.MonitorWarning, match="did not converge"):
         monitor_of(normal_model()).update([1.0, 2.0, 1.5])
 

@@ -1,6 +1,7 @@
 """NumPy and SciPy equivalents of PyTensor's scalar operations."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ from pytensor.graph.basic import Apply
 from scipy import special
 
 _WORTH_COMPILING = 10_000
+SHORT_AXIS = 8
 
 
 def _switch(condition: Any, yes: Any, no: Any) -> Any:
@@ -80,7 +82,24 @@ def lower_elementwise(node: Apply) -> Callable[..., Any] | None:
     if dtype.kind != "b" and all(v.type.dtype == "bool" for v in node.inputs):
         # NumPy adds booleans as "or"; PyTensor counts them.
         return lambda *values: function(*[np.asarray(value, dtype=np.int64) for value in values])
-    return function
+    shape = node.outputs[0].type.shape
+    may_be_short = len(shape) > 1 and (shape[-1] is None or 1 < shape[-1] <= SHORT_AXIS)
+    return _by_planes(function) if may_be_short and len(node.inputs) > 1 else function
+
+
+def _by_planes(function: Callable[..., Any]) -> Callable[..., Any]:
+    """NumPy is slow along a short last axis, such as a mixture's components. So that goes first."""
+
+    def apply(*values: Any) -> Any:
+        shape = np.broadcast(*values).shape
+        if not 1 < shape[-1] <= SHORT_AXIS or math.prod(shape) < _WORTH_COMPILING:
+            return function(*values)
+        last = len(shape) - 1
+        arrays = [np.asarray(value)[(None,) * (len(shape) - np.ndim(value))] for value in values]
+        planes = [np.ascontiguousarray(each.transpose(last, *range(last))) for each in arrays]
+        return function(*planes).transpose(*range(1, last + 1), 0)
+
+    return apply
 
 
 def with_zero_winning(node: Apply, rule: Any) -> Any:

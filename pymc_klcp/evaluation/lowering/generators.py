@@ -78,7 +78,9 @@ def lower_truncated(node: Apply) -> Rule | None:
             if not len(wrong):
                 break
             own = _tamed(base, tuple(each[wrong] for each in parameters))
-            tried = base.rng_fn(randomness.rng, *own, (min(tries, 2**22 // len(wrong) + 1), len(wrong)))
+            tried = base.rng_fn(
+                randomness.rng, *own, (min(tries, 2**22 // len(wrong) + 1), len(wrong))
+            )
             is_inside = (tried >= lower[wrong]) & (tried <= upper[wrong])
             values[wrong] = tried[is_inside.argmax(axis=0), np.arange(len(wrong))]
             wrong = wrong[~is_inside.any(axis=0)]

@@ -85,7 +85,7 @@ def _write(node: Apply) -> Callable[..., Any]:
         batch = np.broadcast_shapes(batch_shape(array, ndim), new_batch, index_batch)
         padding = (1,) * (len(target) - new_ndim)
         new = np.reshape(new, new_batch + padding + core_shape(new, new_ndim))
-        if not replaces and not index_batch and 64 <= math.prod(new_batch) and size <= _FEW_PLACES:
+        if not replaces and not index_batch and math.prod(new_batch) >= 64 and size <= _FEW_PLACES:
             # Sums into few places, as in the gradient of a group's effect, are one product.
             flat = np.broadcast_to(new, new_batch + target).reshape(math.prod(new_batch), -1)
             sums = flat @ (positions.reshape(-1, 1) == np.arange(size)).astype(flat.dtype)

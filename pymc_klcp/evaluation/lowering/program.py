@@ -7,7 +7,7 @@ one random draw across a batch when no parent is batched; this takes millisecond
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
+from .branches import Guards, Step, optional_branches, scheduled
 from .elementwise import with_zero_winning
 from .looping import Randomness, batch_shape, loop_over_batch, one_at_a_time, widen
 from .rules import lower
@@ -33,6 +34,8 @@ class _Call:
     writes: tuple[int, ...]
     loops: bool
     drops_batch: bool
+    optional: tuple[bool, bool]
+    guards: Guards = ()
 
 
 class Program:
@@ -84,6 +87,7 @@ class Program:
                         tuple(writes),
                         rule is None,
                         isinstance(node.op, Shape | Shape_i),
+                        optional_branches(node),
                     )
                 )
             slots.update(zip(node.outputs, writes, strict=True))
@@ -157,9 +161,11 @@ class BoundProgram:
         for name, value in given.items():
             if name in self.inputs:
                 values[self.inputs[name]] = value
+        taken: dict[int, tuple[bool, bool]] = {}
         with np.errstate(all="ignore"):
             for call, frees in zip(self.calls, self._frees, strict=True):
-                _execute(call, values)
+                if not call.guards or _is_taken(call.guards, values, taken):
+                    _execute(call, values)
                 for slot in frees:
                     values[slot] = None
         return [values[slot] for slot in self.outputs]
@@ -185,12 +191,20 @@ def _loops_over_a_batch(calls: list[_Call], inputs: int) -> bool:
 
 
 def _needed(calls: list[_Call], outputs: list[int]) -> list[_Call]:
-    wanted, kept = set(outputs), []
-    for call in reversed(calls):
-        if wanted.intersection(call.writes):
-            wanted.update(call.reads)
-            kept.append(call)
-    return kept[::-1]
+    steps = [Step(call.reads, call.writes, call.optional) for call in calls]
+    return [replace(calls[at], guards=guards) for at, guards in scheduled(steps, outputs)]
+
+
+def _is_taken(guards: Guards, values: list[Any], taken: dict[int, tuple[bool, bool]]) -> bool:
+    for slot, branch in guards:
+        if values[slot] is None:  # a condition in a branch that was itself left out
+            return False
+        if slot not in taken:
+            count = np.count_nonzero(values[slot])
+            taken[slot] = count < np.size(values[slot]), count > 0 or not np.size(values[slot])
+        if not taken[slot][branch]:
+            return False
+    return True
 
 
 def _leaf_value(variable: Variable) -> Any:

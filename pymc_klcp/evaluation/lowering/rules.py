@@ -15,11 +15,11 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from ... import _compat
-from .elementwise import lower_elementwise
+from .elementwise import SHORT_AXIS, lower_elementwise
 from .generators import lower_random, lower_truncated
 from .indexing import INDEXING
 from .linalg import MATRIX_RULES
-from .looping import batch_shape, core_ndims, core_shape
+from .looping import batch_shape, core_shape
 
 Rule = Callable[..., Any]
 
@@ -98,7 +98,6 @@ def _dimshuffle(op: DimShuffle, node: Apply) -> Rule:
     return (lambda value: np.asarray(value)[index]) if order == sorted(order) else shuffle
 
 
-_SHORT_AXIS = 8
 _REDUCTIONS = {
     "add": np.add,
     "mul": np.multiply,
@@ -121,14 +120,12 @@ def _reduce(op: CAReduce, node: Apply) -> Rule | None:
 
     def reduce(value: Any) -> Any:
         value = np.asarray(value)
-        if axes == (-1,) and value.size > 1000 and value.dtype == float:
-            # NumPy is slow along a short last axis, such as that of a mixture's components.
-            if function is np.add:
-                return (value.reshape(-1, value.shape[-1]) @ np.ones(value.shape[-1])).reshape(
-                    value.shape[:-1]
-                )
-            if value.shape[-1] <= _SHORT_AXIS and function in (np.maximum, np.minimum):
+        if axes == (-1,) and value.size > 1000 and value.dtype.kind in "fb":
+            if value.shape[-1] <= SHORT_AXIS and (value.dtype == float or function is not np.add):
                 return functools.reduce(function, np.moveaxis(value, -1, 0))
+            if function is np.add and value.dtype == float and value.flags.c_contiguous:
+                rows = value.reshape(-1, value.shape[-1])  # a product is faster than a sum
+                return (rows @ np.ones(value.shape[-1])).reshape(value.shape[:-1])
         return function.reduce(value, axis=axes)
 
     return reduce

@@ -1,0 +1,44 @@
+"""A change as plain values."""
+
+import math
+import operator
+from typing import Any
+
+from ..data.labels import text_of
+from ..records import ChangePoint
+from .tables import interval_probability, what_changed
+from .view import View
+
+
+def _number(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def report(view: View, which: int | ChangePoint) -> dict[str, Any]:
+    changes = view.state.changes
+    if isinstance(which, ChangePoint) or not changes:
+        number = view.change_number(which if changes else None)  # type: ignore[arg-type]
+    elif not -len(changes) <= operator.index(which) < len(changes):
+        raise ValueError(f"There is no change {which}: the monitor has {len(changes)}, from 0.")
+    else:
+        number = which % len(changes)
+    change, span, ci_prob = changes[number], view.spans()[number + 1], interval_probability(None)
+    point, table = change.point, what_changed(view, change.point, None, ci_prob)
+    dates = [view.records[at].period.date for at in (change.start, change.detected)]
+    return {
+        "start": text_of(point.start),
+        "detected_at": text_of(point.detected_at),
+        "start_time": None if dates[0] is None else dates[0].isoformat(),
+        "detected_time": None if dates[1] is None else dates[1].isoformat(),
+        "start_probability": _number(change.start_probabilities[change.start]),
+        "p_value": _number(point.p_value),
+        "declared": point.declared,
+        "groups": list(map(str, point.groups)),
+        "returns_to": None if point.returns_to is None else text_of(point.returns_to),
+        "periods": span.last - span.first + 1,
+        "ci_prob": float(ci_prob),
+        "parameters": [
+            {"name": str(name)} | {str(key): _number(value) for key, value in row.items()}
+            for name, row in table.iterrows()
+        ],
+    }

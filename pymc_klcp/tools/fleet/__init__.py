@@ -1,0 +1,1 @@
+"""One model over many streams, night after night."""

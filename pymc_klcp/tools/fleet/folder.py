@@ -1,0 +1,96 @@
+"""A folder with a checkpoint for each stream, and a list of the changes that were reported."""
+
+import contextlib
+import hashlib
+import json
+import os
+import re
+import sys
+import threading
+from collections import defaultdict
+from collections.abc import Hashable, Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from ...data.labels import key_of
+
+_STREAM = re.compile(r"[a-z0-9_]*-[0-9a-f]{24}\.nc")
+_THREAD_LOCKS: dict[Path, threading.Lock] = defaultdict(threading.Lock)
+
+
+def plain(name: Any) -> Any:
+    if isinstance(name, tuple):
+        return tuple(map(plain, name))
+    return name.item() if isinstance(name, np.generic) and name.dtype.kind not in "mM" else name
+
+
+def _identity(name: Any) -> Any:
+    """The same for equal names, as for 7 and the 7.0 of a column that has gained a blank."""
+    if isinstance(name, tuple):
+        return list(map(_identity, name))
+    if isinstance(name, bool | float) and float(name).is_integer():
+        return int(name)
+    return name if isinstance(name, str | int) else {"other": str(key_of(name))}
+
+
+def file_name(name: Hashable) -> str:
+    """The digest tells names apart. The letters before it are only for people."""
+    identity = _identity(plain(name))
+    digest = hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:24]
+    letters = "_".join(re.findall(r"[a-z0-9]+", str(identity).lower().replace("'other'", "")))
+    return f"{letters[:40] or 'stream'}-{digest}.nc"
+
+
+def _wait_for(file: IO) -> None:
+    """A lock that ends with its process, and that workers forked meanwhile do not inherit."""
+    if sys.platform == "win32":
+        import msvcrt
+
+        while True:
+            with contextlib.suppress(OSError):  # it gives up after ten seconds
+                return msvcrt.locking(file.fileno(), msvcrt.LK_LOCK, 1)
+    else:
+        import fcntl
+
+        fcntl.lockf(file, fcntl.LOCK_EX)
+
+
+class Folder:
+    def __init__(self, path: str | os.PathLike) -> None:
+        self.path = Path(path).expanduser().resolve()
+        self._ledger = self.path / "reported.jsonl"
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """A second job waits for the first. Only the job that holds the lock writes."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        with _THREAD_LOCKS[self.path], (self.path / ".lock").open("ab") as file:
+            _wait_for(file)
+            for left in self.path.glob(".*-*.nc.*.partial"):
+                left.unlink()
+            yield
+
+    def file_of(self, name: Hashable) -> Path:
+        return self.path / file_name(name)
+
+    def files(self) -> list[Path]:
+        return sorted(path for path in self.path.iterdir() if _STREAM.fullmatch(path.name))
+
+    def reported(self) -> dict[str, set[str]]:
+        """By file. A line that a kill cut short counts as not written."""
+        reported: dict[str, set[str]] = defaultdict(set)
+        for line in self._ledger.read_bytes().splitlines() if self._ledger.exists() else ():
+            with contextlib.suppress(ValueError):
+                file, change = json.loads(line)
+                reported[file] = set() if change is None else reported[file] | {change}
+        return reported
+
+    def note(self, entries: list[tuple[str, str | None]]) -> None:
+        """Changes that were reported, by file; None for a stream that starts afresh."""
+        if entries:
+            with self._ledger.open("a", encoding="ascii") as file:
+                file.write("".join(f"\n{json.dumps(entry)}" for entry in entries))
+                file.flush()
+                os.fsync(file.fileno())

@@ -1,0 +1,254 @@
+"""One model over many streams, on the user's own executor."""
+
+import contextlib
+import os
+from collections import UserDict
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from ...checkpoints import files
+from ...checkpoints.pickling import Pickled
+from ...data.labels import text_of
+from ...errors import warn
+from ...models import compile_once
+from ...monitor import SequentialKLMonitor
+from ...records import ChangePoint
+from ...running.progress import progress_bar
+from ...running.seen import feeding_choices
+from .dispatch import outcomes
+from .folder import Folder
+from .tables import reading_in, streams_in
+from .work import Job, Mark, Outcome, Task
+
+_MOST_WARNINGS = 5
+
+
+class _Monitors(UserDict):
+    """Each monitor is unpacked when it is first asked for."""
+
+    def __getitem__(self, name: Hashable) -> SequentialKLMonitor:
+        if isinstance(monitor := super().__getitem__(name), partial):
+            monitor = self.data[name] = monitor()
+        return monitor
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+    def __reduce__(self) -> tuple:
+        return dict, (dict(self),)
+
+
+@dataclass(frozen=True, repr=False)
+class StreamResults:
+    """What `run_streams` returns."""
+
+    change_points: pd.DataFrame
+    monitors: Any
+    failures: dict[Hashable, BaseException]
+    files: dict[Hashable, Path] = field(default_factory=dict)
+    _marks: dict[Hashable, dict[str, list[Mark]]] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        table = self.change_points
+        new = f" ({table['new'].sum()} new)" if "new" in table else ""
+        return (
+            f"StreamResults({len(self.monitors)} monitors, {len(table)} changes{new}, "
+            f"{len(self.failures)} failures)"
+        )
+
+
+def run_streams(
+    model: Any,
+    streams: Any,
+    *,
+    executor: Any = None,
+    by: Any = None,
+    stream_by: Any = None,
+    baseline: Any = None,
+    checkpoints: str | os.PathLike | None = None,
+    last: str = "take",
+    notify: Callable[[Hashable, dict[str, Any]], Any] | None = None,
+    **options: Any,
+) -> StreamResults:
+    """Monitor each stream with its own `SequentialKLMonitor` of one model.
+
+    Parameters
+    ----------
+    streams
+        A mapping from names to data, each as for `SequentialKLMonitor.run`, as are `by` and `last`.
+    executor
+        Any ``concurrent.futures`` executor or a Dask ``Client``. None runs here, one by one.
+    stream_by
+        A column of names, or a list of columns. `streams` and `baseline` are then long tables.
+    baseline
+        Ordinary periods for each stream, as for `SequentialKLMonitor.fit`. They are used when a
+        stream starts, and are passed over if `streams` holds them too.
+    checkpoints
+        A folder. Each stream goes on from its own file, skips what it has seen, and is saved
+        again. The column ``new`` marks the changes that no earlier call has reported.
+    notify
+        Called with a stream's name and the `SequentialKLMonitor.report` of each new change. A
+        change counts as reported only once that call has returned.
+    **options
+        The monitor's options. A stream's results depend on `random_seed` and its name alone.
+
+    Examples
+    --------
+    >>> from pymc_klcp.families import GammaPoisson
+    >>> shops = {"north": [2, 3, 2, 1, 15, 13], "south": [2, 3, 2, 1, 2, 3]}
+    >>> results = run_streams(GammaPoisson(2, 1), shops, random_seed=1, progressbar=False)
+    >>> list(results.change_points["stream"])
+    ['north']
+    """
+    if executor is not None and not hasattr(executor, "submit"):
+        raise ValueError(
+            f"executor must be a concurrent.futures executor or a dask.distributed.Client, not "
+            f"{executor!r}. If Dask is missing, install pymc-klcp with its [dask] extra."
+        )
+    waits, folder = (
+        feeding_choices("skip", last)[1],
+        None if checkpoints is None else Folder(checkpoints),
+    )
+    data = streams_in(streams, stream_by, "streams")
+    baselines = {} if baseline is None else streams_in(baseline, stream_by, "baseline")
+    if baselines and data and not set(baselines) & set(data):
+        raise ValueError(
+            f"The baseline's streams, such as {next(iter(baselines))!r}, are none of those to "
+            f"monitor, such as {next(iter(data))!r}. Give both the same names."
+        )
+    compiled = compile_once(model)
+    checked = SequentialKLMonitor(compiled, **options)._run.options
+    given = tuple(
+        n for n in options if n not in ("progressbar", "random_seed") and not callable(options[n])
+    )
+    reading = None if stream_by is None else reading_in(streams, by)
+    skips = folder is not None or baseline is not None
+    job = Job(compiled, checked, given, by, reading, skips, waits, folder is not None)
+
+    def task(name: Hashable) -> Task:
+        own = (data[name](),) if name in data else ()
+        if folder and (path := folder.file_of(name)).exists():
+            return Task(name, own, saved=(path.read_bytes(), path))
+        return Task(name, own, baselines[name]() if name in baselines else None)
+
+    with folder.locked() if folder else contextlib.nullcontext():
+        names = [*data, *(_absent(folder, list(data)) if folder else ())]
+        if folder:
+            known = folder.reported()
+            gone = [
+                p.name for p in map(folder.file_of, data) if known.get(p.name) and not p.exists()
+            ]
+            folder.note([(file, None) for file in gone])
+        done = _run_all(job, {name: partial(task, name) for name in names}, executor, folder)
+        return _reported(job, {name: done[name] for name in names}, folder, notify)
+
+
+def _absent(folder: Folder, present: list[Hashable]) -> list[Hashable]:
+    """They wait, but a change of theirs may not have been reported yet."""
+    own, names = {folder.file_of(name): name for name in present}, []
+    new = {text_of(name): name for path, name in own.items() if not path.exists()}
+    for path in folder.files():
+        try:
+            stream = () if path in own else files.stream_of(files.parsed(path.read_bytes(), path))
+        except ValueError as error:
+            warn(str(error))
+            continue
+        names += [name for name in stream if folder.file_of(name) == path]
+    for name in names:
+        if text_of(name) in new:
+            warn(
+                f"The stream {new[text_of(name)]!r} starts afresh, and {name!r} is absent. If they "
+                "are one stream, keep its name of one type."
+            )
+    return names
+
+
+def _run_all(
+    job: Job, turns: dict, executor: Any, folder: Folder | None
+) -> dict[Hashable, Outcome]:
+    done, changes = {}, 0
+    with (
+        progress_bar("streams", len(turns), job.options.progressbar) as report,
+        contextlib.closing(outcomes(job, turns, executor)) as arriving,  # type: ignore[type-var]
+    ):
+        for name, outcome in arriving:
+            if folder and outcome.has_changed:
+                files.write(outcome.run, folder.file_of(name))  # type: ignore[arg-type]
+            done[name], changes = outcome, changes + len(outcome.points)
+            report(len(done), changes)
+    return done
+
+
+def _monitor(job: Job, run: Any) -> SequentialKLMonitor:
+    if isinstance(run, Pickled):
+        run = run.opened(job.model)
+    return SequentialKLMonitor._of(job.reopened(run) if isinstance(run, xr.Dataset) else run)
+
+
+def _entry(point: ChangePoint) -> str:
+    return f"{text_of(point.start)} {text_of(point.detected_at)}"
+
+
+def _reported(
+    job: Job, done: dict[Hashable, Outcome], folder: Folder | None, notify: Callable | None
+) -> StreamResults:
+    failures = {name: each.error for name, each in done.items() if each.error is not None}
+    monitors = _Monitors(
+        {n: partial(_monitor, job, o.run) for n, o in done.items() if o.run is not None}
+    )
+    paths = {name: folder.file_of(name) for name in monitors} if folder else {}
+    known = folder.reported() if folder else {}
+    rows = [
+        (name, point, name not in paths or _entry(point) not in known[paths[name].name])
+        for name, outcome in done.items()
+        for point in outcome.points
+    ]
+    columns = [
+        "stream",
+        "start",
+        "detected_at",
+        "p_value",
+        "groups",
+        "returns_to",
+        "declared",
+        "new",
+    ]
+    table = pd.DataFrame(
+        [
+            (name, *[getattr(point, each) for each in columns[1:-1]], new)
+            for name, point, new in rows
+        ],
+        columns=columns,
+    ).astype({"declared": bool, "new": bool})
+    _warn_of(failures, [f"stream {name}, {text}" for name in done for text in done[name].messages])
+    new = [(name, point) for name, point, is_new in rows if is_new]
+    for name, point in new if notify else ():
+        notify(name, monitors[name].report(point))  # type: ignore[misc]
+        if folder:
+            folder.note([(paths[name].name, _entry(point))])
+    for name in failures.keys() & monitors.keys():
+        del monitors.data[name]
+    marks = {name: outcome.marks for name, outcome in done.items()}
+    results = StreamResults(
+        table if folder else table[columns[:4]], monitors, failures, paths, marks
+    )
+    if folder and not notify:
+        folder.note([(paths[name].name, _entry(point)) for name, point in new])
+    return results
+
+
+def _warn_of(failures: dict[Hashable, BaseException], messages: list[str]) -> None:
+    if failures:
+        name, error = next(iter(failures.items()))
+        warn(
+            f"{len(failures)} of the streams failed; see .failures. The first is {name!r}: {error}"
+        )
+    if messages:
+        more = len(messages) - _MOST_WARNINGS
+        warn("\n".join(messages[:_MOST_WARNINGS] + [f"... and {more} more"] * (more > 0)))

@@ -1,0 +1,163 @@
+"""One stream's turn, here or in a worker. A worker never writes a file."""
+
+import contextlib
+import hashlib
+import pickle
+import threading
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import cloudpickle
+import xarray as xr
+
+from ...checkpoints import files
+from ...checkpoints.pickling import Pickled
+from ...data.splitting import split
+from ...errors import collected_warnings, warn
+from ...evaluation.threads import one_thread, single_blas
+from ...models import compile_once
+from ...options import Options
+from ...records import ChangePoint
+from ...running.intake import fitted
+from ...running.run import Run
+from ...running.seen import feed
+from .folder import plain
+
+_MOST_JOBS = 4
+_JOBS: dict[str, "Job"] = {}  # in each worker, with the model compiled
+_JOBS_LOCK = threading.Lock()
+
+
+class Job(NamedTuple):
+    model: Any
+    options: Options
+    given: tuple[str, ...]
+    """The options that the user named."""
+    by: Any
+    reading: int | None
+    skips: bool
+    waits: bool
+    saves: bool
+
+    def reopened(self, dataset: xr.Dataset) -> Run:
+        functions = [getattr(self.options, name) for name in ("transfer", "sampler")]
+        return files.run_of(dataset, self.model, *[f if callable(f) else None for f in functions])
+
+
+class Task(NamedTuple):
+    name: Hashable
+    data: tuple[Any, ...]
+    """Empty if the stream is absent."""
+    baseline: Any = None
+    saved: tuple[bytes, Path] | None = None
+
+
+class Mark(NamedTuple):
+    """A period, as a plot can place it."""
+
+    position: int
+    label: Hashable
+    date: Any
+
+
+class Outcome(NamedTuple):
+    run: Run | Pickled | xr.Dataset | None
+    has_changed: bool = False
+    """Whether its file is out of date."""
+    points: Sequence[ChangePoint] = ()
+    marks: dict[str, list[Mark]] = {}  # noqa: RUF012 (it is never changed)
+    messages: Sequence[str] = ()
+    error: BaseException | None = None
+
+
+def _options_for(options: Options, name: Hashable) -> Options:
+    digest = hashlib.sha256(repr((options.seed, plain(name))).encode()).digest()
+    return replace(options, seed=int.from_bytes(digest[:7]), progressbar=False)
+
+
+def _opened(job: Job, task: Task, dataset: xr.Dataset | None) -> Run:
+    if dataset is not None:
+        run = job.reopened(dataset)
+        for name in job.given:
+            if (own := getattr(run.options, name, None)) != getattr(job.options, name, None):
+                warn(
+                    f"it goes on with {name}={own!r}, as in its checkpoint. For other options, "
+                    "use a new folder."
+                )
+        return run
+    run = Run.open(job.model, _options_for(job.options, task.name))
+    run.notes = run.notes._replace(reading=job.reading, stream=(plain(task.name),) * job.saves)
+    return run if task.baseline is None else fitted(run, task.baseline, job.by)
+
+
+def _marks(run: Run) -> dict[str, list[Mark]]:
+    records, dismissed = run.history.records, run.state.dismissed if run.state else ()
+    positions = {
+        "span": [0, len(records) - 1] if records else [],
+        "changes": [change.start for change in run.changes],
+        "dismissed": [each.start for each in dismissed],
+    }
+    return {
+        kind: [Mark(at, records[at].period.label, records[at].period.date) for at in own]
+        for kind, own in positions.items()
+    }
+
+
+def take_turn(job: Job, task: Task) -> Outcome:
+    """If a period fails, those before it stand, and are saved."""
+    run, error = None, None
+    with collected_warnings() as messages:
+        try:
+            dataset = files.parsed(*task.saved) if task.saved else None
+            run = _opened(job, task, dataset)
+            was = run.state, len(run.history.records), run.warned, run.notes.bookmark
+            for data in task.data:
+                reading = job.reading if run.notes.reading is None else run.notes.reading
+                for _ in feed(run, split(data, job.by, reading), job.skips, job.waits):
+                    pass
+        except Exception as failure:
+            error = failure
+    if run is None or (error and not job.saves):
+        return Outcome(None, error=error)
+    points = [change.point for change in run.changes]
+    outcome = Outcome(run, False, points, _marks(run), messages, error)
+    if not job.saves:
+        return outcome
+    if dataset is not None and was == (
+        run.state,
+        len(run.history.records),
+        run.warned,
+        run.notes.bookmark,
+    ):
+        return outcome._replace(run=dataset)
+    try:
+        return outcome._replace(run=files.dataset_of(run), has_changed=True)
+    except ValueError as failure:
+        return Outcome(None, error=failure)
+
+
+def in_thread(job: Job, tasks: Sequence[Task]) -> list[Outcome]:
+    with one_thread(), single_blas:
+        return [take_turn(job, task) for task in tasks]
+
+
+def in_process(key: str, job: bytes, tasks: Sequence[bytes]) -> list[bytes]:
+    with _JOBS_LOCK:
+        if key not in _JOBS:
+            model, *rest = pickle.loads(job)
+            _JOBS[key] = Job(compile_once(model), *rest)
+            if len(_JOBS) > _MOST_JOBS:
+                del _JOBS[next(iter(_JOBS))]
+        compiled = _JOBS[key]
+    return [_sent(in_thread(compiled, [pickle.loads(task)])[0]) for task in tasks]
+
+
+def _sent(outcome: Outcome) -> bytes:
+    if isinstance(outcome.run, Run):  # the compiled model stays behind; the caller has its own
+        outcome = outcome._replace(run=Pickled.of(outcome.run))
+    with contextlib.suppress(Exception):
+        pickle.loads(cloudpickle.dumps(outcome.error))
+        return cloudpickle.dumps(outcome)
+    return cloudpickle.dumps(outcome._replace(error=RuntimeError(repr(outcome.error))))
