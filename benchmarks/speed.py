@@ -1,15 +1,15 @@
 """Our speed as ratios to the alternatives, measured side by side.
 
-python benchmarks/speed.py [loop] [family] [cold] [long] [scaling]
+python benchmarks/speed.py [refits] [loop] [family] [cold] [late] [scaling] [cores]
 """
 
+import copy
 import logging
 import os
 import subprocess
 import sys
 import tempfile
 import time
-import tracemalloc
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -17,9 +17,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from models import normal_model, student_periods, student_regression
+from refits import refits
 from rivals import bayesian_online, focus
 from scipy import stats
 from scipy.special import logsumexp
+from threadpoolctl import threadpool_limits
 
 import pymc_klcp as klcp
 
@@ -86,18 +88,16 @@ def loop_costs(model: pm.Model, periods: list[dict]) -> dict[str, float]:
 def loop() -> None:
     values = np.random.default_rng(0).normal(size=(PERIODS, 1))
     cases = [
-        ("Student-t regression", student_regression, student_periods(PERIODS), (1, 32)),
-        ("Normal, one value", normal_model, [{"y": value} for value in values], (32,)),
+        ("Student-t regression", student_regression, student_periods(PERIODS)),
+        ("Normal, one value", normal_model, [{"y": value} for value in values]),
     ]
-    for name, build, periods, lookbacks in cases:
+    for name, build, periods in cases:
         theirs = loop_costs(build(), periods)
-        for lookback in lookbacks:
-            work = lambda b=build, p=periods, k=lookback: monitored(b(), p, lookback=k)  # noqa: E731
-            ours = seconds(work, 3) / PERIODS
-            ratios = ", ".join(
-                f"{cost / ours:.0f}x {key} ({cost:.2f} s)" for key, cost in theirs.items()
-            )
-            print(f"{name}, lookback={lookback}: {1e3 * ours:.1f} ms a period; {ratios}")
+        ours = seconds(lambda b=build, p=periods: monitored(b(), p), 3) / PERIODS
+        ratios = ", ".join(
+            f"{cost / ours:.0f}x {key} ({cost:.2f} s)" for key, cost in theirs.items()
+        )
+        print(f"{name}: {1e3 * ours:.1f} ms a period; {ratios}")
 
 
 def family() -> None:
@@ -115,10 +115,11 @@ def family() -> None:
         "FOCuS": seconds(lambda: focus(values), 3),
         "ADWIN": seconds(lambda: one_by_one(ADWIN().update, len(values)), 3),
         "Bayesian online": 10 * seconds(lambda: bayesian_online(values[:10_000], longest=500)),
+        "run, alpha=1e-4": seconds(lambda: monitored(model, values, alpha=1e-4), 3),
         "update": 20 * seconds(lambda: one_by_one(monitored(model, []).update, 5_000)),
     }
     for name, cost in costs.items():
-        print(f"{name}: {10 * cost:.1f} µs a point, {cost / costs['run']:.2g} times run's time")
+        print(f"{name}: {10 * cost:.1f} µs a point, {cost / costs['FOCuS']:.2g} times FOCuS's time")
 
 
 _COLD = """
@@ -148,16 +149,25 @@ def cold() -> None:
     print(f"cold: the whole Nile {ours:.1f} s, pm.sample {theirs:.1f} s, {theirs / ours:.1f}x")
 
 
-def long() -> None:
-    values = np.random.default_rng(0).normal(size=10_000)
-    # False alarms keep regimes short, so the small alpha is the harder case.
-    for alpha in (0.01, 1e-4):
-        monitor = monitored(normal_model(), [], alpha=alpha)
-        first, rest = (seconds(lambda m=monitor, v=v: m.run(v)) for v in np.split(values, [1_000]))
-        print(
-            f"alpha={alpha}: {(first + rest) / 10:.1f} ms a period over 10,000 periods, "
-            f"{(first + rest) / 10 / first:.2f} times that over 1,000; {monitor}"
-        )
+def late() -> None:
+    """Periods 500 and 5,000 on of one regime, by turns, so that both meet the same machine."""
+    periods, count = student_periods(5_200, rows=10, size=3), 200
+    monitors = {at: monitored(student_regression(3), [], null="model") for at in (500, 5_000)}
+    costs: dict[int, list[float]] = {at: [] for at in monitors}
+    for at, monitor in monitors.items():
+        monitor.fit(periods[: at - 300])
+        for period in periods[at - 300 : at]:  # so that the longest windows are in use
+            if monitor.update(period).changed:
+                monitor.dismiss_change()
+    for step in range(count):
+        for at, monitor in monitors.items():
+            cost = seconds(lambda m=monitor, p=periods[at + step]: m.update(p))
+            if monitor.steps[-1].changed:
+                monitor.dismiss_change()
+            else:
+                costs[at].append(cost)
+    early, later = map(np.mean, costs.values())
+    print(f"a quiet period at 5,000: {1e3 * later:.1f} ms, {later / early:.2f} times that at 500")
 
 
 def scaling() -> None:
@@ -168,15 +178,25 @@ def scaling() -> None:
     base = seconds(work)
     for change in [{"rows": 500}, {"size": 50}, {"draws": 10_000}]:
         print(f"{change}: {seconds(lambda c=change: work(**c)) / base:.1f} times the cost")
-    tracemalloc.start()
-    monitored(student_regression(), student_periods(PERIODS))
-    print(f"peak memory of the regression: {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB")
-    tracemalloc.stop()
+
+
+def cores() -> None:
+    first, second = student_periods(2, rows=100_000)
+    start, costs, steps = monitored(student_regression(), [first]), {1: [], 2: []}, {}
+    for threads in (1, 2) * 3:
+        with threadpool_limits(threads):
+            monitor = copy.deepcopy(start)
+            costs[threads].append(seconds(lambda m=monitor: m.update(second)))
+        steps[threads] = monitor.steps[1], monitor.posterior["coef"].to_numpy().tolist()
+    one, two = map(np.median, costs.values())
+    print(
+        f"100,000 rows: {one:.1f} s on one core, {one / two:.2f}x on two; same: {steps[1] == steps[2]}"
+    )
 
 
 if __name__ == "__main__":
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.simplefilter("ignore", UserWarning)
-    parts = {part.__name__: part for part in (loop, family, cold, long, scaling)}
+    parts = {part.__name__: part for part in (refits, loop, family, cold, late, scaling, cores)}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -129,7 +129,8 @@ def idata_of(**draws):
 def kl_under_the_prior(model, data, **options):
     run = monitor_of(model, **options)._run
     period = run.source.read(data, 0, None)
-    return run.state.regime.prior.null([period], np.random.default_rng(0)).observed.kl[0]
+    null = run.state.regime.prior.null([period], np.random.default_rng(0))
+    return null.finer() if null.finer else null.observed.kl[0]
 
 
 def as_function(values):

@@ -76,7 +76,7 @@ FIELDS = {
 
 
 class Decoder:
-    """In format 1 each object stands once, as [tag, content], and is referred to as [its number]."""
+    """In format 1 each object stands once, as [tag, content]; [its number] refers to it."""
 
     def __init__(self, objects: list[list], arrays: dict[str, np.ndarray]) -> None:
         self.engine: Any = None

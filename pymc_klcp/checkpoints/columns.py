@@ -28,7 +28,10 @@ class Packer:
         self._engine, self._count = engine, 0
         self._numbers: dict[int, int] = {}
         self._held: list[Any] = []  # so that their ids pass to no other object
-        self._stores = {"floats": [np.zeros(0)], "integers": [np.zeros(0, np.int64)]}
+        self._stores: dict[str, list[np.ndarray]] = {
+            "floats": [np.zeros(0)],
+            "integers": [np.zeros(0, np.int64)],
+        }
         self._lengths = dict.fromkeys(self._stores, 0)
 
     def arrays(self) -> dict[str, np.ndarray]:

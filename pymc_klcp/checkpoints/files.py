@@ -108,7 +108,7 @@ def parsed(content: bytes, path: Path) -> xr.Dataset:
     damaged = ValueError(
         f"{str(path)!r} is cut short, damaged or not a checkpoint. Load an earlier copy."
     )
-    # HDF5 can keep a damaged file open, and mistake a new one at that path for it; so it gets bytes.
+    # HDF5 can keep a damaged file open, and take a new one at that path for it. So it gets bytes.
     try:
         dataset = xr.load_dataset(io.BytesIO(content), engine="h5netcdf", decode_cf=False)
     except (OSError, ValueError, KeyError, RuntimeError):

@@ -72,8 +72,13 @@ def labelled_rows(frame: pd.DataFrame, keys: Sequence[Key]) -> np.ndarray:
                 f"{key.title} has {holds} in row {row}. Drop that row, or fill in its period."
             )
     if totals:
-        warn(f"{len(totals)} row(s) marked {totals[0]!r} are no period, and were left out.")
+        _warn_of_totals(totals)
     return np.flatnonzero(has_labels)
+
+
+def _warn_of_totals(totals: Sequence[str]) -> None:
+    which = f"{len(totals)} rows of totals, such as" if len(totals) > 1 else "the row of totals,"
+    warn(f"The table was read without {which} {totals[0]!r}. Drop such rows first.")
 
 
 def _is_empty(cells: list[tuple[Any, Any]]) -> bool:
@@ -153,7 +158,8 @@ def _date_columns(frame: pd.DataFrame, reading: int | None) -> list[Key]:
     columns = list(frame.items())
     if isinstance(frame.index, pd.MultiIndex):
         columns += [(n, frame.index.get_level_values(at)) for at, n in enumerate(frame.index.names)]
-    dates, parts = [], {}
+    dates: list[Key] = []
+    parts: dict[str | None, Key] = {}
     for name, column in columns:
         is_named = is_plain_time(name)
         if column.dtype.kind in "bcm" or (column.dtype.kind in "iuf" and not mentions_time(name)):
@@ -213,7 +219,7 @@ def _without_a_total(frame: pd.DataFrame, rows: np.ndarray) -> np.ndarray:
     numbers = frame.iloc[rows].select_dtypes([np.int64, float]).to_numpy(float, na_value=np.nan)
     if not (np.isclose(np.nansum(numbers[:-1], axis=0), numbers[-1]) & (numbers[-1] != 0)).any():
         return rows
-    warn(f"1 row(s) marked {total!r} are no period, and were left out.")
+    _warn_of_totals([total])
     return rows[:-1]
 
 
@@ -338,7 +344,7 @@ def _note_a_repeated_hour(key: Key, stamps: Sequence[Any], sizes: np.ndarray) ->
     usual = np.median(sizes) if len(sizes) > 3 else 0
     doubled = np.flatnonzero(sizes == 2 * usual) if usual else ()
     if len(doubled) and (sizes != usual).sum() == len(doubled):
-        times = [stamps[at] for at in doubled]
+        times = [stamps[int(at)] for at in doubled]
         is_then = all(t.tzinfo is None and t.hour < 4 and t.weekday() == 6 for t in times)
         if is_then and stamps[1] - stamps[0] <= pd.Timedelta(hours=1):
             warn(
@@ -351,7 +357,8 @@ def _note_a_repeated_hour(key: Key, stamps: Sequence[Any], sizes: np.ndarray) ->
 def _by_several(keys: list[Key], rows: np.ndarray) -> Arrangement:
     table = np.column_stack([key.codes[rows] for key in keys])
     _, firsts, groups = np.unique(table, axis=0, return_index=True, return_inverse=True)
-    order, stamps, examples = np.argsort(firsts), None, rows[firsts]
+    order, examples = np.argsort(firsts), rows[firsts]
+    stamps: Sequence[Any] | None = None
     if len(rows) and all(key.ranks is not None for key in keys):
         coarsest, stamps = calendar(keys, examples) or (keys, None)
         if stamps is None:

@@ -215,10 +215,11 @@ def unwrapped(key: Key) -> Key:
         if len(falls) > 1 and (np.diff(first) < 0).sum() == 1 and first[0] > first[-1] + 1:
             return key._replace(ranks=key.ranks + (key.ranks < first[0]) * (levels[-1] + 1))
     gaps = np.diff(levels)
-    if key.unit != "hour" and len(levels) > 3 and gaps.max() > 2 and (gaps > 1).sum() == 1:
-        if (np.diff(walk) < 0).any() and (np.diff(walk) > 0).any():  # shuffled: the gap tells
-            start = levels[gaps.argmax() + 1]
-            return key._replace(ranks=key.ranks + (key.ranks < start) * (levels[-1] + 1))
+    is_shuffled = (np.diff(walk) < 0).any() and (np.diff(walk) > 0).any()
+    has_one_gap = len(levels) > 3 and gaps.max() > 2 and (gaps > 1).sum() == 1
+    if key.unit != "hour" and is_shuffled and has_one_gap:
+        start = levels[gaps.argmax() + 1]
+        return key._replace(ranks=key.ranks + (key.ranks < start) * (levels[-1] + 1))
     return key
 
 

@@ -85,8 +85,8 @@ def _days(text: str) -> list[tuple[Any, Any, Any] | None]:
             return [None]
         if sizes == [2] and not (parts[0].isalpha() and re.search(r"[-']", text)):
             return [None]  # a day of some year, where "Jan-24" is a spreadsheet's month
-        year, *day = numbers if sizes[0] == 4 else numbers[::-1]
-        return [(year, month, day[0] if day else 1)]
+        year, *days = numbers if sizes[0] == 4 else numbers[::-1]
+        return [(year, month, days[0] if days else 1)]
     if len(parts) > len(numbers):
         return [None]
     if len(sizes) == 2 and sizes.count(4) == 1 and not (sizes[0] == 4 and "." in text):

@@ -53,9 +53,9 @@ def _cleared(window: _Window, tails: dict[str, Tail]) -> dict[str, float] | None
     """The rough p-value of a window that is far from an alarm in all ways."""
     observed, first = window.null.observed, window.first
     assert first is not None
-    if tail := tails.get("too good"):
-        if far_tail(observed.log_predictive, first.log_predictive, 2, tail.level) is None:
-            return None
+    tail = tails.get("too good")
+    if tail and far_tail(observed.log_predictive, first.log_predictive, 2, tail.level) is None:
+        return None
     p_value = far_tail(observed.kl, first.kl, 3, tails["kl"].level)
     return None if p_value is None else {"kl": p_value}
 

@@ -149,8 +149,8 @@ def _difference(run: Run, item: Item, position: int) -> tuple[str, Period | None
         return None
     for name in dict.fromkeys((*run.source.layout.observed, *new.data)):
         # Rows may come in another order.
-        pair = [np.sort(np.atleast_1d(p.data.get(name, ())), axis=0) for p in (old, new)]
-        if pair[0].shape != pair[1].shape or not np.allclose(*pair, 1e-9, 0, equal_nan=True):
+        was, now = (np.sort(np.atleast_1d(p.data.get(name, ())), axis=0) for p in (old, new))
+        if was.shape != now.shape or not np.allclose(was, now, 1e-9, 0, equal_nan=True):
             return repr(name), new
     return None
 

@@ -5,7 +5,6 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import bambi as bmb
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 
 import pymc_klcp as klcp
 from pymc_klcp.models.description import Description
@@ -18,18 +17,6 @@ STREAMS = {f"shop {at}": shifted(np.random.default_rng(at), 10 * (at % 2), 6, 3)
 
 def steps_of(results):
     return {name: monitor.steps for name, monitor in results.monitors.items()}
-
-
-@pytest.fixture(scope="module")
-def client():
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
-        yield client
 
 
 @pytest.mark.parametrize(

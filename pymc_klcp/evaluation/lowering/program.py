@@ -200,7 +200,7 @@ def _is_taken(guards: Guards, values: list[Any], taken: dict[int, tuple[bool, bo
         if values[slot] is None:  # a condition in a branch that was itself left out
             return False
         if slot not in taken:
-            count = np.count_nonzero(values[slot])
+            count = int(np.count_nonzero(values[slot]))
             taken[slot] = count < np.size(values[slot]), count > 0 or not np.size(values[slot])
         if not taken[slot][branch]:
             return False

@@ -1,0 +1,211 @@
+"""A fleet that goes on from its folder, night after night."""
+
+import json
+import multiprocessing
+import os
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import matplotlib.dates
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import pymc_klcp as klcp
+
+from ..helpers import normal_family, normal_model, shifted
+from .test_streams import KillsItsWorkerOnce, steps_of
+
+DAYS = pd.date_range("2024-01-01", periods=24)
+OPTIONS = {"random_seed": 1, "progressbar": False, "lookback": 4, "draws": 200, "alpha": 0.001}
+STARTS = {"north": 14, "south": 19, "east": 24}
+
+
+def shop(name, start, seed):
+    values = shifted(np.random.default_rng(seed), 12, start, 24 - start)
+    return pd.DataFrame({"shop": name, "day": DAYS, "y": values})
+
+
+TABLE = pd.concat([shop(*each, at) for at, each in enumerate(STARTS.items())], ignore_index=True)
+
+
+def until(days):
+    return TABLE[TABLE["day"] < DAYS[0] + pd.Timedelta(days=days)]
+
+
+def night(table, folder, model=None, **options):
+    options = OPTIONS | {"stream_by": "shop", "by": "day", "checkpoints": folder} | options
+    return klcp.run_streams(model or normal_family(), table, **options)
+
+
+def news(results):
+    new = results.change_points.query("new")
+    return list(zip(new["stream"], new["start"], strict=True))
+
+
+@pytest.mark.parametrize("model", [normal_family(), normal_model()], ids=["family", "model"])
+@pytest.mark.parametrize("baseline", [None, until(10)], ids=["cold", "baseline"])
+@pytest.mark.slow
+def test_night_by_night_is_one_run_and_each_change_is_new_once(model, baseline, tmp_path):
+    nights = [night(until(n), tmp_path, model, baseline=baseline) for n in (11, 15, 16, 24, 24)]
+    whole = night(TABLE, None, model, baseline=baseline)
+    assert steps_of(nights[-1]) == steps_of(whole)
+    assert nights[-1].change_points[list(whole.change_points)].equals(whole.change_points)
+    assert list(map(news, nights)) == [[], [("north", DAYS[14])], [], [("south", DAYS[19])], []]
+
+
+@pytest.mark.slow
+def test_each_night_may_use_another_executor(client, tmp_path):
+    with (
+        ThreadPoolExecutor(2) as threads,
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as processes,
+    ):
+        for days, executor in [(6, threads), (15, processes), (20, client), (24, threads)]:
+            results = night(until(days), tmp_path, executor=executor)
+    assert steps_of(results) == steps_of(night(TABLE, None))
+
+
+def test_a_polars_table_gives_the_same_changes(tmp_path):
+    table = pl.DataFrame({name: column.tolist() for name, column in TABLE.items()})
+    night(table.filter(pl.col("day") < DAYS[9]), tmp_path)
+    assert (
+        news(night(table.reverse(), tmp_path)) == [("north", DAYS[14]), ("south", DAYS[19])][::-1]
+    )
+
+
+def test_new_streams_start_and_absent_ones_wait(tmp_path):
+    night(until(10).query("shop != 'east'"), tmp_path)
+    results = night(until(16).query("shop != 'south'"), tmp_path)
+    lengths = {name: len(monitor.steps) for name, monitor in results.monitors.items()}
+    assert lengths == {"north": 16, "east": 16, "south": 10}
+    assert steps_of(night(TABLE, tmp_path)) == steps_of(night(TABLE, None))
+
+
+def test_a_failed_stream_keeps_its_earlier_periods_and_goes_on_once_mended(tmp_path):
+    broken = TABLE.assign(y=TABLE["y"].mask(TABLE.index == 17, np.inf))
+    with pytest.warns(klcp.MonitorWarning, match="'north'.*2024-01-18"):
+        results = night(broken, tmp_path)
+    assert list(results.failures) == ["north"] and len(news(results)) == 2
+    results = night(TABLE, tmp_path)
+    assert steps_of(results) == steps_of(night(TABLE, None)) and not news(results)
+
+
+def test_a_damaged_file_is_left_as_it_is(tmp_path):
+    path = night(until(10), tmp_path).files["east"]
+    path.write_bytes(b"damaged")
+    with pytest.warns(klcp.MonitorWarning, match="'east'.*damaged"):
+        assert len(news(night(TABLE, tmp_path))) == 2
+    assert path.read_bytes() == b"damaged"
+
+
+def test_a_change_is_new_until_its_message_has_gone(tmp_path):
+    sent = []
+
+    def fails_for_the_south(stream, report):
+        if stream == "south":
+            raise ConnectionError
+        sent.append((stream, report["start"]))
+
+    with pytest.raises(ConnectionError):
+        night(TABLE, tmp_path, notify=fails_for_the_south)
+    night(TABLE[:0], tmp_path, notify=lambda stream, report: sent.append((stream, report["start"])))
+    assert sent == [("north", "2024-01-15"), ("south", "2024-01-20")]
+
+
+def test_a_dismissal_lasts(tmp_path):
+    results = night(until(15), tmp_path)
+    results.monitors["north"].dismiss_change(outliers=[DAYS[14]]).save(results.files["north"])
+    results = night(until(15), tmp_path)
+    assert results.change_points.empty and results.monitors["north"].outliers == (DAYS[14],)
+
+
+def test_any_names_get_files_of_their_own_inside_the_folder(tmp_path):
+    names = ["a", "A", "../a", "/a", "..", "", "a/b", "a_b", "con", "é", "e\u0301", "x" * 300]
+    names += ["\0", 7, "7", 7.5, ("a", 7), ("a", "7"), pd.Timestamp("2024"), "2024-01-01"]
+    streams, folder = {name: [float(at)] for at, name in enumerate(names)}, tmp_path / "fleet"
+    klcp.run_streams(normal_family(), streams, checkpoints=folder, **OPTIONS)
+    results = klcp.run_streams(normal_family(), {}, checkpoints=folder, **OPTIONS)
+    assert list(tmp_path.iterdir()) == [folder] and set(results.files) == set(names)
+    assert {path.parent for path in results.files.values()} == {folder}
+    assert len({path.name.casefold() for path in results.files.values()}) == len(names)
+
+
+def job(folder, days, outbox):
+    def send(stream, report):
+        with outbox.open("a") as file:
+            file.write(f"\n{json.dumps([stream, report['start']])}")
+
+    night(until(days), folder, notify=send)
+
+
+def started(*arguments):
+    process = multiprocessing.get_context("fork").Process(target=job, args=arguments)
+    process.start()
+    return process
+
+
+def messages(outbox):
+    return [tuple(json.loads(line)) for line in outbox.read_text().split("\n")[1:]]
+
+
+EXPECTED = [("north", "2024-01-15"), ("south", "2024-01-20")]
+forks = pytest.mark.skipif(not hasattr(os, "fork"), reason="a new interpreter starts too slowly")
+
+
+@forks
+@pytest.mark.slow
+def test_fifty_kills_lose_nothing(rng, tmp_path):
+    whole, outbox, killed = steps_of(night(TABLE, None)), tmp_path / "outbox", 0
+    began = time.perf_counter()
+    started(tmp_path / "trial", 24, tmp_path / "unread").join()
+    duration = time.perf_counter() - began
+    while killed < 50:
+        folder = tmp_path / f"fleet{killed}-{rng.integers(1e9)}"
+        for days in (5, 10, 15, 15, 16, 20, 20, 21, 24):
+            process = started(folder, days, outbox)
+            process.join(rng.uniform(0, duration))
+            process.kill()
+            process.join()
+            killed += process.exitcode < 0
+            for path in folder.glob("*.nc"):
+                klcp.SequentialKLMonitor.load(path, normal_family())
+        job(folder, 24, outbox)
+        assert steps_of(night(TABLE, folder)) == whole and set(messages(outbox)) == set(EXPECTED)
+        assert not list(folder.glob(".*.partial"))
+        outbox.unlink()
+
+
+@forks
+@pytest.mark.slow
+def test_two_jobs_on_one_folder_report_each_change_once(tmp_path):
+    processes = [started(tmp_path / "fleet", n, tmp_path / "outbox") for n in (24, 16, 24, 21)]
+    for process in processes:
+        process.join()
+        assert process.exitcode == 0
+    assert sorted(messages(tmp_path / "outbox")) == EXPECTED
+    assert steps_of(night(TABLE, tmp_path / "fleet")) == steps_of(night(TABLE, None))
+
+
+@pytest.mark.slow
+def test_a_lost_worker_costs_the_night_nothing(client, tmp_path):
+    streams = {"a": list(KillsItsWorkerOnce(tmp_path)), "b": [0.0, 1.0]}
+    options = OPTIONS | {"checkpoints": tmp_path / "fleet", "executor": client}
+    klcp.run_streams(normal_family(), {name: each[:1] for name, each in streams.items()}, **options)
+    dying = streams | {"a": KillsItsWorkerOnce(tmp_path / "died")}
+    results = klcp.run_streams(normal_family(), dying, **options)
+    assert (tmp_path / "died").exists() and news(results) == [("a", 6)]
+    assert steps_of(results) == steps_of(klcp.run_streams(normal_family(), streams, **OPTIONS))
+
+
+def test_one_plot_shows_the_fleet(tmp_path):
+    table = TABLE.replace("east", r"$\east$")
+    night(table[table["day"] < DAYS[16]], tmp_path)
+    ax = klcp.plot_streams(night(table, tmp_path))
+    ax.figure.canvas.draw()
+    marks = {line.get_label(): line.get_xydata().tolist() for line in ax.lines}
+    assert marks == {
+        "change starts": [[matplotlib.dates.date2num(DAYS[14]), 0]],
+        "new change": [[matplotlib.dates.date2num(DAYS[19]), 1]],
+    }
+    assert {"north", "south"} <= {label.get_text() for label in ax.get_yticklabels()}
