@@ -1,6 +1,5 @@
 """Ordinary models beside one warm nutpie refit, in processor time. `speed.py refits` runs it."""
 
-import resource
 import runpy
 import time
 from collections.abc import Callable, Iterator
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+from memory import peak_megabytes
 
 import pymc_klcp as klcp
 
@@ -65,6 +65,4 @@ def refits(seeds: int = 3) -> None:
         print(case.name, {key: round(value, 2) for key, value in rows[case.name].items()})
     table = pd.DataFrame(rows).T
     print(f"geometric mean: {np.exp(np.log(table['times faster']).mean()):.1f} times faster")
-    print(
-        f"peak memory, nutpie's too: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB"
-    )
+    print(f"peak memory, nutpie's compiler included: {peak_megabytes():.0f} MB")

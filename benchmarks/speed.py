@@ -189,9 +189,8 @@ def cores() -> None:
             costs[threads].append(seconds(lambda m=monitor: m.update(second)))
         steps[threads] = monitor.steps[1], monitor.posterior["coef"].to_numpy().tolist()
     one, two = map(np.median, costs.values())
-    print(
-        f"100,000 rows: {one:.1f} s on one core, {one / two:.2f}x on two; same: {steps[1] == steps[2]}"
-    )
+    print(f"100,000 rows: {one:.1f} s on one core, {one / two:.2f}x on two")
+    print(f"the same result: {steps[1] == steps[2]}")
 
 
 if __name__ == "__main__":

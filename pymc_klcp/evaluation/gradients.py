@@ -72,7 +72,8 @@ def gradient_program(
     """The density and its gradients, or None if they do not exist or would be slow."""
     continuous = [v for v in parameters if v.type.dtype.startswith("float")]
     try:
-        with PYTENSOR_LOCK, pytensor.config.change_flags(cxx=""):
+        # Noting where each variable was made takes a third of the time.
+        with PYTENSOR_LOCK, pytensor.config.change_flags(cxx="", traceback__limit=0):
             slopes = pytensor.grad(density, continuous, disconnected_inputs="ignore")
     except (NotImplementedError, NullTypeGradError):
         return None

@@ -145,28 +145,36 @@ class Likelihood:
             kernels[name] = kernel, Program(self.inputs, parameters), ndims
         return kernels
 
-    def _by_row(self, outcome: Outcome) -> Variable:
-        values = pt.switch(outcome.present, outcome.pointwise, 0.0)
+    def _by_row(self, name: str, pointwise: Variable) -> Variable:
+        values = pt.switch(self.outcomes[name].present, pointwise, 0.0)
         return values.sum(axis=list(range(1, values.ndim))) if values.ndim > 1 else values
+
+    def _summed(self, terms: dict[str, Variable]) -> Variable:
+        rows = [self.outcomes[name].weights * self._by_row(name, terms[name]) for name in terms]
+        return pt.add(*[each.sum() for each in rows], 0.0)
 
     @functools.cached_property
     def expression(self) -> Variable:
-        return pt.add(*[(o.weights * self._by_row(o)).sum() for o in self.outcomes.values()], 0.0)
+        return self._summed({name: o.pointwise for name, o in self.outcomes.items()})
+
+    @functools.cached_property
+    def _stable_terms(self) -> dict[str, Variable]:
+        return {name: stabilised(o.pointwise) for name, o in self.outcomes.items()}
 
     @functools.cached_property
     def terms(self) -> dict[str, Program]:
         """`pointwise`, in its stable form."""
-        return self._each({name: stabilised(o.pointwise) for name, o in self.outcomes.items()})
+        return self._each(self._stable_terms)
 
     @functools.cached_property
     def by_row(self) -> Program:
         """For observed variables that all have the same rows."""
-        terms = [self._by_row(outcome) for outcome in self.outcomes.values()]
-        return Program(self.inputs, [stabilised(functools.reduce(pt.add, terms))])
+        terms = [self._by_row(*each) for each in self._stable_terms.items()]
+        return Program(self.inputs, [functools.reduce(pt.add, terms)])
 
     @functools.cached_property
     def _stable(self) -> Variable:
-        return stabilised(self.expression)
+        return self._summed(self._stable_terms)
 
     @functools.cached_property
     def total(self) -> Program:

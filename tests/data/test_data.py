@@ -126,7 +126,7 @@ def test_run_puts_dates_in_order_and_refuses_to_repeat_them(index):
 def test_dates_out_of_order_are_refused():
     monitor = monitor_of(normal_family())
     monitor.update(0.0, dt.date(2024, 5, 2))
-    with pytest.raises(klcp.DataError, match="period 2024-05-01: its date.* is before"):
+    with pytest.raises(klcp.DataError, match=r"period 2024-05-01: its date.* is before"):
         monitor.update(0.0, dt.date(2024, 5, 1))
     with pytest.raises(klcp.DataError, match="by='day'"):
         monitor.run(pd.DataFrame({"day": DAYS[::-1], "y": VALUES}))

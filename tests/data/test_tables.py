@@ -129,7 +129,7 @@ def test_year_and_month_in_two_columns(order, month, by, year_type):
     "dtype", ["float16", "float32", "Float64", "int8", "Int64", "object", "str", "category"]
 )
 def test_the_type_of_a_used_column_changes_nothing(dtype):
-    whole = VALUES.round().astype(int)
+    whole = (10 * VALUES).round().astype(int)
     kl, _ = outcome(pd.DataFrame({"y": whole}).astype(dtype))
     assert kl == pytest.approx(outcome(whole)[0], nan_ok=True)
 

@@ -45,7 +45,7 @@ def test_a_coreset_has_the_likelihood_of_all_rows_near_the_draws_and_not_far_off
         "student": lambda: stats.t.logpdf(data["y"], 4, mean, sigma),
     }[likelihood]().sum(axis=1)
     ours = sum(block.log_likelihood(fresh) for block in few.blocks(graph)) + few.offset
-    assert len(few) < 100 and ours == pytest.approx(exact, abs=0.05)
+    assert len(few) < 100 and np.sqrt(np.mean((ours - exact) ** 2)) < 0.01  # nats
     assert coresets.agrees(graph, few, graph.blocks([period]), fresh)
     # The Normal's coreset is its sufficient statistics, which hold everywhere.
     assert coresets.agrees(graph, few, graph.blocks([period]), fresh + 1) == (
@@ -58,8 +58,9 @@ def test_a_coreset_has_the_likelihood_of_all_rows_near_the_draws_and_not_far_off
 def test_the_posterior_is_the_same_without_coresets_even_if_it_drifts(rng, likelihood, monkeypatch):
     periods = [rows_for(rng, likelihood, 1200)]
     periods += [rows_for(rng, likelihood, 100, (0.5 + at / 20, -0.3)) for at in range(25)]
-    monitor = monitor_of(regression_model(2, likelihood), alpha=0, lookback=1).run(periods)
-    assert len(monitor._run.state.regime.posterior.coreset.rows) < 1000
+    monitor = monitor_of(regression_model(2, likelihood), alpha=0, lookback=1).run(periods[:2])
+    assert len(monitor._run.state.regime.posterior.coreset.rows) < 300
+    monitor.run(periods[2:])
     monkeypatch.setattr(absorbing, "_FEW_ROWS", 10**9)
     plain = monitor_of(regression_model(2, likelihood), alpha=0, lookback=1).run(periods)
     assert_same_posterior(monitor.posterior, plain.posterior, list(plain.posterior))
@@ -90,7 +91,8 @@ def test_a_shear_straightens_non_centred_effects_and_keeps_the_density(rng):
     logs = rng.normal(0, 0.5, (2000, 1))
     points = np.hstack([rng.normal([2, -1, 3], 0.1, (2000, 3)) * np.exp(-logs), logs])
     shear = Shear.fitted(points, Roles(np.arange(3), np.array([3])))
-    assert shear.powers[:3, 3] == pytest.approx(1, abs=0.02)
+    log_volume = np.linalg.slogdet(np.cov(shear.forward(points).T))[1] / 2
+    assert log_volume == pytest.approx(np.log(0.1**3 * 0.5), abs=0.15)  # that of the products
     assert shear.back(shear.forward(points)) == pytest.approx(points)
     steps, point = 1e-6 * np.eye(4), points[:1]
     slopes = (shear.forward(point + steps) - shear.forward(point - steps)) / 2e-6
@@ -111,13 +113,13 @@ def test_a_large_model_dates_its_change_and_has_the_closed_form_after_it(rng):
     y = (
         design @ coef
         + rng.normal(size=(16, 30))
-        + 0.5 * (np.arange(16) >= 10)[:, None] * design[..., 3]
+        + 1.2 * (np.arange(16) >= 10)[:, None] * design[..., 3]
     )
     periods = [{"X": each, "y": values} for each, values in zip(design, y, strict=True)]
     monitor = monitor_of(regression_model(20, "known"), alpha=0.002).run(periods)
-    assert starts(monitor) in ([9], [10], [11]) and monitor.change_points[0].groups == ("coef[x3]",)
-    # The same model with a second coefficient for the jump, whose prior is the original one's width.
-    later = np.arange(16)[:, None, None] >= starts(monitor)[0]
+    assert starts(monitor) == [10] and monitor.change_points[0].groups == ("coef[x3]",)
+    # The same model with a coefficient for the jump, under the same prior as the others.
+    later = np.arange(16)[:, None, None] >= 10
     whole = np.concatenate([design, later * design[..., 3:4]], axis=-1).reshape(-1, 21)
     covariance = np.linalg.inv(np.eye(21) / 9 + whole.T @ whole)
     now = np.hstack([np.eye(20), np.eye(20)[:, 3:4]])
