@@ -1,5 +1,8 @@
 import inspect
+import json
 import re
+import runpy
+import sys
 from pathlib import Path
 
 import pytest
@@ -44,3 +47,14 @@ def test_links_lead_somewhere(page):
         if heading:
             titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert heading in [title.lower().replace(" ", "-") for title in titles]
+
+
+@pytest.mark.slow
+def test_the_nightly_example_reports_the_lockdown_once(public_data, tmp_path, monkeypatch, capsys):
+    def night():
+        runpy.run_path(str(ROOT / "examples" / "nightly.py"), run_name="__main__")
+        return [json.loads(line) for line in capsys.readouterr().out.splitlines() if line[0] == "{"]
+
+    monkeypatch.setattr(sys, "argv", ["nightly.py", str(tmp_path)])
+    assert sum("2020-03-14" < report["start"] < "2020-03-29" for report in night()) >= 4
+    assert not night()

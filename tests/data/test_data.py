@@ -128,8 +128,8 @@ def test_dates_out_of_order_are_refused():
     monitor.update(0.0, dt.date(2024, 5, 2))
     with pytest.raises(klcp.DataError, match=r"period 2024-05-01: its date.* is before"):
         monitor.update(0.0, dt.date(2024, 5, 1))
-    with pytest.raises(klcp.DataError, match="by='day'"):
-        monitor.run(pd.DataFrame({"day": DAYS[::-1], "y": VALUES}))
+    with pytest.raises(klcp.DataError, match="with or without a time zone"):
+        monitor.run(pd.DataFrame({"day": DAYS, "y": VALUES}))
 
 
 def test_data_with_no_index_continue_the_count():

@@ -87,3 +87,10 @@ def test_plots_with_no_change_or_no_data():
         assert np.ravel(plot(monitor))[0].has_data()
     with pytest.raises(ValueError, match="No change"):
         klcp.plot_transfer(monitor)
+
+
+def test_a_regime_that_returns_has_its_colour_again(rng):
+    values = rng.normal(np.repeat([0, -12, 0, 12], [30, 8, 20, 10]))
+    ax = klcp.plot_monitor(monitor_of(normal_family(), alpha=0.001).run(values))
+    colours = {patch.get_x(): patch.get_facecolor() for patch in ax.patches}
+    assert colours[0] == colours[38] and colours[0] not in (colours[30], colours[58])
