@@ -15,6 +15,7 @@ from .keys import (
     is_plain_time,
     is_total,
     mentions_time,
+    names_a_date,
     read_key,
     unit_of,
     unwrapped,
@@ -108,6 +109,7 @@ def _by_rows(frame: pd.DataFrame, reading: int | None) -> Arrangement:
     index, every = frame.index, np.arange(len(frame))
     is_unnamed = index.name is None and index.dtype.kind == "i"
     is_default = is_unnamed and index.equals(pd.RangeIndex(len(index)))
+    key = None
     if not is_default and not isinstance(index, pd.MultiIndex):
         key = _or_none(index.name, index, reading)
         if key and _tells_time(key):
@@ -118,6 +120,8 @@ def _by_rows(frame: pd.DataFrame, reading: int | None) -> Arrangement:
         if key and key.is_stray.any():
             every = labelled_rows(frame, [key])
     keys = _date_columns(frame, reading)
+    if key and not keys:
+        key.note_any_doubt()
     rows, stamps = every if keys else _without_a_total(frame, every), None
     if keys:
         rows = labelled_rows(frame, keys)
@@ -159,6 +163,7 @@ def _date_columns(frame: pd.DataFrame, reading: int | None) -> list[Key]:
     if isinstance(frame.index, pd.MultiIndex):
         columns += [(n, frame.index.get_level_values(at)) for at, n in enumerate(frame.index.names)]
     dates: list[Key] = []
+    doubtful: list[Key] = []
     parts: dict[str | None, Key] = {}
     for name, column in columns:
         is_named = is_plain_time(name)
@@ -170,15 +175,23 @@ def _date_columns(frame: pd.DataFrame, reading: int | None) -> list[Key]:
             if is_named:
                 raise
             continue
-        if key and key.is_time and key.has_label.any() and (is_named or _runs_like_time(key)):
+        if key is None or not key.has_label.any():
+            continue
+        if key.is_time and (is_named or (key.stamps is not None and _runs_like_time(key))):
             dates.append(key)
-        elif key and key.ranks is not None and unit_of(name):
+        elif key.ranks is not None and names_a_date(name):
+            dates.append(unwrapped(key)._replace(unit=None))
+        elif key.ranks is not None and unit_of(name):
             parts.setdefault(key.unit, key)
+        elif is_named and key.is_doubtful:
+            doubtful.append(key)
     varied = [key for key in dates if len(key.labels) > 1] or (dates if len(frame) == 1 else [])
     if chosen := [key for key in varied if is_plain_time(key.name)] or varied:
         return [_agreed(chosen)]
     year = parts.get("year")
-    if year is None or not year.has_label.any() or _of_rows(year, year.has_label).min() < 1000:
+    if year is None or _of_rows(year, year.has_label).min() < 1000:
+        for key in doubtful[:1]:
+            key.note_any_doubt()
         return []
     finer = next(([parts[u]] for u in ("month", "week", "quarter") if u in parts), [])
     if "day" in parts and (not finer or finer[0].unit == "month"):
@@ -272,6 +285,8 @@ def _by_groups(frame: pd.DataFrame, by: Any, reading: int | None) -> Arrangement
             f"The data cannot be grouped by {by!r} ({error}). A pd.Grouper needs real dates: see "
             "pd.to_datetime."
         ) from None
+    for key in keys:
+        key.note_any_doubt()
     reading = next((key.reading for key in keys if key.reading is not None), None)
     if not is_several:
         return _by_one(frame, keys[0], rows, isinstance(by, pd.Grouper))._replace(reading=reading)

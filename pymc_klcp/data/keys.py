@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError
+from ..errors import DataError, warn
+from .fields import order_of
 from .times import MONTHS, read_times, start_of, times_of_numbers
 from .values import is_blank
 
@@ -20,7 +21,8 @@ _UNITS = {
     "day": "day doy dayofyear tag",
     "hour": "hour hr",
 }
-_TIME = {"date", "dates", "time", "timestamp", "datetime", "ds", "ts", "dt", "epoch", "datum"}
+_DATE = {"date", "dates", "timestamp", "datetime", "datum"}
+_TIME = _DATE | {"time", "ds", "ts", "dt", "epoch"}
 _FILLERS = {"iso", "of", "no", "nr", "num", "number", "name", "calendar", "utc", "local", "unix"}
 _FILLERS |= {"s", "ms", "us", "ns", "key", "id"}
 _CYCLES = {
@@ -63,6 +65,15 @@ def mentions_time(name: Any) -> bool:
     return is_plain_time(name) or words[-1:] == ["at"] or not _TIME.isdisjoint(words)
 
 
+def _names_a_time(name: Any) -> bool:
+    return mentions_time(name) or any(map(unit_of, words_of(name)))
+
+
+def names_a_date(name: Any) -> bool:
+    """Numbers under such a name are in the order of time; under "time" they may be durations."""
+    return is_plain_time(name) and not _DATE.isdisjoint(words_of(name))
+
+
 def is_total(value: Any) -> bool:
     return isinstance(value, str) and bool(_TOTAL.match(value.strip(" *:").casefold()))
 
@@ -82,10 +93,20 @@ class Key(NamedTuple):
     """That of `ranks`, where those count years, or parts of one."""
     is_time: bool = False
     reading: int | None = None
+    is_doubtful: bool = False
+    """Its labels look like dates, and we cannot tell their order."""
 
     @property
     def title(self) -> str:
         return title_of(self.name)
+
+    def note_any_doubt(self) -> None:
+        if self.is_doubtful:
+            warn(
+                f"{self.title} holds labels such as {self.labels[0]!r}, whose order in time is not "
+                "certain. They were taken in the order of the table. If they are dates, convert "
+                "them with pd.to_datetime(..., format=)."
+            )
 
     @property
     def has_label(self) -> np.ndarray:
@@ -139,7 +160,7 @@ def _timed(key: Key, reading: int | None) -> Key:
         whole[places] = list(values)
         return whole
 
-    times = read_times(labels, key.title, reading)
+    times = read_times(_with_leading_zeros(labels, key.name), key.title, reading)
     if times and (~times.is_read).sum() <= max(_MOST_STRAYS * len(labels), len(labels) > 2):
         stamps = None if times.stamps is None else spread(times.stamps, None)
         is_stray = ~spread(times.is_read, False)
@@ -152,6 +173,10 @@ def _timed(key: Key, reading: int | None) -> Key:
         )
     numbers, unit = _numbers(labels, unit_of(key.name))
     if numbers is None:
+        if order := order_of(labels.tolist(), _names_a_time(key.name)):
+            if order.ranks is None:
+                return key._replace(is_doubtful=True)
+            return key._replace(ranks=spread(order.ranks), is_time=True)
         # Among names, only a row that calls itself the total is none.
         is_name = [
             not (is_blank(v) or re.fullmatch(r"(?i)\W*(grand )?total\W*", str(v)))
@@ -174,15 +199,24 @@ def _timed(key: Key, reading: int | None) -> Key:
     return key._replace(ranks=spread(ranks)) if is_ordered else key
 
 
+def _with_leading_zeros(labels: pd.Index, name: Any) -> pd.Index:
+    """A date such as 01022024 loses its first digit when it is read as a number."""
+    if labels.dtype.kind not in "iu" or not len(labels) or not mentions_time(name):
+        return labels
+    numbers = labels.to_numpy(np.int64)
+    is_date = (numbers > 1e6) & (numbers < 32e6) & np.isin(numbers % 10_000 // 100, (19, 20))
+    return pd.Index([f"{each:08d}" for each in numbers]) if is_date.all() else labels
+
+
 def _numbers(labels: pd.Index, unit: str | None) -> tuple[np.ndarray | None, str | None]:
     """Numbers however they are held, with the unit that their name or their text gives."""
     if not len(labels) or labels.dtype.kind in "bcM":
         return None, None
     if labels.dtype.kind in "iufm":
         return np.asarray(labels.asi8 if labels.dtype.kind == "m" else labels, dtype=float), unit
-    texts = [str(each).strip().casefold().rstrip(".") for each in labels.tolist()]
-    if all(text in MONTHS for text in texts):
-        return np.array([MONTHS[text] for text in texts], dtype=float), "month"
+    texts = [str(each).strip().casefold() for each in labels.tolist()]
+    if all(months := [MONTHS.get(text.rstrip(".")) for text in texts]):
+        return np.array(months, dtype=float), "month"
     if all(found := [_NUMBERED.match(text) for text in texts]):
         numbers = np.array([each[2] for each in found if each], dtype=float)
         return numbers, "quarter" if texts[0][0] == "q" else "week"

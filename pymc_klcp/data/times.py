@@ -20,16 +20,24 @@ MONTHS = {
     for length in (3, 4 if number == 9 else 3, None)
 }
 _YEAR = r"(?P<year>[12]\d{3})"
+# Hours east of Greenwich. Where a name is shared, its summer time still differs by one.
+_ZONES = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9}
+_ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _CLOCK = re.compile(
-    r"(?:t|,? +(?:at +)?)(\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?|(?<=t)\d{4}(?:\d\d)?)"
-    r" ?(z|utc|gmt|(?:utc|gmt)?[+-]\d\d(?::?\d\d)?)?(?:\[.+\])?$"
+    r"(?:^|(?<=\d)[t_]|(?<=/\d{4}):|,? (?:at )?)"
+    r"(?P<time>\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?|\d\d? ?[ap]m|(?<=t)\d{4}(?:\d\d)?"
+    r"|(?<=\d{4}-\d\d-\d\d.)\d\d(?:[-.h]\d\d(?:[-.]\d\d)?|h)?)"
+    rf"(?: ?(?P<zone>{'|'.join(_ZONES)}))?(?: ?(?P<offset>[+-]\d\d(?::?\d\d)?))?(?:\[.+\])?(?=,? |$)"
 )
+_WEEK_OF = re.compile(r"^(week (of|ending|starting|beginning|commencing)|w/?[bce]):? ")
+_RANGE = re.compile(r"(.{8,}?) ?(?:/(?=\d{4}-)|\bto\b| - |–) ?.{8,}")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
 _PART = r"(?P<unit>q|h|m|w|wk|cw|kw|week|quarter|month) ?(?P<part>\d\d?)"
 _PARTS_OF_A_YEAR = [
     re.compile(rf"(?:fy ?)?{_YEAR}[-/ _]?{_PART}(?:-(?P<day>[1-7]))?$"),
     re.compile(rf"{_PART}(?:[-/ _,']+|(?=\d{{4}}$))(?:fy)?(?P<year>[12]\d{{3}}|\d\d)$"),
-    re.compile(rf"(?P<part>\d)(?P<unit>[qh])[-/ ]?{_YEAR}$"),
+    re.compile(r"(?P<part>\d)(?P<unit>[qh])[-/ ]?(?P<year>[12]\d{3}|\d\d)$"),
+    re.compile(rf"fy ?(?P<year>\d\d)[-/ _]?{_PART}$"),
 ]
 _EPOCHS = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
@@ -72,7 +80,9 @@ def _days(text: str) -> list[tuple[Any, Any, Any] | None]:
             unit = "w" if "w" in found["unit"] else found["unit"][0]
             day = int(found.groupdict().get("day") or 1)
             return [start_of(_year(found["year"]), unit, int(found["part"]), day).timetuple()[:3]]
-    if found := re.fullmatch(rf"{_YEAR}(\d\d)(\d\d)", text):
+    if found := re.fullmatch(r"(\d\d)(\d\d)((?:19|20)\d\d)", text):
+        text = "-".join(found.groups())
+    elif found := re.fullmatch(rf"{_YEAR}(\d\d)(\d\d)", text):
         return [(found[1], found[2], found[3])]
     parts = re.findall(r"[a-z]+|\d+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
     numbers = [part for part in parts if part.isdigit()]
@@ -102,12 +112,27 @@ def _days(text: str) -> list[tuple[Any, Any, Any] | None]:
     return [(third, second, first), (third, first, second), year_first]
 
 
+def _iso_clock(found: re.Match) -> str:
+    clock = found["time"].replace(",", ".")
+    if clock.endswith("m"):
+        clock = pd.Timestamp(f"2000-01-01 {clock}").time().isoformat()
+    elif ":" not in clock:
+        clock = re.sub(r"[-.h]", ":", clock.rstrip("h"))
+    hours = _ZONES.get(found["zone"])
+    return f"T{clock}{found['offset'] or ('' if hours is None else f'{hours:+03d}:00')}"
+
+
 @functools.lru_cache(2**16)
 def _readings_of_text(text: str) -> Readings:
-    text, clock = _WEEKDAY.sub("", " ".join(text.lower().split())), ""
+    text = re.sub("[年月년월] ?", "-", re.sub("[日일]", "", " ".join(text.lower().split())))
+    text, clock = _WEEKDAY.sub("", _WEEK_OF.sub("", text)), ""
+    if (found := _RANGE.fullmatch(text)) and any(first := _readings_of_text(found[1])):
+        return first
     if found := _CLOCK.search(text):
-        zone = re.sub(r"^(utc|gmt|z)", "", found[2] or "") or ("+00:00" if found[2] else "")
-        text, clock = text[: found.start()], f"T{found[1].replace(',', '.')}{zone}"
+        try:
+            text, clock = text[: found.start()] + text[found.end() :], _iso_clock(found)
+        except ValueError:
+            return _NONE
 
     def stamp(day: tuple | None) -> pd.Timestamp | None:
         try:
@@ -118,7 +143,7 @@ def _readings_of_text(text: str) -> Readings:
             return None
 
     try:
-        stamps = tuple(map(stamp, _days(text)))
+        stamps = tuple(map(stamp, _days(text.strip(" ,-"))))
     except ValueError:
         return _NONE
     return stamps * (len(READINGS) // len(stamps))

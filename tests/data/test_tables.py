@@ -16,7 +16,7 @@ import pymc_klcp as klcp
 from ..helpers import monitor_of, normal_family, shifted, starts
 
 VALUES = shifted(np.random.default_rng(0), 8, 30, 10)
-SEEDED = settings(max_examples=120, derandomize=True, deadline=None, database=None)
+SEEDED = settings(max_examples=200, derandomize=True, deadline=None, database=None)
 
 
 def written(pattern):
@@ -42,6 +42,14 @@ ANY = {
     "month name": written("%B %d, %Y"),
     "weekday": written("%a, %d %b %Y"),
     "spreadsheet": written("%d-%b-%y"),
+    "ctime": written("%a %b %d %H:%M:%S %Y"),
+    "zone name": written("%Y-%m-%d %H:%M EST"),
+    "server log": written("%d/%b/%Y:%H:%M:%S +0000"),
+    "hour only": written("%Y-%m-%d %H"),
+    "characters": written("%Y年%m月%d日"),
+    "week of": written("Week of %d %b %Y"),
+    "day of the year": written("%Y-%j"),
+    "day first number": lambda times: list(map(int, times.strftime("%d%m%Y"))),
     "compact text": written("%Y%m%d"),
     "compact number": lambda times: list(map(int, times.strftime("%Y%m%d"))),
     "seconds": epoch("s"),
@@ -51,6 +59,9 @@ SPELLINGS = [
     *[(step, spell) for step in ("D", "B", "7D", "MS") for spell in ANY.values()],
     ("7D", written("%G-W%V")),
     ("7D", written("Week %V %G")),
+    ("7D", written("%G/%V")),
+    ("7D", lambda times: list(times.to_period("W").astype(str))),
+    ("D", lambda times: [f"Day {at + 1}" for at in range(len(times))]),
     *[("MS", written(each)) for each in ("%Y-%m", "%b %Y", "%m/%Y", "%b-%y", "%YM%m")],
     ("MS", lambda times: list(times.to_period("M"))),
     ("QS", lambda times: [f"Q{t.quarter} {t.year}" for t in times]),
@@ -164,6 +175,22 @@ def test_dates_that_could_be_in_two_orders_are_refused():
     table = pd.DataFrame({"date": ["03/04/2024", "01/09/2024", "07/02/2024"], "y": 1.0})
     with pytest.raises(klcp.DataError, match=r"'date'.*'03/04/2024'.*format="):
         outcome(table, by="date")
+
+
+@pytest.mark.parametrize("pattern", ["%b %d", "%d/%m", "%d.%m.", "%m/%d"])
+def test_dates_with_no_year_may_run_either_way_and_are_named_if_shuffled(pattern):
+    table = days().assign(date=pd.date_range("2023-12-10", periods=40).strftime(pattern))
+    for by in (None, "date"):
+        assert_clean(table, by=by)
+        assert_clean(table[::-1].reset_index(drop=True), by=by)
+        with pytest.warns(klcp.MonitorWarning, match=r"'date' holds labels such as .*format="):
+            outcome(table.sample(frac=1, random_state=0).reset_index(drop=True), by=by)
+
+
+def test_names_with_numbers_keep_the_order_of_the_table():
+    assert_clean(
+        pd.DataFrame({"lot": [f"lot {at * 7 % 40}" for at in range(40)], "y": VALUES}), by="lot"
+    )
 
 
 def test_the_order_of_day_and_month_is_remembered():
