@@ -80,7 +80,7 @@ def _check_readable(run: Run, arrays: dict[str, np.ndarray]) -> None:
         if (own := first_raw(run)) and len(named_columns(own[1]) or ()) != len(
             named_columns(values["first"][1]) or ()
         ):
-            reread(run, *values["first"])  # without the columns that a file cannot hold
+            reread(run.aside(), *values["first"])  # without the columns that a file cannot hold
     except Exception as error:
         raise ValueError(
             f"The checkpoint would not open again ({error!r}), so none was written. Use numbers, "

@@ -135,8 +135,8 @@ def take_apart(value: Any) -> tuple[str, list]:
                 else [value.name, value.to_list()],
             ]
     raise ValueError(
-        f"A checkpoint cannot hold {value!r}, of type {type(value).__name__}. Use numbers, text, "
-        "dates, tuples, arrays or tables for labels, data and sample_kwargs."
+        f"A checkpoint cannot hold {value!r:.80}, of type {type(value).__name__}. Use numbers, "
+        "text, dates, tuples, arrays or tables for labels, data and sample_kwargs."
     )
 
 

@@ -27,7 +27,8 @@ _CLOCK = re.compile(
     r"(?:^|(?<=\d)[t_]|(?<=/\d{4}):|,? (?:at )?)"
     r"(?P<time>\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?|\d\d? ?[ap]m|(?<=t)\d{4}(?:\d\d)?"
     r"|(?<=\d{4}-\d\d-\d\d.)\d\d(?:[-.h]\d\d(?:[-.]\d\d)?|h)?)"
-    rf"(?: ?(?P<zone>{'|'.join(_ZONES)}))?(?: ?(?P<offset>[+-]\d\d(?::?\d\d)?))?(?:\[.+\])?(?=,? |$)"
+    rf"(?: ?(?P<zone>{'|'.join(_ZONES)}))?(?: ?(?P<offset>[+-]\d\d(?::?\d\d)?))?"
+    r"(?:\[.+\])?(?=,? |$)"
 )
 _WEEK_OF = re.compile(r"^(week (of|ending|starting|beginning|commencing)|w/?[bce]):? ")
 _RANGE = re.compile(r"(.{8,}?) ?(?:/(?=\d{4}-)|\bto\b| - |–) ?.{8,}")

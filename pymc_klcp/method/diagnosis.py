@@ -23,6 +23,14 @@ _PASTS: "weakref.WeakKeyDictionary[Change, dict[int, Past]]" = weakref.WeakKeyDi
 """What is remembered after each change, so that a long run need not go over them all again."""
 
 
+def _scattered(periods: Sequence[Period]) -> tuple[Period, ...]:
+    """An even step could match a season's length, which would then look like a constant."""
+    if len(periods) <= _ORDINARY:
+        return tuple(periods)
+    places = np.random.default_rng(0).choice(len(periods), _ORDINARY, replace=False)
+    return tuple(periods[at] for at in np.sort(places))
+
+
 class Background(NamedTuple):
     """What the run so far says about the causes of a change."""
 
@@ -36,10 +44,8 @@ class Background(NamedTuple):
         """For a change that would end this regime."""
         past = remembered(changes)
         past.pop(origin_of(changes, len(changes)), None)
-        step = len(regime.periods) // _ORDINARY + 1
-        pool = [*(changes[-1].ordinary if changes else ()), *regime.periods.all()[::step]]
-        places = np.unique(np.linspace(0, len(pool) - 1, _ORDINARY).astype(int))
-        return cls(past, tuple(pool[at] for at in places))
+        earlier = changes[-1].ordinary if changes else ()
+        return cls(past, _scattered([*earlier, *_scattered(regime.periods.all())]))
 
     @classmethod
     def of_last(cls, changes: Sequence[Change]) -> "Background":

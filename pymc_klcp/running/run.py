@@ -165,6 +165,12 @@ class Run:
             if len(into) == size:
                 return
 
+    def aside(self) -> "Run":
+        """For reading an old period again: a function's source starts afresh at its first."""
+        run = copy.copy(self)
+        run.source = copy.copy(self.source)
+        return run
+
     def period_of(self, item: Item, previous: Period | None) -> Period:
         label, raw, when = item
         period = self.source.read(raw, label if when is None else when, previous)

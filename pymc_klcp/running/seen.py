@@ -135,7 +135,7 @@ def _reread(run: Run, item: Item, position: int) -> Period | None:
     when = item[2] if own.date is not None else None
     try:
         with collected_warnings():
-            return run.period_of((own.label, item[1], when), previous)
+            return run.aside().period_of((own.label, item[1], when), previous)
     except (DataError, ModelError):
         return None
 

@@ -52,7 +52,8 @@ def spread(monitor, name):
 @pytest.mark.parametrize(
     ("model", "level"), [(seasonal_model, "level"), (seasonal_family, "coef[one]")]
 )
-@pytest.mark.parametrize("first", [104, 117])  # at a peak of the cosines, and of the first sine
+# At a peak of the cosines; of the first sine; and where 16 even steps would keep time with a wave.
+@pytest.mark.parametrize("first", [104, 117, 200])
 def test_an_outage_keeps_the_season_and_its_end_is_a_return(rng, model, level, first):
     table = seasonal_table(rng, first + 12)
     table.loc[first : first + 5, "y"] -= 8

@@ -61,6 +61,21 @@ def test_a_last_period_that_was_partly_there_is_monitored_again(model, tmp_path)
     assert_same_steps(nightly(model, nights, tmp_path / "a.nc", by="day"), whole)
 
 
+@pytest.mark.parametrize("known", [0, 9])
+def test_a_function_survives_reading_its_first_period_again(known, tmp_path):
+    def model(rows):
+        return as_function(rows["y"])
+
+    table = TABLE[:18].assign(unused=object())
+    first, second = (monitor_of(model, draws=200) for _ in range(2))
+    for monitor in (first, second):
+        (monitor.fit if known else monitor.run)(table[:9], "day")
+    first.run(table[:12], "day", seen="skip").save(tmp_path / "a.nc")
+    first.save(tmp_path / "a.nc")
+    first = klcp.SequentialKLMonitor.load(tmp_path / "a.nc", model).run(table, "day", seen="skip")
+    assert_same_steps(first, second.run(table[9:], "day"))
+
+
 def test_an_alarm_on_part_of_a_period_stands_with_a_warning(tmp_path):
     with pytest.warns(klcp.MonitorWarning, match=r"2024-01-13 \('y'\).*last='wait'"):
         monitor = nightly(normal_family(), [TABLE[:38], TABLE], tmp_path / "a.nc", by="day")
