@@ -14,6 +14,8 @@ _ONE_PERIOD = 0.38
 _WILD = 0.8
 # Noise in simulated p-values makes windows cross more independently.
 _SIMULATED = 0.75
+# Where no single period can alarm, as with bits, the tests of one period spend nothing.
+_NO_SINGLE = 1.25
 FEWEST_TO_BE_TOO_GOOD = 4
 
 
@@ -28,11 +30,19 @@ class Shares(NamedTuple):
 
     @classmethod
     def of(
-        cls, sharing: Sharing, may_be_too_good: Any, is_simulated: bool, wildness: Any = 0
+        cls,
+        sharing: Sharing,
+        may_be_too_good: Any,
+        is_simulated: bool,
+        wildness: Any = 0,
+        first: int = 1,
     ) -> "Shares":
+        """`first` is the length of the shortest window that can alarm."""
         windows = 1 - _GUARD * (1 + may_be_too_good)
         factor = 1 if sharing.is_single else _SIMULATED if is_simulated else 1 + _WILD * wildness
-        return cls(sharing, windows * factor)
+        return cls(
+            sharing, windows * factor * (1 if first == 1 or sharing.is_single else _NO_SINGLE)
+        )
 
     def p_value(self, length: Any, kl: Any, alone: Any, surprise: Any, too_good: Any) -> Any:
         """A window's p-value from its tails, in numbers or arrays. One not tested is infinite."""
