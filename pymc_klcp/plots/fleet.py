@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from ..data.labels import text_of
 from .canvas import CHANGE, MODEL, ink, legend, literal, panels
 
-_MOST_NAMES = 40
+_MOST_NAMES = 64
 
 
 def _placing(marks: list[Any]) -> Callable[[Any], Any]:
@@ -33,7 +33,7 @@ def plot_streams(results: Any, ax: Any = None) -> Any:
     marks, table, names = results._marks, results.change_points, list(results._marks)
     place = _placing([mark for own in marks.values() for each in own.values() for mark in each])
     starts = {name: [place(mark) for mark in marks[name].get("changes", ())] for name in names}
-    if len(names) > _MOST_NAMES:
+    if len(names) > _MOST_NAMES / 2:
         names.sort(key=lambda name: (bool(starts[name]), starts[name][-1:]), reverse=True)
     [axes] = panels(ax, 1, 1, (9, float(np.clip(0.25 * len(names) + 0.6, 1.5, 7))))
     rows, size = {name: at for at, name in enumerate(names)}, 7 if len(names) <= 100 else 3
@@ -63,6 +63,8 @@ def plot_streams(results: Any, ax: Any = None) -> Any:
             axes.plot(*zip(*points[kind], strict=True), ls="", label=kind, **{"ms": size} | style)
     titles = [literal(text_of(n)[:40]) + " (failed)" * (n in results.failures) for n in names]
     axes.set_ylim(len(names) - 0.5, -0.5)
+    if _MOST_NAMES / 2 < len(names) <= _MOST_NAMES:
+        axes.tick_params(axis="y", labelsize="x-small")
     axes.yaxis.set_major_locator(
         MaxNLocator(_MOST_NAMES if len(names) <= _MOST_NAMES else 20, integer=True, min_n_ticks=1)
     )
