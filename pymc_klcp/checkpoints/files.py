@@ -1,12 +1,14 @@
 """A checkpoint as one netCDF file, written atomically and checked when read."""
 
+import contextlib
+import gc
 import hashlib
 import io
 import json
 import os
 import uuid
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +29,18 @@ FORMAT_VERSION = 2
 _OWN_FUNCTION = "a function of the user's"
 
 
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """A long history makes many objects at once. Searching them for cycles doubles the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _checksum(arrays: dict[str, np.ndarray]) -> str:
     digest = hashlib.sha256()
     for name in ("manifest", "floats", "integers"):
@@ -38,6 +52,7 @@ def save(run: Run, path: str | os.PathLike) -> None:
     write(dataset_of(run), Path(path).expanduser().resolve())
 
 
+@_without_collecting()
 def dataset_of(run: Run) -> xr.Dataset:
     encode = Packer(run.source.engine)
     options = {
@@ -198,7 +213,8 @@ def run_of(
         decode.engine = engine
         return decode(manifest["progress"])
 
-    resume(run, read_progress)
+    with _without_collecting():
+        resume(run, read_progress)
     periods = [record.period for record in run.history.records if record.period.raw is not None]
     versions = dataset.attrs["pymc_version"], int(dataset.attrs["format_version"])
     if periods and versions != (pm.__version__, FORMAT_VERSION):

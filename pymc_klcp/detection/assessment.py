@@ -191,8 +191,9 @@ class ChangeTest:
         )
         shared = self.sharing(able, newest.dimension, newest.blur)
         is_watched = max(sizes.values()) >= fewest
-        # Ties leave more of alpha unspent than the noise of simulation could add.
-        is_coarse = able[0] in built and has_ties(built[able[0]].first)
+        # Ties leave more of alpha unspent than the noise of simulation could add, unless a
+        # learned null breaks them.
+        is_coarse = not experience and able[0] in built and has_ties(built[able[0]].first)
         shares = Shares.of(shared, is_watched, not is_coarse, first=able[0])
         due = [length for length in sizes if is_due(length, age)]
         first_window = built.get(1) or built.setdefault(1, build(1))
