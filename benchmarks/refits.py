@@ -62,7 +62,7 @@ def refits(seeds: int = 3) -> None:
             "worst alarm": table.max()["alarm"] / refit,
             "after one": mean.get("after", np.nan) / refit,
         }
-        print(case.name, {key: round(value, 2) for key, value in rows[case.name].items()})
+        print(case.name, {key: round(float(value), 2) for key, value in rows[case.name].items()})
     table = pd.DataFrame(rows).T
     print(f"geometric mean: {np.exp(np.log(table['times faster']).mean()):.1f} times faster")
     print(f"peak memory, nutpie's compiler included: {peak_megabytes():.0f} MB")
