@@ -23,6 +23,7 @@ from ...records import ChangePoint
 from ...running.intake import fitted
 from ...running.run import Run
 from ...running.seen import feed
+from .allocator import keeping_memory
 from .folder import plain
 
 _MOST_JOBS = 4
@@ -151,7 +152,8 @@ def in_process(key: str, job: bytes, tasks: Sequence[bytes]) -> list[bytes]:
             if len(_JOBS) > _MOST_JOBS:
                 del _JOBS[next(iter(_JOBS))]
         compiled = _JOBS[key]
-    return [_sent(in_thread(compiled, [pickle.loads(task)])[0]) for task in tasks]
+    with keeping_memory():
+        return [_sent(in_thread(compiled, [pickle.loads(task)])[0]) for task in tasks]
 
 
 def _sent(outcome: Outcome) -> bytes:
