@@ -16,6 +16,9 @@ from .values import as_numbers
 
 MAX_VALUES = 5_000_000
 
+LARGEST_VALUE = 1e140  # sums of squares must not overflow
+_LARGEST_COUNT = 2.0**53
+
 
 @dataclass(frozen=True, eq=False)
 class Field:
@@ -201,6 +204,12 @@ def _checked(field: Field, value: Any) -> np.ndarray:
     ):
         raise DataError("holds infinity. Use NaN for a missing value.")
     seen = values[~np.isnan(values)]
+    limit = _LARGEST_COUNT if field.whole else LARGEST_VALUE
+    if field.observed_as and (huge := seen[np.abs(seen) > limit]).size:
+        raise DataError(
+            f"holds {huge[0]:.3g}, which is too large to compute with. Use NaN for a missing "
+            "value, or larger units."
+        )
     if field.whole and (fractions := seen[seen != np.round(seen)]).size:
         if field.observed_as:
             raise DataError(

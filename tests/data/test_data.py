@@ -183,6 +183,7 @@ def counts_model():
     ("data", "message"),
     [
         (np.inf, "infinity"),
+        (np.iinfo(np.int64).max, "too large"),
         (1.5, "holds 1.5. Pass whole counts"),
         (-1, "-1.*no parameter could give"),
         ("1,5", "'1,5'.*comma"),
