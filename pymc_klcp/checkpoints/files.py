@@ -111,7 +111,9 @@ def write(dataset: xr.Dataset, path: Path) -> None:
         )
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
-        dataset.to_netcdf(partial, engine="h5netcdf")
+        # While a Dask client is open, to_netcdf would ask its scheduler for a lock on each array.
+        with xr.backends.H5NetCDFStore.open(str(partial), "w", lock=False) as store:
+            dataset.dump_to_store(store)
         with partial.open("r+b") as file:
             os.fsync(file.fileno())
         os.replace(partial, path)

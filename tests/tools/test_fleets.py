@@ -140,9 +140,15 @@ def job(folder, days, outbox):
 
 
 def started(*arguments):
-    process = multiprocessing.get_context("fork").Process(target=job, args=arguments)
+    process = multiprocessing.get_context("fork").Process(target=job, args=arguments, daemon=True)
     process.start()
     return process
+
+
+def finish(process):
+    process.join(120)
+    process.kill()
+    assert process.exitcode == 0
 
 
 def messages(outbox):
@@ -158,7 +164,7 @@ forks = pytest.mark.skipif(not hasattr(os, "fork"), reason="a new interpreter st
 def test_fifty_kills_lose_nothing(rng, tmp_path):
     whole, outbox, killed = steps_of(night(TABLE, None)), tmp_path / "outbox", 0
     began = time.perf_counter()
-    started(tmp_path / "trial", 24, tmp_path / "unread").join()
+    finish(started(tmp_path / "trial", 24, tmp_path / "unread"))
     duration = time.perf_counter() - began
     while killed < 50:
         folder = tmp_path / f"fleet{killed}-{rng.integers(1e9)}"
@@ -181,10 +187,15 @@ def test_fifty_kills_lose_nothing(rng, tmp_path):
 def test_two_jobs_on_one_folder_report_each_change_once(tmp_path):
     processes = [started(tmp_path / "fleet", n, tmp_path / "outbox") for n in (24, 16, 24, 21)]
     for process in processes:
-        process.join()
-        assert process.exitcode == 0
+        finish(process)
     assert sorted(messages(tmp_path / "outbox")) == EXPECTED
     assert steps_of(night(TABLE, tmp_path / "fleet")) == steps_of(night(TABLE, None))
+
+
+@pytest.mark.slow
+def test_saving_asks_nothing_of_an_open_dask_client(client, tmp_path, monkeypatch):
+    monkeypatch.setattr("distributed.Lock.acquire", lambda *_, **__: pytest.fail("it was asked"))
+    assert steps_of(night(TABLE, tmp_path)) == steps_of(night(TABLE, tmp_path))
 
 
 @pytest.mark.slow
