@@ -128,7 +128,10 @@ class NormalInverseGamma(ConjugateFamily):
         return mu, rest, kappa, alpha, beta
 
     def _strains(self, prior: Any, state: Any) -> bool:
-        """Whether beta grew much faster or slower than the prior expects."""
+        """Whether the mean moved further, or beta grew faster or slower, than the prior expects."""
+        usual = state[4] / state[3] * (1 / prior[2] - 1 / state[2])
+        if (state[0] - prior[0]) ** 2 > 4 * usual:
+            return True
         half = state[3] - prior[3]
         growth = math.log(state[4] / prior[4]) / math.log(state[3] / prior[3])
         return growth > 1 + 2 / math.sqrt(half) or growth < 1 - 1.2 / math.sqrt(half)

@@ -13,7 +13,7 @@ from ..data.period import Period
 from ..detection.assessment import Verdict
 from ..posteriors.protocols import LazyGenerator
 from ..transfer.maps import EVERYTHING, Cause
-from .changes import Change, Start
+from .changes import Change, Start, falls_short
 from .diagnosis import Background, diagnose, remembered
 from .state import Method, State
 
@@ -47,6 +47,7 @@ def periods_until_review(method: Method, state: State) -> float:
 def review(method: Method, state: State, rng: LazyGenerator) -> State:
     restarter, change, periods = method.restarter, state.changes[-1], state.regime.periods.all()
     own = cause = restarter.cause_of(change)
+    attainable = -math.inf
     if restarter.is_automatic and state.regime.constants and state.regime.is_frozen(periods):
         cause = EVERYTHING  # nothing that was known describes a stuck value
     elif restarter.is_automatic and not change.point.declared:
@@ -54,17 +55,27 @@ def review(method: Method, state: State, rng: LazyGenerator) -> State:
         suspects = diagnose(change.before, periods, Background.of_last(state.changes), stretch, rng)
         if own not in [each for score, each, _ in suspects if score > suspects[0].score - _CLEARLY]:
             cause = suspects[0].cause
+        attainable = (suspects[0].score - _CLEARLY) * stretch
     is_provisional = _has_provisional_width(state, len(periods) - 1)
-    if cause == own and not is_provisional:
+    is_settled = cause == own and not is_provisional
+    if is_settled and not falls_short(state.regime.posterior, periods, attainable):
         return state
-    past = remembered(state.changes)
-    fits = restarter.ranked_fits(
-        change.before, periods, rng, cause, past, is_provisional or len(periods) <= _BRIEF
-    )
+    past, try_all = remembered(state.changes), is_provisional or len(periods) <= _BRIEF
+    fits = restarter.ranked_fits(change.before, periods, rng, cause, past, try_all, attainable)
     fits = [fit for fit in fits if not (change.point.declared and restarter.undoes(fit.choice))]
     if not fits or (cause, fits[0].choice) == (own, change.choice):
         return state
     return _refitted(method, state, cause, fits[0].choice, rng)
+
+
+def reviewed_if_short(method: Method, state: State, start: Start, rng: LazyGenerator) -> State:
+    """A change that is dated far back starts a regime too old for the usual reviews."""
+    periods = state.regime.periods.all()
+    if not method.restarter.is_automatic or len(periods) <= _BRIEF:
+        return state
+    stretch = state.stretch(len(periods), _age_before(state.changes))
+    is_short = falls_short(state.regime.posterior, periods, (start.score - _CLEARLY) * stretch)
+    return review(method, state, rng) if is_short else state
 
 
 def _age_before(changes: Sequence[Change]) -> int:

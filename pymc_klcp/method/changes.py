@@ -66,6 +66,14 @@ class Fit(NamedTuple):
     has_fallbacks: bool = False
 
 
+def falls_short(posterior: Posterior, periods: Sequence[Period], attainable: float) -> bool:
+    """Whether a fit explains its own periods worse than a jump of the right size predicts them.
+
+    Then its prior holds it back, even if the noise has grown to hide that.
+    """
+    return math.isfinite(attainable) and posterior.log_predictive(periods) < attainable
+
+
 class Restarter:
     def __init__(self, transfer: Transfer, layout: Layout, alpha: float) -> None:
         self.layout, self._resets = layout, resets(transfer)
@@ -122,12 +130,15 @@ class Restarter:
         cause: Cause = EVERYTHING,
         past: Mapping[int, Past] | None = None,
         try_all: bool = False,
+        attainable: float = -math.inf,
     ) -> list[Fit]:
         """The fits that are worth trying, the best first."""
         fits = []
         for fit in self.fits(before, periods, rng, cause, past, in_hindsight=try_all):
             fits.append(fit)
-            if fit.choice == 0 and not try_all and not self.needs_fallback(fit, periods, rng):
+            if fit.choice or try_all or falls_short(fit.posterior, periods, attainable):
+                continue
+            if not self.needs_fallback(fit, periods, rng):
                 break
         return sorted(fits, key=lambda fit: -fit.score)
 

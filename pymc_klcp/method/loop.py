@@ -7,7 +7,7 @@ from ..data.period import Period
 from ..detection.assessment import Verdict
 from ..posteriors.protocols import LazyGenerator
 from ..records import ChangePoint
-from .cascades import periods_until_review, review
+from .cascades import periods_until_review, review, reviewed_if_short
 from .changes import Change
 from .declaring import declared_change, has_come
 from .diagnosis import names_of
@@ -80,4 +80,5 @@ def transfer(method: Method, ruling: Ruling, rng: LazyGenerator) -> State:
         ordinary,
     )
     changes = (*state.changes, change)
-    return replace(state, regime=regime, changes=changes, held=None, reference=None)
+    state = replace(state, regime=regime, changes=changes, held=None, reference=None)
+    return reviewed_if_short(method, state, start, rng)

@@ -245,3 +245,23 @@ def test_two_modes_keep_their_symmetry_after_a_change(rng, transfer):
 def test_groups_must_be_auto_or_a_mapping():
     with pytest.raises(ValueError, match="'auto', or map names"):
         klcp.MomentMatch(groups="automatic")
+
+
+@shared
+def sure_of_its_mean():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu", 0, 0.06), pm.HalfNormal("sigma", 3), observed=[0.0])
+    return model
+
+
+@pytest.mark.parametrize(
+    ("model", "series"),
+    [(lambda: klcp.families.NormalInverseGamma(0, 300, 2, 2), 12), (sure_of_its_mean, 3)],
+)
+@pytest.mark.slow
+def test_a_tight_prior_does_not_pass_a_shift_off_as_noise(model, series):
+    for rng in map(np.random.default_rng, range(series)):
+        values = np.r_[rng.normal(size=60), rng.normal(3, 0.2, 150)]
+        monitor = monitor_of(model(), alpha=0.002).run(values)
+        assert float(monitor.posterior["mu"].mean()) == pytest.approx(3, abs=0.2)
+        assert sum(start >= 60 for start in starts(monitor)) <= 4
