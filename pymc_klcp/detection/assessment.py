@@ -1,6 +1,5 @@
 """The test of one period: every window, the guard, and one p-value for them all."""
 
-import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.period import Period
+from .exact import judged
 from .learned import Experience, Gauge, Lesson
-from .null import Null, Scan, Tail, Testable, chance_of_the_extreme, has_ties, tail_probabilities
+from .null import Null, Tail, Testable, chance_of_the_extreme, has_ties, tail_probabilities
 from .screen import Sketch, far_tail, rough_scores
-from .shares import FEWEST_TO_BE_TOO_GOOD, Shares
+from .shares import FEWEST_TO_BE_TOO_GOOD, Shares, window_p_value
 from .statistic import BEYOND_THE_DRAWS, Scores
 from .windows import Sharing, is_due, sharing, stride, window_lengths
 
@@ -41,12 +41,6 @@ class _Window(NamedTuple):
     first: Scores | None
     """The first replicates, unless the outcomes are listed."""
     lessons: tuple[Lesson, ...] = ()
-
-
-@functools.lru_cache(maxsize=4096)  # counts of replicates give few distinct p-values
-def _overall(shares: Shares, length: int, kl: float, surprise: float, too_good: float) -> float:
-    alone = kl if length == 1 else np.inf
-    return min(1.0, float(shares.p_value(length, kl, alone, surprise, too_good)))
 
 
 def _cleared(window: _Window, tails: dict[str, Tail]) -> dict[str, float] | None:
@@ -255,9 +249,8 @@ class ChangeTest:
     def _p_value(self, shares: Shares, length: int, p: dict[str, float]) -> float:
         if self.tail == "both":
             return float(shares.sharing.rate(min(1.0, 2 * min(p.values())), length))
-        return _overall(
-            shares, length, p["kl"], p.get("surprise", np.inf), p.get("too good", np.inf)
-        )
+        tails = p["kl"], p.get("surprise", np.inf), p.get("too good", np.inf)
+        return float(window_p_value(shares.sharing.curve, shares.windows, length, *tails))
 
     def scan(
         self,
@@ -277,33 +270,5 @@ class ChangeTest:
         if scanned is None:
             return []
         scan, posteriors = scanned
-        p_values = self._combine(scan, lengths, age, anchors[-1].dimension, fewest)
-        best = p_values.min(axis=1).clip(max=1.0)
-        alarms = (best <= self.alpha) & (self.alpha > 0)
-        count = int(alarms.argmax()) + 1 if alarms.any() else len(alarms)
-        windows = np.array(lengths)[p_values[:count].argmin(axis=1)]
-        columns = [scan.kl, best, alarms, windows, scan.kl_tail[:, 0]]
-        verdicts = map(Verdict, *[column[:count].tolist() for column in columns])
-        return list(zip(verdicts, posteriors, strict=False))
-
-    def _combine(
-        self, scan: Scan, lengths: tuple[int, ...], age: int, dimension: int, fewest: int
-    ) -> np.ndarray:
-        """The p-value of each of (periods, windows)."""
-        exists = scan.sizes > 0
-        ages = age + np.arange(len(exists))
-        due = exists & is_due(np.array(lengths), ages[:, None])
-        watched, windows = scan.sizes >= fewest, exists.sum(axis=1)
-        first, too_good = np.equal(lengths, 1), np.where(watched, scan.too_good_tail, np.inf)
-        alone = np.where(first, scan.kl_tail, np.inf)
-        surprise = np.where(first, scan.surprise_tail[:, None], np.inf)
-        p_values = np.empty(exists.shape)
-        edges = [0, *(np.flatnonzero(np.diff(windows)) + 1).tolist(), len(windows)]
-        for rows in itertools.starmap(slice, itertools.pairwise(edges)):
-            shared = self.sharing(lengths[: windows[rows.start]], dimension, 0.0)
-            wildness = scan.wildness[rows, None] * min(windows[rows.start] / 10, 1) ** 2
-            shares = Shares.of(shared, watched[rows].any(axis=1, keepdims=True), False, wildness)
-            p_values[rows] = shares.p_value(
-                lengths, scan.kl_tail[rows], alone[rows], surprise[rows], too_good[rows]
-            )
-        return np.where(due, p_values, np.inf)
+        rows = judged(scan, lengths, anchors[-1].dimension, age, fewest, self.alpha)
+        return list(zip(itertools.starmap(Verdict, rows), posteriors, strict=False))

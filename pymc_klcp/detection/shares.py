@@ -1,10 +1,11 @@
 """How one period's tests divide alpha among them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .windows import Sharing
+from .._loops import in_loops
+from .windows import Sharing, rate_on
 
 _GUARD = 0.05  # for each tail of the predictive density
 # Where one wild value can dominate a window, the windows overlap more than `Sharing` assumes and
@@ -23,29 +24,34 @@ class Shares(NamedTuple):
     """The windows' shared level, and the share of alpha of each kind of test."""
 
     sharing: Sharing
-    windows: Any
+    windows: float
     too_good: float = _GUARD
     one_period: float = _ONE_PERIOD
     surprise: float = _GUARD
 
     @classmethod
     def of(
-        cls,
-        sharing: Sharing,
-        may_be_too_good: Any,
-        is_simulated: bool,
-        wildness: Any = 0,
-        first: int = 1,
+        cls, sharing: Sharing, may_be_too_good: bool, is_simulated: bool, first: int = 1
     ) -> "Shares":
         """`first` is the length of the shortest window that can alarm."""
-        windows = 1 - _GUARD * (1 + may_be_too_good)
-        factor = 1 if sharing.is_single else _SIMULATED if is_simulated else 1 + _WILD * wildness
-        return cls(
-            sharing, windows * factor * (1 if first == 1 or sharing.is_single else _NO_SINGLE)
-        )
+        windows = share_of_windows(may_be_too_good, 0.0)
+        if sharing.is_single:
+            return cls(sharing, windows)
+        windows *= _SIMULATED if is_simulated else 1
+        return cls(sharing, windows * (1 if first == 1 else _NO_SINGLE))
 
-    def p_value(self, length: Any, kl: Any, alone: Any, surprise: Any, too_good: Any) -> Any:
-        """A window's p-value from its tails, in numbers or arrays. One not tested is infinite."""
-        shared = np.minimum(self.sharing.rate(kl, length) / self.windows, alone / self.one_period)
-        too_good = np.where(too_good < 1, self.sharing.rate(too_good, length), np.inf)
-        return np.minimum(shared, np.minimum(surprise / self.surprise, too_good / self.too_good))
+
+@in_loops
+def share_of_windows(may_be_too_good: bool, wildness: float) -> float:
+    return (1 - _GUARD * (2 if may_be_too_good else 1)) * (1 + _WILD * wildness)
+
+
+@in_loops
+def window_p_value(
+    curve: np.ndarray, windows: float, length: int, kl: float, surprise: float, too_good: float
+) -> float:
+    """From a window's tails, of which one not tested is infinite."""
+    p_value = min(rate_on(curve, kl, length) / windows, kl / _ONE_PERIOD if length == 1 else 1.0)
+    if too_good < 1:
+        p_value = min(p_value, rate_on(curve, too_good, length) / _GUARD)
+    return min(p_value, surprise / _GUARD, 1.0)

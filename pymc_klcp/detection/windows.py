@@ -1,12 +1,15 @@
 """Which runs of recent periods are tested together, and how they share alpha."""
 
 import functools
-from typing import Any
+import math
 
 import numpy as np
 from scipy import stats
 
-_LOG_LEVELS = np.linspace(np.log(1e-14), 0, 300)
+from .._loops import in_loops
+
+_LOWEST, _POINTS = math.log(1e-14), 300
+_LOG_LEVELS = np.linspace(_LOWEST, 0, _POINTS)
 # A window overlaps the shorter ones beyond its neighbour too. Measured in the Gaussian limit, in
 # 1 to 40 dimensions.
 _BEYOND_NEIGHBOURS = 0.76
@@ -19,19 +22,34 @@ def window_lengths(lookback: int) -> tuple[int, ...]:
     return (*sorted(length for length in lengths if length < lookback), lookback)
 
 
-def stride(length: Any) -> Any:
+@in_loops
+def stride(length: int) -> int:
     """A long window changes little from one period to the next, so it is tested less often."""
-    return 1 + (length > 32) * (length // 16 - 1)
+    return length // 16 if length > 32 else 1
 
 
-def is_due(length: Any, age: Any) -> Any:
+@in_loops
+def is_due(length: int, age: int) -> bool:
     """After so many periods. Against a young posterior, a long window would only test the prior."""
-    return (age % stride(length) == 0) & ((length <= 32) | (age + 1 - length >= length // 4))
+    return age % stride(length) == 0 and (length <= 32 or age + 1 - length >= length // 4)
 
 
-def emphasis(length: Any) -> Any:
+@in_loops
+def emphasis(length: int) -> float:
     """A long window crosses its threshold anew so rarely that a higher level costs little."""
-    return np.clip((np.asarray(length) / 20) ** 2, 1, 14)
+    return min(max(length * length / 400, 1.0), 14.0)
+
+
+@in_loops
+def rate_on(curve: np.ndarray, level: float, length: int) -> float:
+    """`Sharing.rate`, from its `curve`."""
+    base, weight = min(level, 1.0), emphasis(length)
+    if weight > 1 and base < 1:
+        base = -math.expm1(math.log1p(-base) / weight)
+    base = max(base, 1e-300)
+    place = max(1 - math.log(base) / _LOWEST, 0.0) * (_POINTS - 1)
+    left = int(min(place, _POINTS - 2.0))
+    return base * math.exp(curve[left] + (place - left) * (curve[left + 1] - curve[left]))
 
 
 class Sharing:
@@ -46,7 +64,8 @@ class Sharing:
     def __init__(self, lengths: tuple[int, ...], dimension: int | None, blur: float) -> None:
         self.is_single, self.level = lengths == (1,), functools.lru_cache(256)(self._level)
         sizes, strides = np.array(lengths), np.array([stride(length) for length in lengths])
-        levels = np.exp(_LOG_LEVELS)[:, None] * emphasis(sizes)
+        weights = np.array([emphasis(length) for length in lengths])
+        levels = np.exp(_LOG_LEVELS)[:, None] * weights
         counts = np.ones(levels.shape) / strides
         if dimension is not None:
             tail = np.minimum(levels, 0.05)
@@ -57,17 +76,14 @@ class Sharing:
             )
             counts[:, 2:] *= _BEYOND_NEIGHBOURS
         with np.errstate(divide="ignore"):
-            quiet = (counts * emphasis(sizes)).sum(axis=1) * np.log1p(-np.exp(_LOG_LEVELS))
+            quiet = (counts * weights).sum(axis=1) * np.log1p(-np.exp(_LOG_LEVELS))
         self._log_rates = np.log(-np.expm1(quiet))
+        self.curve = np.zeros(_POINTS) if self.is_single else self._log_rates - _LOG_LEVELS
+        """The log of the rate over the level."""
 
-    def rate(self, level: Any, length: Any) -> np.ndarray:
+    def rate(self, level: float, length: int) -> float:
         """Of first alarms, if the window of this length has this level."""
-        if self.is_single:
-            return np.asarray(level)
-        with np.errstate(divide="ignore"):
-            base = -np.expm1(np.log1p(-np.minimum(level, 1)) / emphasis(length))
-        base = np.maximum(base, 1e-300)
-        return base * np.exp(np.interp(np.log(base), _LOG_LEVELS, self._log_rates - _LOG_LEVELS))
+        return rate_on(self.curve, level, length)
 
     def _level(self, rate: float, length: int) -> float:
         if self.is_single or not 0 < rate < 1:

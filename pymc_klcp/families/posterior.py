@@ -1,6 +1,5 @@
 """A conjugate family as a `Source`, and its closed-form `Posterior`."""
 
-import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,7 @@ from numpy.random import Generator
 
 from ..data.clock import Clock
 from ..data.period import Period, position_after
-from ..data.schema import Schema, without_partial_rows
+from ..data.schema import LARGEST_VALUE, Schema, without_partial_rows
 from ..detection.null import Null, Scan
 from ..errors import ForeignDraws, ModelError
 from ..options import Options
@@ -40,7 +39,7 @@ class FamilySource(Source):
 
     def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
         position = 0 if previous is None else previous.position + 1
-        if self.has_exact_null and type(raw) is float and math.isfinite(raw):
+        if self.has_exact_null and type(raw) is float and abs(raw) <= LARGEST_VALUE:
             return Period(label, position, {"y": np.array((raw,))}, 1, (("y", raw),))
         data = self._schema.read(raw)
         data["y"] = without_partial_rows("y", data["y"], data["y"].ndim - 1, self._warned)
@@ -152,6 +151,9 @@ class FamilyPosterior:
         engine, prior_state = self.engine, self.prior_state
         if not engine.has_exact_null:
             return None
+        if len(coming) == 1:  # only the windows' own anchors matter
+            anchors = [anchors[-length] for length in lengths[::-1] if length <= len(anchors)]
+            lengths = range(1, len(lengths) + 1)
         scanned = engine.family._scan([anchor.state for anchor in anchors], coming, lengths)
         return scanned and (
             scanned[0],

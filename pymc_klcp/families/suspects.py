@@ -1,8 +1,10 @@
 """The likely causes of a change in a regression, in closed form."""
 
 import functools
+import math
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..transfer.culprits import Lineup, Parabola, Part, Parts, Suspect
 from .gaussian import Gaussian
@@ -11,6 +13,21 @@ _KNOWN = 1000  # degrees of freedom, beyond which a prior declares the noise to 
 _LOG_RATIOS = np.sinh(np.linspace(-4.4, 4.4, 89))  # of the new variance to the old
 _CHANCES = np.gradient(np.arctan(_LOG_RATIOS / 2))
 _LOG_CHANCES = np.log(_CHANCES / _CHANCES.sum())
+_SHRINKS = np.exp(-_LOG_RATIOS)
+
+
+def _solved(matrix: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, float]:
+    """The solution and the log determinant, without the overhead of NumPy's two calls."""
+    factors, _, solution, failure = lapack.dgesv(matrix, right)
+    if failure:
+        raise np.linalg.LinAlgError("Singular matrix")
+    return solution, float(np.log(np.abs(factors.diagonal())).sum())
+
+
+@functools.lru_cache(maxsize=16)
+def _lineup_of_two(location: str, noise: str) -> Lineup:
+    """A lone coefficient has no peer to be compared with, so all its lineups are alike."""
+    return Lineup({location: 1, noise: 1}, np.array([False, True]), np.ones(2), np.ones((1, 2)))
 
 
 def regression_suspects(
@@ -41,47 +58,54 @@ def regression_suspects(
         ratios = np.linalg.solve(precision, gram)
         sizes = [np.linalg.slogdet(np.eye(size) + ratios / each)[1] for each in (fall, 1)]
         precision, widening = precision * fall, (sizes[0] - sizes[1]) / 2
-    solved = np.linalg.solve(precision + gram, np.column_stack([design.T @ residuals, gram]))
+    solved = _solved(precision + gram, np.column_stack([design.T @ residuals, gram]))[0]
     drift = solved[:, 0]
     misfit = ((residuals - design @ drift) ** 2).sum() + drift @ precision @ drift
     pull, information = np.append(precision @ drift, 0), np.zeros((size + 1, size + 1))
     information[:size, :size] = precision @ solved[:, 1:]
-    lineup = Lineup(
-        names,
-        np.arange(size + 1) == size,
-        np.append(np.diag(gram) / np.diag(precision), 1),
-        np.column_stack([curvatures, np.ones(len(curvatures))]),
-    )
+    if size == 1 and gram[0, 0] > 0:
+        lineup = _lineup_of_two(*names)
+    else:
+        lineup = Lineup(
+            names,
+            np.arange(size + 1) == size,
+            np.append(np.diag(gram) / np.diag(precision), 1),
+            np.column_stack([curvatures, np.ones(len(curvatures))]),
+        )
+    unchanged = math.log1p((misfit + count * floor**2) / scale)
 
     def parabola(variance: float) -> Parabola:
-        return Parabola(pull / np.sqrt(variance * stretch), information)
+        return Parabola(pull / math.sqrt(variance * stretch), information)
 
-    def fit(left: float, log_ratio: np.ndarray | float) -> np.ndarray:
-        growth = np.log1p((left + count * floor**2) / scale * np.exp(-log_ratio))
-        return -(count * log_ratio + (freedom + count) * growth) / 2
+    def after_jumps(parts: Parts, variance: float) -> tuple[float, float]:
+        """The misfit that is left, over the old scale, and the price of the jumps."""
+        left, log_size = misfit, 0.0
+        if parts:
+            spread = np.sqrt(lineup.weigh(parts, parabola(variance))[1])
+            matrix = np.eye(size + 1) + information * (spread[:, None] * spread)
+            jumps, log_size = _solved(matrix, spread * pull)
+            left = max(misfit - (spread * pull) @ jumps, 0)
+        return (left + count * floor**2) / scale, log_size / 2
 
-    @functools.cache
-    def widths(parts: Parts, variance: float) -> np.ndarray:
-        return lineup.weigh(parts, parabola(variance))[1]
+    known: dict[tuple[Parts, float], tuple[float, float]] = {}
 
     def weigh(parts: Parts, variance: float) -> Suspect:
-        variances = widths(parts - {noise}, variance)
-        spread = np.sqrt(variances)
-        matrix = np.eye(size + 1) + information * np.outer(spread, spread)
-        left = max(misfit - (spread * pull) @ np.linalg.solve(matrix, spread * pull), 0)
-        score = lineup.log_weight(parts) - np.linalg.slogdet(matrix)[1] / 2
-        score -= fit(misfit, 0.0) / stretch + widening
+        key, weight = (parts - {noise}, variance), (freedom + count) / (2 * stretch)
+        left, price = known.get(key) or known.setdefault(key, after_jumps(*key))
+        score = lineup.log_weight(parts) - price - widening + weight * unchanged
         cause = lineup.cause(parts)
         if noise not in parts:
-            return Suspect(float(score + fit(left, 0.0) / stretch), cause)
-        scores = fit(left, _LOG_RATIOS) / stretch + _LOG_CHANCES
+            return Suspect(float(score - weight * math.log1p(left)), cause)
+        scores = for_the_noise - weight * np.log1p(left * _SHRINKS)
+        best = scores.max()
+        chances = np.exp(scores - best)
+        total = chances.sum()
         # Kept coefficients are known in units of the noise, so a fall would sharpen them.
-        chances = np.exp(scores - scores.max())
-        fall = -float(chances @ _LOG_RATIOS / chances.sum())
-        if cause.variables is not None and fall > 0.5:
-            cause = cause._replace(slack=4.0 ** round(fall / np.log(4)))
-        return Suspect(float(score + scores.max() + np.log(chances.sum())), cause)
+        if cause.variables is not None and (fall := -float(chances @ _LOG_RATIOS / total)) > 0.5:
+            cause = cause._replace(slack=4.0 ** round(fall / math.log(4)))
+        return Suspect(float(score + best + math.log(total)), cause)
 
+    for_the_noise = _LOG_CHANCES - count / (2 * stretch) * _LOG_RATIOS
     old, new = scale / freedom, max(misfit / count + floor**2, 1e-12 * scale / freedom)
     sets: dict[Parts, list[float]] = {frozenset([noise]): [new], lineup.everything: [old, new]}
     for variance in (old, new):

@@ -42,7 +42,13 @@ class Dating:
         self._restarter, self._regime, self._new, self._window = restarter, regime, new, window
         self._stretch, self._background, self._rng = stretch, background, rng
         self._earlier = regime.recent()[::-1][: max(_FURTHEST * window, 31)]
-        self._seen = [0.0]
+        self._seen, self._old_evidence = [0.0], list[float]()
+
+    def _old(self, back: int) -> float:
+        """The old regime's log evidence, without so many of its last periods."""
+        while len(known := self._old_evidence) <= back:
+            known.append(self._regime.anchors[-1 - len(known)].log_evidence)
+        return known[back]
 
     def _since(self, back: int) -> list[Period]:
         return [*self._earlier[:back][::-1], *self._new]
@@ -115,17 +121,16 @@ class Dating:
         restarter, rng, earlier, window = self._restarter, self._rng, self._earlier, self._window
         anchors = self._regime.anchors
         before, scores, leader = anchors[-window], dict[tuple[int, int], float](), -math.inf
-        old = [anchor.log_evidence for anchor in anchors[: -2 - len(earlier) : -1]]
         for fit in restarter.fits(before, self._new, rng, cause, self._background.past):
             # Absorbing backwards gives the evidence for every start in one pass.
             posterior, weight = fit.posterior, restarter.log_weight(fit.choice)
             best = (-math.inf, 0, posterior)
-            for back, evidence in enumerate(old):
+            for back in range(len(earlier) + 1):
                 try:
                     posterior = posterior.absorb([earlier[back - 1]], rng) if back else posterior
                 except Unreachable:
                     break
-                score = weight + evidence + posterior.log_evidence
+                score = weight + self._old(back) + posterior.log_evidence
                 if cause.variables is not None and back >= window:
                     score -= self._flattery(back)
                 scores[back, fit.choice] = score
@@ -149,15 +154,15 @@ class Dating:
         self, cause: Cause, evidence: Callable[[Sequence[Period], bool], float]
     ) -> tuple[np.ndarray, float]:
         """The same from the suspect's own reckoning, and that for no change at all."""
-        anchors, window, masses = self._regime.anchors, self._window, list[float]()
+        window, masses = self._window, list[float]()
         for back in range(len(self._earlier) + 1):
-            score = anchors[-1 - back].log_evidence + evidence(self._since(back), True)
+            score = self._old(back) + evidence(self._since(back), True)
             if cause.variables is not None and back >= window:
                 score -= self._flattery(back)
             masses.append(score)
             if back >= window and score < max(masses) - _HOPELESS * self._stretch(back):
                 break
-        unchanged = anchors[-window].log_evidence + evidence(self._since(window - 1), False)
+        unchanged = self._old(window - 1) + evidence(self._since(window - 1), False)
         if not np.isfinite([unchanged, masses[window - 1]]).all():
             raise Unreachable.of_prior()
         return np.array(masses), unchanged
@@ -168,7 +173,7 @@ class Dating:
         while len(self._seen) <= back - window + 1:
             period = self._earlier[window + len(self._seen) - 2]
             self._seen.append(self._seen[-1] + anchors[-window].log_predictive([period]))
-        unseen = anchors[-window].log_evidence - anchors[-1 - back].log_evidence
+        unseen = self._old(window - 1) - self._old(back)
         return self._seen[back - window + 1] - unseen
 
     def _unchanged(self, masses: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 """Under ``groups="auto"``: what moved, or which earlier regime is back."""
 
+import functools
 import math
 import weakref
 from collections.abc import Sequence
@@ -27,8 +28,12 @@ def _scattered(periods: Sequence[Period]) -> tuple[Period, ...]:
     """An even step could match a season's length, which would then look like a constant."""
     if len(periods) <= _ORDINARY:
         return tuple(periods)
-    places = np.random.default_rng(0).choice(len(periods), _ORDINARY, replace=False)
-    return tuple(periods[at] for at in np.sort(places))
+    return tuple(periods[at] for at in _places(len(periods)))
+
+
+@functools.lru_cache(maxsize=1024)
+def _places(count: int) -> list[int]:
+    return sorted(np.random.default_rng(0).choice(count, _ORDINARY, replace=False).tolist())
 
 
 class Background(NamedTuple):

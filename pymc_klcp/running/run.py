@@ -179,12 +179,13 @@ class Run:
 
     def take(self, periods: Sequence[Period]) -> None:
         done = 0
-        # About one expected run between false alarms: the tests past an alarm are wasted.
-        reach = int(min(max(1.5 / (self.options.alpha or 1e-9), 16), _LARGEST_BLOCK))
+        # Tests past an alarm, or past a young regime's new prior, are wasted.
+        furthest = int(min(max(0.7 / (self.options.alpha or 1e-9), 16), _LARGEST_BLOCK))
         while done < len(periods):
             state = self.state
             is_plain = state and not (state.held or state.learned or self.options.rope)
-            coming = periods[done : done + reach] if len(periods) > 1 else ()
+            reach = min(max(state.regime.age, 16), furthest) if state else 0
+            coming = periods[done : done + reach]
             if state and is_plain and not state.declared and coming:
                 tested = state.regime.test_ahead(self.test, coming)
                 if count := self._take_tested(coming, tested):

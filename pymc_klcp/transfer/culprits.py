@@ -175,7 +175,7 @@ class Lineup:
         remaining = [self.columns(part) for part in self._in_order(parts)]
         while remaining:
             tried = [parabola.after(columns) for columns in remaining]
-            best = int(np.argmax([gain for gain, _, _ in tried]))
+            best = max(range(len(tried)), key=lambda at: tried[at][0])
             gain, variances[remaining.pop(best)], parabola = tried[best]
             total += gain
         return total, variances, parabola
