@@ -60,8 +60,11 @@ def _p_value(series: np.ndarray, design: np.ndarray, directions: int) -> float:
     # A few wild periods move a mean, but not a median.
     level = residuals + fit[-1] * inside
     step = min(abs(fit[-1]), abs(np.median(level[inside]) - np.median(level[~inside])))
+    # Under a season the pulls vary most at one phase, and a chance run is found just there.
+    squares = residuals[np.abs(residuals) <= 6 * residuals.std()] ** 2
+    usual = max(residuals.var(), squares @ squares / max(3 * squares.sum(), 1e-300), 1e-100)
     noise = sum(
-        (weights[-1, side] ** 2).sum() * max(residuals[side].var(), residuals.var(), 1e-100)
+        (weights[-1, side] ** 2).sum() * max(residuals[side].var(), usual)
         for side in (inside, ~inside)
     )
     inflation = _inflation(residuals)

@@ -265,3 +265,9 @@ def test_a_tight_prior_does_not_pass_a_shift_off_as_noise(model, series):
         monitor = monitor_of(model(), alpha=0.002).run(values)
         assert float(monitor.posterior["mu"].mean()) == pytest.approx(3, abs=0.2)
         assert sum(start >= 60 for start in starts(monitor)) <= 4
+
+
+@pytest.mark.slow
+def test_clean_seasonal_baselines_are_not_said_to_hold_a_change(rng):
+    for _ in range(100):  # a warning would be an error
+        assert not starts(monitor_of(seasonal_family(), null="model").fit(seasonal_table(rng, 200)))
