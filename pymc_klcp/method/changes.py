@@ -71,7 +71,8 @@ def falls_short(posterior: Posterior, periods: Sequence[Period], attainable: flo
 
     Then its prior holds it back, even if the noise has grown to hide that.
     """
-    return math.isfinite(attainable) and posterior.log_predictive(periods) < attainable
+    can_compare = posterior.is_proper and math.isfinite(attainable)
+    return can_compare and posterior.log_predictive(periods) < attainable
 
 
 class Restarter:

@@ -69,8 +69,9 @@ def test_resuming_in_a_new_process_and_being_killed_while_saving(tmp_path):
     result = in_a_new_process(
         "monitor = load(sys.argv[1], normal_model()).run(CASES['model'][1][SAVED_AFTER:])\n"
         "print([(s.kl, s.p_value) for s in monitor.steps], flush=True)\n"
-        "def die(self, path, **options): path.write_bytes(b'half'); os.kill(os.getpid(), 9)\n"
-        "xr.Dataset.to_netcdf = die\n"
+        "dump = xr.Dataset.dump_to_store\n"
+        "def die(self, store): dump(self[list(self)[:2]], store); os.kill(os.getpid(), 9)\n"
+        "xr.Dataset.dump_to_store = die\n"
         "monitor.save(sys.argv[1])",
         path,
     )
