@@ -2,6 +2,8 @@
 
 Both ways call the same C functions in the same order, so they give the same bits. Keep to
 arithmetic, `math`'s logarithms, exponentials and roots, and the functions below.
+
+Numba's cache watches only a `Loop`'s own file: touch it after editing a function that it calls.
 """
 
 import ctypes

@@ -73,10 +73,13 @@ def regression_suspects(
             np.column_stack([curvatures, np.ones(len(curvatures))]),
         )
     unchanged = math.log1p((misfit + count * floor**2) / scale)
+    weight = (freedom + count) / (2 * stretch)
+    for_the_noise = _LOG_CHANCES - count / (2 * stretch) * _LOG_RATIOS
 
     def parabola(variance: float) -> Parabola:
         return Parabola(pull / math.sqrt(variance * stretch), information)
 
+    @functools.cache
     def after_jumps(parts: Parts, variance: float) -> tuple[float, float]:
         """The misfit that is left, over the old scale, and the price of the jumps."""
         left, log_size = misfit, 0.0
@@ -87,11 +90,8 @@ def regression_suspects(
             left = max(misfit - (spread * pull) @ jumps, 0)
         return (left + count * floor**2) / scale, log_size / 2
 
-    known: dict[tuple[Parts, float], tuple[float, float]] = {}
-
     def weigh(parts: Parts, variance: float) -> Suspect:
-        key, weight = (parts - {noise}, variance), (freedom + count) / (2 * stretch)
-        left, price = known.get(key) or known.setdefault(key, after_jumps(*key))
+        left, price = after_jumps(parts - {noise}, variance)
         score = lineup.log_weight(parts) - price - widening + weight * unchanged
         cause = lineup.cause(parts)
         if noise not in parts:
@@ -105,7 +105,6 @@ def regression_suspects(
             cause = cause._replace(slack=4.0 ** round(fall / math.log(4)))
         return Suspect(float(score + best + math.log(total)), cause)
 
-    for_the_noise = _LOG_CHANCES - count / (2 * stretch) * _LOG_RATIOS
     old, new = scale / freedom, max(misfit / count + floor**2, 1e-12 * scale / freedom)
     sets: dict[Parts, list[float]] = {frozenset([noise]): [new], lineup.everything: [old, new]}
     for variance in (old, new):

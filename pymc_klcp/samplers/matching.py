@@ -66,7 +66,7 @@ def next_prior(
     if reset.elements:
         jumps = _jumps(graph, points, reset, prior_draws, rng)[kept_columns(space, tuple(kept))]
         # The factor of root root' + jumps jumps', without forming a sum that rounding would spoil.
-        root = np.linalg.qr(np.hstack([root, jumps]).T).R.T
+        root = np.transpose(np.linalg.qr(np.hstack([root, jumps]).T, mode="r"))
         root *= np.sign(np.diag(root))
     return RegimePrior(replaced, moved, tuple(kept), mean, root, shear)
 
