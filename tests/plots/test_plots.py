@@ -36,7 +36,7 @@ def test_the_band_is_the_one_step_ahead_prediction(rng):
 
 @pytest.mark.parametrize("plot", PLOTS)
 def test_plots_take_a_monitor_or_results_from_disk(regression, plot, tmp_path, monkeypatch):
-    monkeypatch.setattr(plt, "show", None)
+    monkeypatch.setattr(plt, "show", lambda *_, **__: pytest.fail("a plot showed itself"))
     regression.to_inference_data().to_netcdf(tmp_path / "results.nc")
     fresh = np.ravel(plot(regression))
     _, axes = plt.subplots(len(fresh))
