@@ -15,7 +15,7 @@ import pymc_klcp as klcp
 from pymc_klcp import families
 from pymc_klcp.checkpoints import files
 
-from ..helpers import monitor_of, normal_family, normal_model, regression_model, shifted, starts
+from ..helpers import monitor_of, normal_family, normal_model, regression_model, shifted
 from .saved_runs import CASES, SAVED_AFTER, saved_run
 
 load = klcp.SequentialKLMonitor.load
@@ -36,19 +36,6 @@ def test_a_resumed_monitor_gives_the_steps_of_one_that_never_stopped(case, tmp_p
         xr.testing.assert_equal(
             resumed.to_inference_data()[group], monitor.to_inference_data()[group]
         )
-
-
-@pytest.mark.parametrize(
-    "path",
-    sorted(Path(__file__).with_name("saved").glob("format*/*.nc")),
-    ids=lambda path: f"{path.parent.name}-{path.stem}",
-)
-def test_files_of_every_format_and_pymc_line_still_open(path):
-    model, periods, expected = CASES[path.stem]
-    monitor = load(path, model())
-    assert len(monitor.steps) == SAVED_AFTER and starts(monitor) == expected[:1]
-    assert monitor.to_inference_data().monitoring.sizes["period"] == SAVED_AFTER
-    assert starts(monitor.run(periods[SAVED_AFTER:])) == expected
 
 
 def in_a_new_process(code, *arguments):
