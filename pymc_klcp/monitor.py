@@ -199,7 +199,7 @@ class SequentialKLMonitor:
         `start` is the label or date of its first period, past or yet to come. By default that is
         the next period. The change is listed once its first period has been seen.
         """
-        overruling.declare(self._run, start)
+        self._run = overruling.declare(self._run, start)
         return self
 
     def dismiss_change(self, *, outliers: Sequence[Hashable] = ()) -> "SequentialKLMonitor":
@@ -209,7 +209,7 @@ class SequentialKLMonitor:
         out of the posterior. A declared change that is yet to come is the latest.
         """
         is_one = isinstance(outliers, str) or not isinstance(outliers, Iterable)
-        overruling.dismiss(self._run, [outliers] if is_one else list(outliers))
+        self._run = overruling.dismiss(self._run, [outliers] if is_one else list(outliers))
         return self
 
     @property

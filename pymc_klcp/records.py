@@ -24,6 +24,9 @@ class ChangePoint:
         The first period of the earlier regime that is back, or None.
     declared
         Whether it comes from `declare_change`. Its p-value is then NaN.
+    incident
+        The start of the first change in its incident: a run of changes that are one event, such
+        as the steps of one fall, or an outage and its end. On its own, a change has its own start.
     """
 
     start: Hashable
@@ -32,6 +35,11 @@ class ChangePoint:
     groups: tuple[str, ...] = ()
     returns_to: Hashable = None
     declared: bool = False
+    incident: Hashable = None
+
+    def __post_init__(self) -> None:
+        if self.incident is None:
+            object.__setattr__(self, "incident", self.start)
 
     def _key(self) -> tuple:
         p_value = None if self.declared else self.p_value
@@ -47,9 +55,10 @@ class ChangePoint:
         groups = f", groups={self.groups!r}" if self.groups else ""
         back = "" if self.returns_to is None else f", returns_to={self.returns_to!r}"
         source = "declared=True" if self.declared else f"p_value={self.p_value:.3g}"
+        incident = "" if self.incident == self.start else f", incident={self.incident!r}"
         return (
             f"ChangePoint(start={self.start!r}, detected_at={self.detected_at!r}, "
-            f"{source}{groups}{back})"
+            f"{source}{groups}{back}{incident})"
         )
 
 

@@ -1,31 +1,56 @@
-"""Format 2: a graph of objects, written a column at a time, so that a long history costs little.
+"""Plain values as bytes, written a column at a time, so that a long history costs little.
 
-A column is [tag, ...] for a list of values. Objects that may be shared are written once, in
-batches of one kind, and numbered in that order. Reading runs no code from the file.
+A column is [tag, ...] for a list of values. Lists and arrays may be shared, so they are written
+once, in batches of one kind, and numbered in that order. Reading runs no code from the file.
 """
 
 import itertools
-import operator
+import json
+import struct
+import zlib
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..transfer.prior import Prior
 from . import user_values
-from .codec import CLASSES, FIELDS, TAGS
+from .facts import Facts
 
+_SIZES, _STORES = struct.Struct("<3Q"), {"floats": "<f8", "integers": "<i8"}
 _INLINE = 8  # so few values stand in the JSON itself
 _NUMBERS = {bool: "bool", int: "int64", float: "float64"}
 _VIEW = 64  # a larger array is copied, so that it does not keep the whole store alive
 
 
+def packed(document: Facts) -> bytes:
+    """Three sizes; then the columns as compressed JSON, their floats and their integers."""
+    packer = Packer()
+    columns = {name: packer(value) for name, value in document.items()}
+    text = zlib.compress(json.dumps([columns, packer.batches], separators=(",", ":")).encode(), 1)
+    stores = packer.arrays()
+    parts = [text, *[stores[n].astype(dtype, copy=False).tobytes() for n, dtype in _STORES.items()]]
+    return b"".join([_SIZES.pack(*map(len, parts)), *parts])
+
+
+def unpacked(content: np.ndarray) -> Iterator[Facts]:
+    """The documents that follow one another in these bytes."""
+    while len(content):
+        edges = np.cumsum([_SIZES.size, *_SIZES.unpack(content[: _SIZES.size].tobytes())])
+        _, text, *parts, content = np.split(content, edges)
+        columns, batches = json.loads(zlib.decompress(text.tobytes()))
+        stores = {
+            n: part.view(dtype) for (n, dtype), part in zip(_STORES.items(), parts, strict=True)
+        }
+        unpacker = Unpacker(batches, stores)
+        yield {name: unpacker(column) for name, column in columns.items()}
+
+
 class Packer:
-    def __init__(self, engine: Any) -> None:
+    def __init__(self) -> None:
         self.batches: list[list] = []
-        self._engine, self._count = engine, 0
+        self._count = 0
         self._numbers: dict[int, int] = {}
         self._held: list[Any] = []  # so that their ids pass to no other object
         self._stores: dict[str, list[np.ndarray]] = {
@@ -57,9 +82,7 @@ class Packer:
             return ["none", len(values)]
         if kind is str or kind in _NUMBERS:
             return ["plain", list(values)]
-        if values[0] is self._engine:
-            return ["engine", len(values)]
-        if kind in TAGS or kind is list or kind is np.ndarray:
+        if kind is list or kind is np.ndarray:
             return self._shared(values)
         if kind is tuple:
             return self._sequences(values)
@@ -76,12 +99,7 @@ class Packer:
         return self._taken_apart(values)
 
     def _taken_apart(self, values: Sequence[Any]) -> list:
-        pairs = [
-            ("prior", [v.distribution, v.parameters])
-            if type(v) is Prior
-            else user_values.take_apart(v)
-            for v in values
-        ]
+        pairs = list(map(user_values.take_apart, values))
         return ["built", [tag for tag, _ in pairs], self._sequences([parts for _, parts in pairs])]
 
     def _mixed(self, values: Sequence[Any], keys: Sequence[Any], write: Any) -> list:
@@ -111,13 +129,9 @@ class Packer:
         return ["shared", self.column(list(map(numbers.__getitem__, ids)))]
 
     def _batch(self, values: list[Any]) -> list:
-        kind = type(values[0])
-        if kind is list:
+        if type(values[0]) is list:
             return ["lists", self._sequences(values)]
-        if kind is np.ndarray:
-            return self._mixed(values, [(each.dtype, each.shape) for each in values], self._arrays)
-        fields = {n: self.column(list(map(operator.attrgetter(n), values))) for n in FIELDS[kind]}
-        return ["objects", TAGS[kind], len(values), fields]
+        return self._mixed(values, [(each.dtype, each.shape) for each in values], self._arrays)
 
     def _arrays(self, values: list[np.ndarray]) -> list:
         if values[0].dtype.kind not in "biuf":
@@ -130,8 +144,7 @@ def _fits(values: Sequence[int]) -> bool:
 
 
 class Unpacker:
-    def __init__(self, batches: list[list], arrays: dict[str, np.ndarray]) -> None:
-        self.engine: Any = None
+    def __init__(self, batches: list[list], arrays: Mapping[str, np.ndarray]) -> None:
         self._batches, self._stores = iter(batches), arrays
         self._built: list[Any] = []
 
@@ -146,8 +159,8 @@ class Unpacker:
         match column:
             case ["plain", values]:
                 return values
-            case ["none" | "engine" as tag, count]:
-                return [self.engine if tag == "engine" else None] * count
+            case ["none", count]:
+                return [None] * count
             case ["numbers", place]:
                 return self._stored(*place).tolist()
             case ["floats", place]:
@@ -179,22 +192,9 @@ class Unpacker:
                 while len(self._built) <= max(wanted):
                     self._built += self.column(next(self._batches))
                 return list(map(self._built.__getitem__, wanted))
-            case ["objects", tag, count, fields]:
-                return self._objects(CLASSES[tag], count, fields)
             case ["built", tags, parts]:
-                return list(map(_built, tags, self.column(parts)))
+                return list(map(self.built, tags, self.column(parts)))
         raise ValueError(f"The checkpoint holds an unknown kind of value, {column[0]!r}.")
 
-    def _objects(self, kind: Any, count: int, fields: dict[str, list]) -> list[Any]:
-        columns = [self.column(column) for column in fields.values()]
-        if columns and list(fields) == list(FIELDS[kind][: len(fields)]):
-            return list(map(kind, *columns))
-        return [
-            kind(**{n: c[at] for n, c in zip(fields, columns, strict=True)}) for at in range(count)
-        ]
-
-
-def _built(tag: str, parts: tuple) -> Any:
-    if tag == "tuple":
-        return parts
-    return Prior(parts[0], **parts[1]) if tag == "prior" else user_values.BUILDERS[tag](*parts)
+    def built(self, tag: str, parts: tuple) -> Any:
+        return parts if tag == "tuple" else user_values.BUILDERS[tag](*parts)

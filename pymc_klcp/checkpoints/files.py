@@ -1,32 +1,38 @@
 """A checkpoint as one netCDF file, written atomically and checked when read."""
 
 import contextlib
+import functools
 import gc
 import hashlib
 import io
-import json
 import os
+import stat
 import uuid
-import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
+import h5py
 import numpy as np
 import pymc as pm
-import xarray as xr
 
 from ..data.columns import named_columns
 from ..errors import DataError, ModelError
-from ..options import Options
 from ..running.run import Run
-from .codec import Decoder
-from .columns import Packer, Unpacker
-from .snapshot import first_raw, progress_of, reopen, reread, resume
+from . import sameness
+from .columns import packed, unpacked
+from .facts import Facts
+from .migrations import migrated
+from .reading import options_from, restore
+from .snapshot import first_raw, link, reopen, reread
+from .writing import facts_of, options_facts
 
 FORMAT = "pymc-klcp checkpoint"
-FORMAT_VERSION = 2
-_OWN_FUNCTION = "a function of the user's"
+FORMAT_VERSION = 3
+CACHES_VERSION = 1
+"""Raise it when a cache changes its form or its meaning. Older caches are then rebuilt."""
+_SECTIONS = {1: ("manifest", "floats", "integers"), 3: ("head", "present", "past", "caches")}
 
 
 @contextlib.contextmanager
@@ -41,61 +47,51 @@ def _without_collecting() -> Iterator[None]:
             gc.enable()
 
 
-def _checksum(arrays: dict[str, np.ndarray]) -> str:
+def _checksum(arrays: Mapping[str, np.ndarray]) -> str:
     digest = hashlib.sha256()
-    for name in ("manifest", "floats", "integers"):
-        digest.update(arrays[name].astype(arrays[name].dtype.newbyteorder("<")).tobytes())
+    for array in arrays.values():
+        digest.update(array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes())
     return digest.hexdigest()
 
 
 def save(run: Run, path: str | os.PathLike) -> None:
-    write(dataset_of(run), Path(path).expanduser().resolve())
+    write(content_of(run), Path(path).expanduser().resolve())
 
 
 @_without_collecting()
-def dataset_of(run: Run) -> xr.Dataset:
-    encode = Packer(run.source.engine)
-    options = {
-        name: _OWN_FUNCTION if callable(value) else value
-        for name, value in vars(run.options).items()
+def content_of(run: Run) -> bytes:
+    """The file is made in memory, since HDF5 does not survive a full disk."""
+    head = {
+        "stream": run.notes.stream,
+        "options": options_facts(run.options),
+        "first": first_raw(run),
+        "columns": run.source.columns,
+        "fingerprint": run.source.fingerprint(None) if run.state else {},
+        "own_data": sameness.own_data_facts(run),
     }
-    manifest = {
-        "stream": encode(run.notes.stream),
-        "options": encode(options),
-        "first": encode(first_raw(run)),
-        "columns": encode(run.source.columns),
-        "fingerprint": encode(run.source.fingerprint(None) if run.state else {}),
-        "progress": encode(progress_of(run)),
-        "objects": encode.batches,
+    present, volumes, caches = facts_of(run)
+    sections = [[head], [present], volumes, [caches]]
+    arrays = {
+        name: np.frombuffer(b"".join(map(packed, documents)), dtype=np.uint8)
+        for name, documents in zip(_SECTIONS[3], sections, strict=True)
     }
-    text = zlib.compress(json.dumps(manifest, separators=(",", ":")).encode(), 1)
-    arrays = encode.arrays() | {"manifest": np.frombuffer(text, dtype=np.uint8)}
     _check_readable(run, arrays)
-    attrs = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        "pymc_version": pm.__version__,
-        "sha256": _checksum(arrays),
-    }
-    return xr.Dataset(
-        {name: (f"{name}_index", array) for name, array in arrays.items()}, attrs=attrs
-    )
+    with h5netcdf.File(buffer := io.BytesIO(), "w") as file:
+        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, sha256=_checksum(arrays))
+        file.attrs.update(pymc_version=pm.__version__, caches_version=CACHES_VERSION)
+        file.dimensions = {f"{name}_index": max(len(array), 1) for name, array in arrays.items()}
+        for name, array in arrays.items():
+            if len(array):
+                file.create_variable(name, (f"{name}_index",), data=array)
+    return buffer.getvalue()
 
 
-def _decoder(arrays: Mapping[Any, Any], version: int) -> tuple[dict[str, Any], Any]:
-    manifest = json.loads(zlib.decompress(np.asarray(arrays["manifest"]).tobytes()))
-    stores = {name: np.asarray(arrays[name]) for name in ("floats", "integers")}
-    return manifest, (Decoder if version == 1 else Unpacker)(manifest["objects"], stores)
-
-
-def _check_readable(run: Run, arrays: dict[str, np.ndarray]) -> None:
-    manifest, decode = _decoder(arrays, FORMAT_VERSION)
+def _check_readable(run: Run, arrays: Mapping[str, np.ndarray]) -> None:
     try:
-        values = {name: decode(column) for name, column in manifest.items() if name != "objects"}
-        if (own := first_raw(run)) and len(named_columns(own[1]) or ()) != len(
-            named_columns(values["first"][1]) or ()
-        ):
-            reread(run.aside(), *values["first"])  # without the columns that a file cannot hold
+        [head], *_ = [list(unpacked(arrays[name])) for name in ("head", "present", "past")]
+        own, saved = first_raw(run), head["first"]
+        if own and len(named_columns(own[1]) or ()) != len(named_columns(saved[1]) or ()):
+            reread(run.aside(), *saved)  # without the columns that a file cannot hold
     except Exception as error:
         raise ValueError(
             f"The checkpoint would not open again ({error!r}), so none was written. Use numbers, "
@@ -103,65 +99,106 @@ def _check_readable(run: Run, arrays: dict[str, np.ndarray]) -> None:
         ) from error
 
 
-def write(dataset: xr.Dataset, path: Path) -> None:
-    """The old file stays whole until the new one is."""
+def write(content: bytes, path: Path) -> None:
+    """The old file stays whole until the new one is, and hands on its permissions."""
     if not path.parent.is_dir():
         raise FileNotFoundError(
             f"There is no folder {str(path.parent)!r} to save in. Create it first."
         )
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    old = path.stat() if path.exists() else None
+    mode = stat.S_IMODE(old.st_mode) if old else 0o666
     try:
-        # While a Dask client is open, to_netcdf would ask its scheduler for a lock on each array.
-        with xr.backends.H5NetCDFStore.open(str(partial), "w", lock=False) as store:
-            dataset.dump_to_store(store)
-        with partial.open("r+b") as file:
+        with open(partial, "xb", opener=functools.partial(os.open, mode=mode)) as file:
+            if old and hasattr(os, "chown"):
+                with contextlib.suppress(PermissionError):
+                    os.chown(partial, old.st_uid if os.geteuid() == 0 else -1, old.st_gid)
+            if old:
+                os.chmod(partial, mode)  # the umask may have narrowed it
+            file.write(content)
+            file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"{error.strerror}: the checkpoint of {len(content):,} bytes was not written to "
+            f"{str(path)!r}. The monitor and any earlier file are as they were. Make room, or save "
+            "somewhere else.",
+        ) from None
     finally:
         partial.unlink(missing_ok=True)
 
 
-def parsed(content: bytes, path: Path) -> xr.Dataset:
-    damaged = ValueError(
-        f"{str(path)!r} is cut short, damaged or not a checkpoint. Load an earlier copy."
-    )
-    # HDF5 can keep a damaged file open, and take a new one at that path for it. So it gets bytes.
-    try:
-        dataset = xr.load_dataset(io.BytesIO(content), engine="h5netcdf", decode_cf=False)
-    except (OSError, ValueError, KeyError, RuntimeError):
-        raise damaged from None
-    if dataset.attrs.get("format") != FORMAT:
-        raise ValueError(f"{str(path)!r} is not a checkpoint. Use a file written by monitor.save.")
-    if (version := int(dataset.attrs["format_version"])) > FORMAT_VERSION:
-        raise ValueError(
-            f"{str(path)!r} has the newer format version {version}, and this pymc-klcp reads up to "
-            f"{FORMAT_VERSION}. Upgrade pymc-klcp."
+class Checkpoint:
+    """A file's content, checked. Its sections are decoded only as they are needed."""
+
+    def __init__(self, content: bytes, path: Path) -> None:
+        name = repr(str(path))
+        damaged = ValueError(
+            f"{name} is cut short, damaged or not a checkpoint. Load an earlier copy."
         )
-    if (
-        _checksum({str(name): dataset[name].to_numpy() for name in dataset})
-        != dataset.attrs["sha256"]
-    ):
-        raise damaged
-    return dataset
-
-
-def check_same_model(run: Run, saved: dict) -> None:
-    own = run.source.fingerprint(saved)
-    for key, value in saved.items():
-        if key in ("points", "example", "data") and key not in own:
-            continue
-        mine: Any = own.get(key)
-        if isinstance(value, np.ndarray):
-            is_same = np.shape(mine) == value.shape and np.allclose(
-                mine, value, 1e-6, 0, equal_nan=True
+        # HDF5 gets bytes: it can keep a damaged file open, and take a new one at its path for it.
+        try:
+            with h5py.File(io.BytesIO(content)) as file:
+                self._attrs = {key: np.ravel(value)[0] for key, value in file.attrs.items()}
+                self._version = version = int(self._attrs.get("format_version", 0))
+                names = (
+                    _SECTIONS[1 if version < 3 else 3]
+                    if self._attrs.get("format") == FORMAT
+                    else ()
+                )
+                self._arrays = {
+                    n: file[n][...] if n in file else np.zeros(0, np.uint8) for n in names
+                }
+        except (OSError, ValueError, KeyError, RuntimeError, IndexError, TypeError):
+            raise damaged from None
+        if not names:
+            raise ValueError(f"{name} is not a checkpoint. Use a file written by monitor.save.")
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"{name} has the newer format version {version}, and this pymc-klcp reads up to "
+                f"{FORMAT_VERSION}. Upgrade pymc-klcp."
             )
-        else:
-            is_same = key == "example" or mine == value
-        if not is_same:
+        if _checksum(self._arrays) != self._attrs.get("sha256"):
+            raise damaged
+
+    @functools.cached_property
+    def _migrated(self) -> tuple[Facts, Facts]:
+        return migrated(self._arrays, self._version)
+
+    def _documents(self, section: str) -> list[Facts]:
+        if self._version == FORMAT_VERSION:
+            return list(unpacked(self._arrays[section]))
+        return {"head": [self._migrated[0]], "present": [self._migrated[1]]}.get(section, [])
+
+    @property
+    def stream(self) -> tuple[Hashable, ...]:
+        """The stream's name, in a tuple that is empty if the run is none of a fleet."""
+        return self._documents("head")[0]["stream"]
+
+    @_without_collecting()
+    def run(
+        self, model: Any, transfer: Callable[..., Any] | None, sampler: Callable[..., Any] | None
+    ) -> Run:
+        [head] = self._documents("head")
+        options = options_from(head["options"], {"transfer": transfer, "sampler": sampler})
+        try:
+            run = reopen(model, options, head["first"], head["columns"])
+        except (DataError, KeyError, AttributeError) as error:
             raise ModelError(
-                f"The checkpoint was saved with a different model: this one differs in its {key}. "
-                "Pass the model that the monitor was built with."
-            )
+                f"The checkpoint was saved with a different model ({error!r})."
+            ) from error
+        sameness.check_structure(run, head["fingerprint"])
+        run.notes = run.notes._replace(stream=head["stream"])
+        versions = self._attrs.get("caches_version"), self._attrs["pymc_version"]
+        caches = (
+            self._documents("caches")[0] if versions == (CACHES_VERSION, pm.__version__) else None
+        )
+        restore(run, self._documents("present")[0], self._documents("past"), caches)
+        link(run)
+        sameness.check_own_data(run, head["own_data"], head["fingerprint"].get("example"))
+        return run
 
 
 def load(
@@ -173,55 +210,4 @@ def load(
     path = Path(path).expanduser()
     if not path.exists():
         raise FileNotFoundError(f"There is no checkpoint at {str(path)!r}.")
-    return run_of(parsed(path.read_bytes(), path), model, transfer, sampler)
-
-
-def stream_of(dataset: xr.Dataset) -> tuple:
-    """The stream's name, in a tuple that is empty if the run is none of a fleet."""
-    manifest, decode = _decoder(dataset, int(dataset.attrs["format_version"]))
-    return decode(manifest["stream"]) if "stream" in manifest else ()
-
-
-def run_of(
-    dataset: xr.Dataset,
-    model: Any,
-    transfer: Callable[..., Any] | None,
-    sampler: Callable[..., Any] | None,
-) -> Run:
-    manifest, decode = _decoder(dataset, int(dataset.attrs["format_version"]))
-    options = decode(manifest["options"])
-    for name, function in {"transfer": transfer, "sampler": sampler}.items():
-        if options[name] == _OWN_FUNCTION and function is None:
-            raise ValueError(
-                f"This monitor had a {name} function of its own. Pass it as load(..., {name}=)."
-            )
-        if function is not None and options[name] not in (_OWN_FUNCTION, function):
-            raise ValueError(
-                f"This monitor was saved with {name}={options[name]!r}. Leave {name}= out."
-            )
-        options[name] = function or options[name]
-    try:
-        run = reopen(
-            model,
-            Options(**options),
-            *[decode(manifest[k]) if k in manifest else None for k in ("first", "columns")],
-        )
-    except (DataError, KeyError, AttributeError) as error:
-        raise ModelError(f"The checkpoint was saved with a different model ({error!r}).") from error
-    if saved := decode(manifest["fingerprint"]):
-        check_same_model(run, saved)
-
-    def read_progress(engine: Any) -> dict[str, Any]:
-        decode.engine = engine
-        return decode(manifest["progress"])
-
-    with _without_collecting():
-        resume(run, read_progress)
-    periods = [record.period for record in run.history.records if record.period.raw is not None]
-    versions = dataset.attrs["pymc_version"], int(dataset.attrs["format_version"])
-    if periods and versions != (pm.__version__, FORMAT_VERSION):
-        # Other versions may find other constants in the function's graph, or in another order.
-        periods[0].data = run.source.first_data  # type: ignore[attr-defined]
-        for period in periods[1:]:
-            period.data = reread(run, period.position, period.raw).data
-    return run
+    return Checkpoint(path.read_bytes(), path).run(model, transfer, sampler)

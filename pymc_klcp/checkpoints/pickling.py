@@ -9,7 +9,7 @@ import cloudpickle
 from ..models.bambi_model import reduce_environment
 from ..options import Options
 from ..running.run import Run
-from .files import check_same_model
+from .sameness import check_structure
 from .snapshot import first_raw, progress_of, reopen, resume
 
 
@@ -63,5 +63,5 @@ def state_of(run: Run) -> tuple[bytes, Pickled]:
 def run_from(model: bytes, pickled: Pickled) -> Run:
     given, fingerprint = pickle.loads(model)
     run = pickled.opened(given)
-    check_same_model(run, fingerprint)  # the user may have changed it since
+    check_structure(run, fingerprint)  # the user may have changed it since
     return run

@@ -1,6 +1,5 @@
 """A run without its compiled model, and the way back."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -37,8 +36,16 @@ def resume(run: Run, read_progress: Callable[[Any], dict[str, Any]]) -> Run:
     """`read_progress` gets the engine to which the posteriors must refer."""
     progress = read_progress(run.source.engine)
     run.history.extend(progress["records"])
-    for before, record in itertools.pairwise(run.history.records):
-        record.period.earlier = before.period
     run.state, run.warned = progress["state"], frozenset(progress["warned"])
-    run.notes = progress.get("notes", run.notes)
+    run.notes = progress["notes"]
+    link(run)
     return run
+
+
+def link(run: Run) -> None:
+    """Tell each period which one it looks back on. An outlier counts as missing there."""
+    outliers = set(run.state.outliers if run.state and run.source.looks_at_own_values else ())
+    for position, record in enumerate(run.history.records):
+        record.period.earlier = previous = run.history.previous(position)
+        if position in outliers:
+            record.as_lag = run.source.reread(record.period, previous, True)

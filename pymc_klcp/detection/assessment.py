@@ -12,7 +12,7 @@ from .exact import judged
 from .learned import Experience, Gauge, Lesson
 from .null import Null, Tail, Testable, chance_of_the_extreme, has_ties, tail_probabilities
 from .screen import Sketch, far_tail, rough_scores
-from .shares import FEWEST_TO_BE_TOO_GOOD, Shares, window_p_value
+from .shares import FEWEST_TO_BE_TOO_GOOD, LONGEST_SURPRISE, Shares, window_p_value
 from .statistic import BEYOND_THE_DRAWS, Scores
 from .windows import Sharing, is_due, sharing, stride, window_lengths
 
@@ -49,6 +49,9 @@ def _cleared(window: _Window, tails: dict[str, Tail]) -> dict[str, float] | None
     assert first is not None
     tail = tails.get("too good")
     if tail and far_tail(observed.log_predictive, first.log_predictive, 2, tail.level) is None:
+        return None
+    tail = tails.get("surprise")
+    if tail and far_tail(-observed.log_predictive, -first.log_predictive, 2, tail.level) is None:
         return None
     p_value = far_tail(observed.kl, first.kl, 3, tails["kl"].level)
     return None if p_value is None else {"kl": p_value}
@@ -96,6 +99,7 @@ class ChangeTest:
         tails = {"kl": kl}
         if length == 1:
             tails["kl"] = kl._replace(level=max(kl.level, self.alpha * shares.one_period))
+        if length <= LONGEST_SURPRISE:
             tails["surprise"] = Tail("density", 1, self.alpha * shares.surprise, 3)
         if may_be_too_good:
             level = shares.sharing.level(self.alpha * shares.too_good, length)
@@ -104,17 +108,17 @@ class ChangeTest:
 
     def _window(
         self,
-        anchor: Testable,
+        posterior: Testable,
         periods: Sequence[Period],
         age: int,
         experience: Experience | None,
         rng: np.random.Generator,
     ) -> _Window:
-        null, length = anchor.null(periods, rng), len(periods)
+        null, length = posterior.null(periods, rng), len(periods)
         if null.outcomes and not experience:
             return _Window(null, None)
         first = null.simulate(self.null_draws or (NULL_SAMPLE if length == 1 else 16))
-        return self._learned(null, first, anchor.dimension, periods, age, experience, rng)
+        return self._learned(null, first, posterior.dimension, periods, age, experience, rng)
 
     def _learned(
         self,
@@ -156,7 +160,7 @@ class ChangeTest:
 
     def assess(
         self,
-        anchors: Sequence[Testable],
+        filtered: Sequence[Testable],
         periods: Sequence[Period],
         age: int,
         rng: Callable[[], np.random.Generator],
@@ -164,20 +168,20 @@ class ChangeTest:
         fewest: int = FEWEST_TO_BE_TOO_GOOD,
         sketches: Sequence[Sketch] = (),
     ) -> Verdict:
-        """Test the last of `periods`. `anchors[-k]` is the posterior before `periods[-k]`.
+        """Test the last of `periods`. `filtered[-k]` is the posterior before `periods[-k]`.
 
         Windows of at least `fewest` values are watched for a fall in the noise. `sketches` are
         those of earlier periods.
         """
-        if experience is None and (scanned := self.scan(anchors, periods[-1:], age, fewest)):
+        if experience is None and (scanned := self.scan(filtered, periods[-1:], age, fewest)):
             return scanned[0][0]
-        generator, newest = rng(), anchors[-1]
+        generator, newest = rng(), filtered[-1]
         totals = list(itertools.accumulate(period.size for period in reversed(periods)))
-        longest = min(len(anchors), experience.longest_window if experience else self.lookback)
+        longest = min(len(filtered), experience.longest_window if experience else self.lookback)
         sizes = {n: max(totals[n - 1], 1) for n in window_lengths(self.lookback) if n <= longest}
 
         def build(length: int) -> _Window:
-            return self._window(anchors[-length], periods[-length:], age, experience, generator)
+            return self._window(filtered[-length], periods[-length:], age, experience, generator)
 
         built: dict[int, _Window] = {}
         able = self._able_to_alarm(
@@ -254,7 +258,7 @@ class ChangeTest:
 
     def scan(
         self,
-        anchors: Sequence[Testable],
+        filtered: Sequence[Testable],
         coming: Sequence[Period],
         age: int,
         fewest: int,
@@ -266,9 +270,9 @@ class ChangeTest:
         if self.tail != "upper" or self.null_draws:
             return []
         lengths = window_lengths(self.lookback)
-        scanned = anchors[-1].scan(anchors, coming, lengths)
+        scanned = filtered[-1].scan(filtered, coming, lengths)
         if scanned is None:
             return []
         scan, posteriors = scanned
-        rows = judged(scan, lengths, anchors[-1].dimension, age, fewest, self.alpha)
+        rows = judged(scan, lengths, filtered[-1].dimension, age, fewest, self.alpha)
         return list(zip(itertools.starmap(Verdict, rows), posteriors, strict=False))

@@ -178,6 +178,8 @@ class LearnedNull:
 
     experience: Experience
     pending: tuple[Lesson, ...] = ()
+    until: int = -1
+    """The position of the last period that has taught. In a replay, none teaches twice."""
 
     @property
     def is_novice(self) -> bool:
@@ -186,12 +188,12 @@ class LearnedNull:
     def after(self, lessons: Sequence[Lesson], position: int) -> "LearnedNull":
         # A null that knows little cannot wait as long.
         lag = min(self.experience.periods, max(self.experience.lookback, LAG), 2 * LAG)
-        pending = (*self.pending, *lessons)
+        pending = (*self.pending, *[each for each in lessons if each.position > self.until])
         ripe = [lesson for lesson in pending if lesson.position <= position - lag]
         batch = 1 if self.experience.periods < 4 * LAG else _BATCH
         if len({lesson.position for lesson in ripe}) < batch:
             return replace(self, pending=pending)
-        return LearnedNull(self.experience.plus(ripe), pending[len(ripe) :])
+        return LearnedNull(self.experience.plus(ripe), pending[len(ripe) :], ripe[-1].position)
 
     def without(self, position: int) -> "LearnedNull":
         """Drop what the periods from `position` on would have taught."""

@@ -55,7 +55,9 @@ class Scan(NamedTuple):
 
 
 class Testable(Protocol):
-    """What the test asks of a posterior."""
+    """What the test asks of a posterior. `blur` and `scan` are optional."""
+
+    __slots__ = ()
 
     @property
     def dimension(self) -> int:
@@ -64,14 +66,16 @@ class Testable(Protocol):
     @property
     def blur(self) -> float:
         """How much Monte Carlo noise weakens the correlation between windows."""
+        return 0.0
 
     def null(self, periods: Sequence[Period], rng: np.random.Generator) -> Null:
         """The statistic for these periods together, and its posterior-predictive null."""
 
     def scan(
-        self, anchors: Sequence[Any], coming: Sequence[Period], lengths: Sequence[int]
+        self, filtered: Sequence[Any], coming: Sequence[Period], lengths: Sequence[int]
     ) -> tuple[Scan, Iterator[Any]] | None:
         """All windows of many periods, and the posterior after each; None with no exact null."""
+        return None
 
 
 def tail_probabilities(

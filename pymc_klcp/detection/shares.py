@@ -18,6 +18,8 @@ _SIMULATED = 0.75
 # Where no single period can alarm, as with bits, the tests of one period spend nothing.
 _NO_SINGLE = 1.25
 FEWEST_TO_BE_TOO_GOOD = 4
+LONGEST_SURPRISE = 4
+"""Periods. Under heavy tails one wild value is no alarm, and the KL shrugs off a run of them."""
 
 
 class Shares(NamedTuple):

@@ -1,5 +1,6 @@
 """The exponential-family theorem, from which a family's update and statistic follow."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -12,17 +13,12 @@ from ..data.schema import Field
 from ..detection.null import Null, Scan
 from ..detection.statistic import Scores, joined_scores
 from ..posteriors.protocols import Draws
-from ..transfer.culprits import LONE_WEIGHT, Suspect
-from ..transfer.maps import EVERYTHING, Cause, Reset
+from ..transfer.causes import LONE_WEIGHT
+from ..transfer.maps import Jump, Reset
 from ..transfer.prior import show
 
 Data = dict[str, np.ndarray]
-_WIDTHS = [
-    Reset("matched"),
-    *[Reset("matched", spread=spread) for spread in (3.0, 10.0, 30.0, 100.0)],
-    *[Reset("widened", widen=widen) for widen in (30.0, 1000.0)],
-    Reset("widened", widen_scales=1000.0),
-]
+_SPREADS, _NARROWER = (3.0, 10.0, 30.0, 100.0), 0.1
 
 
 def positive(name: str, value: Any) -> float:
@@ -95,6 +91,8 @@ class ConjugateFamily:
 
     _has_exact_null: ClassVar[bool] = False
     _keeps_time: ClassVar[bool] = False
+    _has_lags: ClassVar[bool] = False
+    """Whether `_timed` takes covariates from earlier values, which it keeps as ``value``."""
     _minds_equal_values: ClassVar[bool] = True
     """False where a floor makes no noise the same as a little."""
     _separable: tuple[str, ...] = ()
@@ -202,24 +200,30 @@ class ConjugateFamily:
             weight = self._weight_for_spread(state, reset.spread)
         return tuple(float(value * weight / self._weight(state)) for value in state)
 
-    def _suspects(
-        self, state: Any, periods: Sequence[Period], ordinary: Sequence[Period], stretch: float
-    ) -> list[Suspect]:
-        """Scored against no change, each under the width of prior that suits it best."""
+    def _causes(
+        self, state: Any, periods: Sequence[Period], ordinary: Sequence[Period], dispersion: float
+    ) -> list[Reset]:
+        """Each variable that can move on its own, and all of them.
 
-        def evidence(prior: Any) -> float:
-            return self._log_mass(self._update(prior, periods)) - self._log_mass(prior)
+        A prior far wider than the change would count against it, so a narrower one is on offer too.
+        """
 
-        causes = {Cause((name,)): np.log(0.5) for name in self._separable}
-        causes[EVERYTHING] = np.log(0.1) if causes else 0.0
-        unchanged, suspects = evidence(state), []
-        for cause, weight in causes.items():
-            best = np.nanmax([evidence(self._transfer(state, each.of(cause))) for each in _WIDTHS])
-            suspects.append(Suspect((best - unchanged) / stretch + LONE_WEIGHT + weight, cause))
-        return suspects
+        def evidence(reset: Reset) -> float:
+            prior = self._transfer(state, reset)
+            gain = self._log_mass(self._update(prior, periods)) - self._log_mass(prior)
+            return -math.inf if math.isnan(gain) else gain
 
-    def _strains(self, prior: Any, state: Any) -> bool:
-        return True  # trying the fallbacks costs less than asking
+        weights: dict[Any, float] = {(name,): math.log(0.5) for name in self._separable}
+        weights[None], resets = math.log(0.1) if weights else 0.0, []
+        for forget, weight in weights.items():
+            own = Reset("matched", weight + LONE_WEIGHT, forget=forget)
+            narrower = own._replace(log_weight=own.log_weight + math.log(_NARROWER))
+            resets += [own, max((narrower._replace(spread=s) for s in _SPREADS), key=evidence)]
+        return resets
+
+    def _moments(self, state: Any, jumps: Sequence[Jump]) -> tuple[list[float], list[float]]:
+        """Needed where `_causes` proposes jumps."""
+        raise NotImplementedError
 
     def _continued(self, new: Any, state: Any) -> Any:
         """The state `new` from a user's transfer map, in the place of `state`."""

@@ -4,20 +4,25 @@ This is the theorem of `base.py` in terms of residuals, because natural paramete
 of y² lose all accuracy when the mean dwarfs the noise.
 """
 
+import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import gammaln
+from scipy.special import gammaincinv, gammaln
 
 from ..data.period import Period
 from ..detection.null import Null
 from ..detection.statistic import Scores
 from ..posteriors.protocols import Draws
-from ..transfer.maps import Reset
+from ..transfer.maps import Jump, Reset
 from .base import ConjugateFamily, Data, joined
 from .special import log1p_gap, log_gamma_gap
+
+NEW_FREEDOM = 2.0
+"""Of the noise, after it has jumped."""
 
 
 class Gaussian(NamedTuple):
@@ -105,6 +110,24 @@ def transferred_noise(
     return scale * (new - lost) / (freedom - lost), new
 
 
+@functools.lru_cache(64)
+def noise_prior(scale: float, freedom: float) -> tuple[float, ...]:
+    """The median of the log standard deviation, with a standard deviation to suit each tail."""
+    squares = np.maximum(2 * gammaincinv(freedom / 2, [0.975, 0.5, 0.025]), 1e-300)
+    logs = np.log(scale / squares) / 2
+    return tuple((logs[1] + (logs - logs[1]) / 1.96).tolist())
+
+
+def noise_step(squares: float, freedom: int, variance: float) -> tuple[float, float]:
+    """The estimate of a jump in the log standard deviation, and the log weight of that size.
+
+    An inverse gamma has no mass far below its centre, so it is centred on the estimate. The weights
+    make up a Cauchy prior.
+    """
+    step = math.log(max(squares / freedom / variance, 1e-16)) / 2 if freedom else 0.0
+    return step, -math.log1p(step * step / 2)
+
+
 class GaussianFamily(ConjugateFamily):
     _prior: Gaussian
     _mean_names: tuple[str, ...]
@@ -189,7 +212,32 @@ class GaussianFamily(ConjugateFamily):
         constant = np.linalg.slogdet(roots)[1] + roots.shape[-1] / 2 * np.log(2 * np.pi)
         return -0.5 * (white**2).sum(axis=-1) - constant[:, None]
 
+    def _moments(self, state: Any, jumps: Sequence[Jump]) -> tuple[list[float], list[float]]:
+        names, variance = self._coefficient_names(), state.scale[0, 0] / state.freedom
+        rows = [names.index(jump.variable) + jump.element for jump in jumps]
+        variances = np.diag(np.linalg.inv(state.precision))[rows] * variance
+        return state.mean[rows, 0].tolist(), variances.tolist()
+
+    def _jumped(self, state: Gaussian, jumps: Sequence[Jump]) -> Gaussian:
+        """For one output. The coefficients are no better or worse known for a jump in the noise."""
+        names, variance = self._coefficient_names(), state.scale[0, 0] / state.freedom
+        mean, covariance = state.mean.copy(), np.linalg.inv(state.precision) * variance
+        for jump in jumps:
+            if jump.variable == self._noise_name:
+                variance *= math.exp(2 * jump.estimate)
+                scale = np.array([[variance * NEW_FREEDOM]])
+                state = state._replace(scale=scale, freedom=NEW_FREEDOM)
+            else:
+                at = names.index(jump.variable) + jump.element
+                mean[at], covariance[at, at] = (
+                    mean[at] + jump.shift,
+                    covariance[at, at] + jump.sd**2,
+                )
+        return state._replace(mean=mean, precision=np.linalg.inv(covariance / variance))
+
     def _transfer(self, state: Any, reset: Reset) -> Gaussian:
+        if reset.kind == "jump":
+            return self._jumped(state, reset.jumps)
         first, new = self._own_prior(state), state
         forget = (*self._mean_names, self._noise_name) if reset.forget is None else reset.forget
         if self._noise_name in forget:
@@ -201,15 +249,12 @@ class GaussianFamily(ConjugateFamily):
                 new = new._replace(scale=first.scale, freedom=first.freedom)
         names = self._coefficient_names()
         lost = np.isin(names, forget)
-        if not lost.any() and not reset.elements:
-            return new._replace(precision=state.precision / reset.slack)
+        if not lost.any():
+            return new
         own, learned = np.linalg.inv(first.precision), np.linalg.inv(state.precision)
         if reset.spread is not None:
             own = _with_diagonal(own, np.diag(learned) * reset.spread**2)
         own = own * reset.widen**2
-        covariance = own * np.outer(lost, lost) + learned * reset.slack * np.outer(~lost, ~lost)
-        for name, index in reset.elements:
-            at = names.index(name) + index
-            covariance[at, at] += own[at, at]
+        covariance = own * np.outer(lost, lost) + learned * np.outer(~lost, ~lost)
         mean = np.where(lost[:, None] & (reset.kind == "original"), first.mean, state.mean)
         return new._replace(mean=mean, precision=np.linalg.inv(covariance))

@@ -12,14 +12,28 @@ from scipy import stats
 from ..data.period import Period
 from ..detection.null import Null, Scan
 from ..posteriors.protocols import Draws
-from ..transfer.culprits import Suspect
-from ..transfer.maps import Reset
+from ..transfer.causes import KNOWN, Elements, Part, excess, jump_sd, weighed
+from ..transfer.maps import Jump, Reset
 from ..transfer.prior import show
-from .base import ConjugateFamily, Data, joined, positive
-from .gaussian import Gaussian, null_of, transferred_noise
+from .base import ConjugateFamily, Data, positive
+from .gaussian import NEW_FREEDOM, Gaussian, noise_prior, noise_step, null_of, transferred_noise
 from .normal_null import scan_states
 from .regression import describe_sigma, sigma_in_model
-from .suspects import regression_suspects
+
+_MANY = 40  # periods, which NumPy sums sooner than a loop
+_ELEMENTS = Elements(
+    {"mu": 1, "sigma": 1},
+    is_scale=np.array([False, True]),
+    information=np.ones((2, 2)),
+    times=np.zeros(1),
+    means=np.zeros(2),
+    variances=np.ones(2),
+    priors=np.outer([-1, 0, 1], np.ones(2)),
+)
+_WEIGHTS = {
+    names: _ELEMENTS.log_weight(frozenset(map(Part, names)))
+    for names in [("mu",), ("sigma",), ("mu", "sigma")]
+}
 
 
 class NormalInverseGamma(ConjugateFamily):
@@ -85,7 +99,12 @@ class NormalInverseGamma(ConjugateFamily):
         return states
 
     def _update(self, state: Any, periods: Sequence[Period]) -> Any:
-        return self._states_after(state, periods)[-1]
+        if len(periods) < _MANY:
+            return self._states_after(state, periods)[-1]
+        y = np.concatenate([period.data["y"] for period in periods])
+        return self._states_after(
+            state, [Period(None, 0, {"y": y}, int(np.count_nonzero(y == y)))]
+        )[-1]
 
     def _log_mass(self, state: Any) -> float:
         _, _, kappa, alpha, beta = state
@@ -100,13 +119,44 @@ class NormalInverseGamma(ConjugateFamily):
         values = data["y"][:, None] - state[0]
         return null_of(self._centred(state), np.ones(values.shape), values, rng)
 
-    def _suspects(
-        self, state: Any, periods: Sequence[Period], ordinary: Sequence[Period], stretch: float
-    ) -> list[Suspect]:
-        residuals = joined(periods)["y"] - state[0] - state[1]
-        names, ones = {"mu": 1, "sigma": 1}, np.ones((len(residuals), 1))
-        centred, freedom = self._centred(state), 2 * self._prior[3]
-        return regression_suspects(names, centred, ones, residuals, ones, stretch, {}, freedom)
+    def _causes(
+        self, state: Any, periods: Sequence[Period], ordinary: Sequence[Period], dispersion: float
+    ) -> list[Reset]:
+        """What `regression_causes` gives, in plain floats: every false alarm comes this way."""
+        (mu, rest, kappa, alpha, beta), first = state, self._prior
+        mean, more, count, _, half = self._update((mu, rest, 0.0, 0.0, 0.0), periods)
+        gap, variance, error = (mean - mu) + (more - rest), beta / alpha, 1 / count + 1 / kappa
+        width, noise = math.sqrt(variance / first[2]), noise_prior(2 * first[4], 2 * first[3])
+        far, resets = excess(mu, gap, first[0] - width, first[0], first[0] + width), []
+        for names, log_weight in _WEIGHTS.items():
+            if "sigma" in names and noise[2] - noise[0] < 2 * KNOWN:
+                continue
+            jumps, excesses, step, moves = [], [], 0.0, "mu" in names
+            if "sigma" in names:
+                squares = 2 * half + (0 if moves else gap * gap / error)
+                step, size = noise_step(squares, round(count) - moves, variance)
+                log_weight += size
+                jumps.append(Jump("sigma", 0, 1.0, step, (noise[2] - noise[0]) / 2))
+                excesses.append(excess(math.log(variance) / 2, step, *noise))
+            if moves:
+                sd = jump_sd(gap, variance * math.exp(2 * step) * dispersion * error)
+                jumps, excesses = [Jump("mu", 0, sd, gap, width), *jumps], [far, *excesses]
+            resets.append(weighed(log_weight, names, jumps, excesses, [n == "mu" for n in names]))
+        return resets
+
+    def _moments(self, state: Any, jumps: Sequence[Jump]) -> tuple[list[float], list[float]]:
+        mu, rest, kappa, alpha, beta = state
+        return [mu + rest], [beta / alpha / kappa]
+
+    def _jumped(self, state: Any, jumps: Sequence[Jump]) -> Any:
+        mu, rest, kappa, alpha, beta = state
+        variance, error = beta / alpha, beta / alpha / kappa
+        for jump in jumps:
+            if jump.variable == "mu":
+                rest, error = rest + jump.shift, error + jump.sd**2
+            else:
+                variance, alpha = variance * math.exp(2 * jump.estimate), NEW_FREEDOM / 2
+        return mu + rest, rest - (mu + rest - mu), variance / error, alpha, variance * alpha
 
     def _scan(
         self, states: Sequence[Any], coming: Sequence[Period], lengths: Sequence[int]
@@ -115,6 +165,8 @@ class NormalInverseGamma(ConjugateFamily):
         return scan_states([*states, *after], len(after), lengths), after
 
     def _transfer(self, state: Any, reset: Reset) -> Any:
+        if reset.kind == "jump":
+            return self._jumped(state, reset.jumps)
         mu, rest, kappa, alpha, beta = state
         first, forget = self._prior, ("mu", "sigma") if reset.forget is None else reset.forget
         if "sigma" in forget:
@@ -123,18 +175,7 @@ class NormalInverseGamma(ConjugateFamily):
         if "mu" in forget:
             mu, rest = first[:2] if reset.kind == "original" else (mu, rest)
             kappa = first[2] / reset.widen**2 if reset.spread is None else kappa / reset.spread**2
-        else:
-            kappa /= reset.slack
         return mu, rest, kappa, alpha, beta
-
-    def _strains(self, prior: Any, state: Any) -> bool:
-        """Whether the mean moved further, or beta grew faster or slower, than the prior expects."""
-        usual = state[4] / state[3] * (1 / prior[2] - 1 / state[2])
-        if (state[0] - prior[0]) ** 2 > 4 * usual:
-            return True
-        half = state[3] - prior[3]
-        growth = math.log(state[4] / prior[4]) / math.log(state[3] / prior[3])
-        return growth > 1 + 2 / math.sqrt(half) or growth < 1 - 1.2 / math.sqrt(half)
 
     def _describe(self, state: Any) -> dict[str, str]:
         mu, _, kappa, alpha, beta = state

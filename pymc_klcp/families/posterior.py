@@ -15,9 +15,15 @@ from ..errors import ForeignDraws, ModelError
 from ..options import Options
 from ..posteriors.given_fit import check_observed, disagreement, draws_in, effective_draws
 from ..posteriors.labelled import as_dataset
-from ..posteriors.protocols import Draws, Layout, LazyGenerator, Source
-from ..transfer.culprits import Suspect
-from ..transfer.maps import Reset
+from ..posteriors.protocols import (
+    Approximation,
+    Draws,
+    Layout,
+    LazyGenerator,
+    Posterior,
+    Source,
+)
+from ..transfer.maps import Jump, Reset
 from .base import ConjugateFamily, joined
 from .gaussian import Gaussian
 
@@ -25,7 +31,7 @@ from .gaussian import Gaussian
 class FamilySource(Source):
     def __init__(self, family: ConjugateFamily, count: int) -> None:
         self.family, self.count, self.engine = family, count, self
-        self.has_exact_null = family._has_exact_null
+        self.has_exact_null, self.looks_at_own_values = family._has_exact_null, family._has_lags
         self._schema = Schema(family._fields())
         draws = family._draw(family._example_state(), 1, np.random.default_rng(0))
         self.dimension = sum(values.size for values in draws.values())
@@ -60,6 +66,15 @@ class FamilySource(Source):
             period.constants = ()
         return period
 
+    def reread(self, period: Period, previous: Period | None, is_missing: bool) -> Period:
+        if not self.looks_at_own_values:
+            return period
+        values = {"y": period.data["value"][: 0 if is_missing else 1]}
+        data = self.family._timed(values, previous, period.clock or Clock(period.time))
+        new = self._schema.period(data, period.label, period.position)
+        new.clock, new.when = period.clock, period.when
+        return new
+
     def read_covariates(self, raw: Any, previous: Period | None) -> Period:
         like = previous.data if previous else {}
         data = self._schema.with_blank_observations(self._schema.read(raw, observed=False), like)
@@ -82,17 +97,18 @@ class FamilySource(Source):
         state = np.concatenate([*map(np.ravel, parts), self.family._settings()])
         return {"family": type(self.family).__name__, "priors": state.astype(float)}
 
+    def log_densities(self, periods: Sequence[Period], points: np.ndarray) -> np.ndarray:
+        family, first = self.family, self.family._first_state()
+        if not periods or type(family).__module__.startswith(__package__):
+            return np.zeros(0)  # our own families are known by their fingerprints
+        return np.append(state := family._update(first, periods), family._log_mass(state))
+
 
 @dataclass(slots=True, eq=False)
-class FamilyPosterior:
+class FamilyPosterior(Posterior, Approximation):
     engine: FamilySource
     state: Any
     prior_state: Any
-
-    blur = 0.0
-    chains = 1
-    holds_draws = False
-    problem = None
 
     @property
     def is_proper(self) -> bool:
@@ -101,10 +117,6 @@ class FamilyPosterior:
     @property
     def dimension(self) -> int:
         return self.engine.dimension
-
-    @property
-    def sample_stats(self) -> Draws:
-        return {}
 
     @property
     def log_evidence(self) -> float:
@@ -139,22 +151,19 @@ class FamilyPosterior:
                 rows.append(pointwise.sum(axis=1) - pointwise.sum(axis=1).mean())
         return np.array(rows)
 
-    def settle(self, rng: LazyGenerator) -> "FamilyPosterior":
-        return self
-
     def null(self, periods: Sequence[Period], rng: Generator) -> Null:
         return self.engine.family._null(self.state, joined(periods), rng)
 
     def scan(
-        self, anchors: Sequence[Any], coming: Sequence[Period], lengths: Sequence[int]
+        self, filtered: Sequence[Any], coming: Sequence[Period], lengths: Sequence[int]
     ) -> tuple[Scan, Any] | None:
         engine, prior_state = self.engine, self.prior_state
         if not engine.has_exact_null:
             return None
-        if len(coming) == 1:  # only the windows' own anchors matter
-            anchors = [anchors[-length] for length in lengths[::-1] if length <= len(anchors)]
+        if len(coming) == 1:  # only the windows' own posteriors matter
+            filtered = [filtered[-length] for length in lengths[::-1] if length <= len(filtered)]
             lengths = range(1, len(lengths) + 1)
-        scanned = engine.family._scan([anchor.state for anchor in anchors], coming, lengths)
+        scanned = engine.family._scan([each.state for each in filtered], coming, lengths)
         return scanned and (
             scanned[0],
             (FamilyPosterior(engine, state, prior_state) for state in scanned[1]),
@@ -178,22 +187,23 @@ class FamilyPosterior:
         state = family._continued(new._first_state(), self.state)
         return FamilyPosterior(self.engine, state, state)
 
-    def resumed(self) -> "FamilyPosterior":
+    def as_prior(self, rng: LazyGenerator) -> "FamilyPosterior":
         return FamilyPosterior(self.engine, self.state, self.state)
 
-    def suspects(
+    def approximation(self, rng: LazyGenerator) -> "FamilyPosterior":
+        return self
+
+    def causes(
         self,
         periods: Sequence[Period],
         ordinary: Sequence[Period],
-        stretch: float,
+        dispersion: float,
         rng: LazyGenerator,
-    ) -> list[Suspect]:
-        unchanged = self.log_predictive(periods) / stretch
-        suspects = self.engine.family._suspects(self.state, periods, ordinary, stretch)
-        return [Suspect(score + unchanged, cause) for score, cause, _ in suspects]
+    ) -> list[Reset]:
+        return self.engine.family._causes(self.state, periods, ordinary, dispersion)
 
-    def strains(self, prior: Any, periods: Sequence[Period], rng: LazyGenerator) -> bool:
-        return self.engine.family._strains(self.prior_state, self.state)
+    def moments(self, jumps: Sequence[Jump]) -> tuple[list[float], list[float]]:
+        return self.engine.family._moments(self.state, jumps)
 
     def describe_prior(self) -> dict[str, str]:
         return self.engine.family._describe(self.prior_state)

@@ -12,12 +12,12 @@ from ..data.period import Period
 from ..data.schema import Field
 from ..errors import DataError
 from ..posteriors.protocols import Draws
-from ..transfer.culprits import Suspect
+from ..transfer.maps import Reset
 from ..transfer.prior import Prior, show
 from .base import Data, joined, positive
+from .causes import regression_causes
 from .gaussian import Gaussian, GaussianFamily
 from .multivariate import finite_vector, labels_of, positive_definite
-from .suspects import regression_suspects
 
 
 def sigma_in_model(alpha: float, beta: float) -> Any:
@@ -48,20 +48,22 @@ class Regression(GaussianFamily):
         coefficients = np.column_stack([draws[name] for name in self._mean_names])
         return coefficients[..., None], draws["sigma"][:, None, None] ** 2
 
-    def _suspects(
-        self, state: Any, periods: Sequence[Period], ordinary: Sequence[Period], stretch: float
-    ) -> list[Suspect]:
+    def _causes(
+        self, state: Any, periods: Sequence[Period], ordinary: Sequence[Period], dispersion: float
+    ) -> list[Reset]:
         design, values = self._matrices(state, joined(periods))
-        usual = [(self._design(state, joined([each])) ** 2).sum(axis=0) for each in ordinary]
-        return regression_suspects(
+        usual = [(self._design(state, joined([each])) ** 2).mean(axis=0) for each in ordinary]
+        return regression_causes(
             Counter([*self._coefficient_names(), "sigma"]),
             state,
+            self._own_prior(state),
             design,
             (values - design @ state.mean)[:, 0],
-            np.array(usual),
-            stretch,
+            np.array(usual or [(design**2).mean(axis=0)]),
+            np.array([period.time for period in ordinary]),
+            dispersion,
             self._follows,
-            self._prior.freedom,
+            len(periods) == 1,
         )
 
     def _describe(self, state: Any) -> dict[str, str]:
@@ -140,7 +142,7 @@ class Autoregression(Regression):
         self._dims = {"coef": ("covariate",)}
         self._coords = {"covariate": ("intercept", *[f"lag {k + 1}" for k in range(order)])}
 
-    _keeps_time = True
+    _keeps_time = _has_lags = True
 
     def _timed(self, data: Data, previous: Period | None, clock: Clock) -> Data:
         order = len(self._prior.mean) - 1

@@ -13,7 +13,7 @@ from ..data.period import Period
 from ..detection.null import Null
 from ..errors import DataError, ModelError
 from ..posteriors.protocols import Draws
-from ..transfer.culprits import Suspect
+from ..transfer.maps import Reset
 from .base import Data, joined
 from .gaussian import Gaussian
 from .trends import Trend
@@ -139,10 +139,13 @@ class TrendAndSeason(Trend):
         loose[0, 0] += smooth / variance * state.unit**2
         return super()._null(state._replace(precision=np.linalg.inv(loose)), data, rng)
 
-    def _suspects(
-        self, state: Any, periods: Sequence[Period], ordinary: Sequence[Period], stretch: float
-    ) -> list[Suspect]:
-        return super()._suspects(self._floored(state, joined(periods)), periods, ordinary, stretch)
+    def _causes(
+        self, state: Any, periods: Sequence[Period], ordinary: Sequence[Period], dispersion: float
+    ) -> list[Reset]:
+        """Its priors are no knowledge of the user's, so leaving them needs no warning."""
+        state = self._floored(state, joined(periods))
+        resets = super()._causes(state, periods, ordinary, dispersion)
+        return [reset._replace(beyond_prior=()) for reset in resets]
 
     def _named(self, coefficients: np.ndarray, covariance: np.ndarray) -> Draws:
         draws = {"level": coefficients[:, 0, 0], "slope": coefficients[:, 1, 0]}

@@ -9,7 +9,6 @@ import pymc as pm
 from ..data.clock import Clock
 from ..data.period import Period
 from ..posteriors.protocols import Draws
-from ..transfer.culprits import Suspect
 from ..transfer.maps import Reset
 from .base import Data, positive
 from .gaussian import Gaussian
@@ -42,10 +41,10 @@ class Trend(Regression):
     def _transfer(self, state: Any, reset: Reset) -> Gaussian:
         return super()._transfer(self._carried_forward(state), reset)
 
-    def _suspects(
-        self, state: Any, periods: Sequence[Period], ordinary: Sequence[Period], stretch: float
-    ) -> list[Suspect]:
-        return super()._suspects(self._carried_forward(state), periods, ordinary, stretch)
+    def _causes(
+        self, state: Any, periods: Sequence[Period], ordinary: Sequence[Period], dispersion: float
+    ) -> list[Reset]:
+        return super()._causes(self._carried_forward(state), periods, ordinary, dispersion)
 
     def _continued(self, new: Any, state: Any) -> Gaussian:
         return new._replace(origin=state.clock, clock=state.clock)

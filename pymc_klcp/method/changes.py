@@ -1,212 +1,155 @@
-"""A change, and the candidate priors of the regime that it starts."""
+"""A reported change, and how it has been explained since."""
 
-import contextlib
-import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from ..data.period import Period
-from ..errors import Unreachable
-from ..posteriors.protocols import Layout, LazyGenerator, Posterior
+from ..posteriors.protocols import Posterior
 from ..records import ChangePoint
-from ..transfer.maps import EVERYTHING, Cause, Reset, Transfer, groups_of, is_automatic, resets
-from .regime import Regime
+from ..transfer.maps import Reset
+from .hypotheses import Past, Path
+from .rope import Reference
+
+_REMEMBERED = 8  # regimes
+# Periods within which any further change is of the same event; and a return, or a like step.
+_AT_ONCE, _SOON_AFTER = 4, 16
+
+
+class Doubt(NamedTuple):
+    """An alarm that was put down to the latest change, though a further one may yet fit better."""
+
+    position: int
+    p_value: float
+    latest: Path
+    further: Path
+
+
+class Explanation(NamedTuple):
+    """What one comparison made of a change."""
+
+    position: int
+    """Of the last period that it saw."""
+    path: Path
+    groups: tuple[str, ...]
+    """What moved, in the user's names."""
+    rivals: tuple[tuple[float, Path], ...] = ()
+    """The other paths that are still in question, with their probabilities."""
+    doubt: Doubt | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """A reported change, with the distributions around it."""
-
     point: ChangePoint
+    """As it was reported."""
     start: int
     detected: int
     start_probabilities: dict[int, float]
     before: Posterior
     prior: Posterior
     after: Posterior
-    choice: int
-    """Which of the transfer map's candidates gave the prior."""
-    cause: Cause = EVERYTHING
-    """As it is seen now. The point keeps what was reported."""
+    explanations: tuple[Explanation, ...]
+    """The last is the one in use, and gave `prior` and `after`."""
+    past: dict[int, Past]
+    """By number, the finished regimes that are remembered, the one that this ends among them."""
     ordinary: tuple[Period, ...] = ()
-    """Some periods from all over the run before it."""
+    """Some periods from all over the run before it, which show the usual covariates."""
+    reference: Reference | None = None
+    """The rope's, in the regime that this ends."""
 
+    @property
+    def path(self) -> Path:
+        return self.explanations[-1].path
 
-class Past(NamedTuple):
-    """A finished regime."""
+    @property
+    def doubt(self) -> Doubt | None:
+        return self.explanations[-1].doubt
 
-    posterior: Posterior
-    age: int
+    @property
+    def groups(self) -> tuple[str, ...]:
+        return self.explanations[-1].groups
+
+    @property
+    def last_moved(self) -> int:
+        """The last position at which the parameters may still have been moving."""
+        return max(self.detected, self.path[-1].position)
+
+    @property
+    def returns_to(self) -> int | None:
+        return self.path[-1].reset.returns_to
 
 
 def origin_of(changes: Sequence[Change], regime: int) -> int:
     """The number of the regime that this one takes up again, or else its own."""
-    earlier = changes[regime - 1].cause.returns_to if regime else None
+    earlier = changes[regime - 1].returns_to if regime else None
     return regime if earlier is None else earlier
 
 
-class Start(NamedTuple):
-    back: int
-    """The new regime holds this many of the old one's last periods."""
-    probabilities: dict[int, float]
-    choice: int
-    score: float = math.inf
-    """Its evidence, where that was weighed: as a suspect's, or with the old regime's in it."""
-    cause: Cause = EVERYTHING
-    moved: Cause = EVERYTHING
-    """What differs from the old regime, even if an earlier one is back."""
+def remembered(
+    changes: Sequence[Change], start: int, before: Posterior, path: Path
+) -> dict[int, Past]:
+    """After one more change: the latest regimes, the longest, and any that `path` takes up."""
+    past, origin = dict(changes[-1].past) if changes else {}, origin_of(changes, len(changes))
+    earlier, age = past.pop(origin, None), start - (changes[-1].start if changes else 0)
+    past[origin] = Past(before, age + (earlier.age if earlier else 0))
+    kept = {max(past, key=lambda origin: past[origin].age), *list(past)[1 - _REMEMBERED :]}
+    kept |= {move.reset.returns_to for move in path if move.reset.returns_to is not None}
+    return {origin: past[origin] for origin in past if origin in kept}
 
 
-class Fit(NamedTuple):
-    score: float
-    choice: int
-    prior: Posterior
-    posterior: Posterior
-    has_fallbacks: bool = False
+def incident_of(
+    changes: Sequence[Change], periods: Sequence[Period], path: Path, *posteriors: Posterior
+) -> Hashable:
+    """That of the latest change, if a new one is part of the same event. Or else None.
 
-
-def falls_short(posterior: Posterior, periods: Sequence[Period], attainable: float) -> bool:
-    """Whether a fit explains its own periods worse than a jump of the right size predicts them.
-
-    Then its prior holds it back, even if the noise has grown to hide that.
+    The new one has these periods so far, and the `posteriors` before and after them. The longer a
+    step took to find, the less can it be told from a level that never stood still.
     """
-    can_compare = posterior.is_proper and math.isfinite(attainable)
-    return can_compare and posterior.log_predictive(periods) < attainable
+    # An incident is over once the regime that it interrupted is back.
+    if not changes or (latest := changes[-1]).returns_to in interrupted(changes):
+        return None
+    gap, incident = periods[0].position - latest.last_moved, latest.point.incident
+    if gap <= max(_AT_ONCE, 2 * len(periods)):
+        return incident
+    if gap > _SOON_AFTER:
+        return None
+    is_return = path[-1].reset.returns_to is not None
+    return incident if is_return or _goes_the_same_way(latest.before, *posteriors) else None
 
 
-class Restarter:
-    def __init__(self, transfer: Transfer, layout: Layout, alpha: float) -> None:
-        self.layout, self._resets = layout, resets(transfer)
-        self._groups = groups_of(transfer, layout.parameters)
-        # An alarm in every period points to nothing.
-        self.is_automatic = is_automatic(transfer) and alpha < 1
-        self.can_revise = self.is_automatic or len(self._resets) > 1
-
-    def log_weight(self, choice: int) -> float:
-        return self._resets[choice].log_weight
-
-    def cause_of(self, change: Change) -> Cause:
-        return (
-            self._forgetting(change.point.groups)
-            if self._groups and change.point.groups
-            else change.cause
-        )
-
-    def undoes(self, choice: int) -> bool:
-        return self._resets[choice].kind == "unchanged"
-
-    def _forgetting(self, groups: Sequence[str]) -> Cause:
-        return Cause(tuple(name for group in groups for name in self._groups[group]))
-
-    def fits(
-        self,
-        before: Posterior,
-        periods: Sequence[Period],
-        rng: LazyGenerator,
-        cause: Cause = EVERYTHING,
-        past: Mapping[int, Past] | None = None,
-        in_hindsight: bool = False,
-    ) -> Iterator[Fit]:
-        """The periods as a new regime, under each of the cause's candidate priors."""
-        resets = self._resets if cause.returns_to is None else self._resets[:1]
-        for choice, reset in enumerate(resets):
-            if reset.kind == "unchanged" and (self.is_automatic or not in_hindsight):
-                continue  # only later periods can show that an alarm was false
-            if reset.kind == "original" and cause.variables == ():
-                continue
-            prior = _prior(before, reset._replace(needs_evidence=True), cause, past, rng)
-            try:
-                posterior = prior.absorb(periods, rng)
-            except Unreachable:
-                continue
-            score = reset.log_weight + posterior.log_evidence
-            yield Fit(score, choice, prior, posterior, len(resets) > 1)
-
-    def ranked_fits(
-        self,
-        before: Posterior,
-        periods: Sequence[Period],
-        rng: LazyGenerator,
-        cause: Cause = EVERYTHING,
-        past: Mapping[int, Past] | None = None,
-        try_all: bool = False,
-        attainable: float = -math.inf,
-    ) -> list[Fit]:
-        """The fits that are worth trying, the best first."""
-        fits = []
-        for fit in self.fits(before, periods, rng, cause, past, in_hindsight=try_all):
-            fits.append(fit)
-            if fit.choice or try_all or falls_short(fit.posterior, periods, attainable):
-                continue
-            if not self.needs_fallback(fit, periods, rng):
-                break
-        return sorted(fits, key=lambda fit: -fit.score)
-
-    def best_fit(self, before: Posterior, periods: Sequence[Period], rng: LazyGenerator) -> Fit:
-        if fits := self.ranked_fits(before, periods, rng):
-            return fits[0]
-        raise Unreachable.of_prior()
-
-    def best_single_variable(
-        self, before: Posterior, periods: Sequence[Period], rng: LazyGenerator
-    ) -> Fit | None:
-        """The best fit that forgets one variable and keeps the rest."""
-        fits = []
-        for name in self.layout.parameters if len(self.layout.parameters) > 1 else ():
-            prior = before.transfer(Reset("matched", forget=(name,), needs_evidence=True), rng)
-            with contextlib.suppress(Unreachable):
-                posterior = prior.absorb(periods, rng)
-                fits.append(Fit(posterior.log_evidence, 0, prior, posterior))
-        return max(fits, key=lambda fit: fit.score, default=None)
-
-    def needs_fallback(self, fit: Fit, periods: Sequence[Period], rng: LazyGenerator) -> bool:
-        return fit.has_fallbacks and fit.posterior.strains(fit.prior, periods, rng)
-
-    def changed_groups(
-        self, before: Posterior, periods: Sequence[Period], start: Start, rng: LazyGenerator
-    ) -> tuple[tuple[str, ...], Start]:
-        """Add named groups, the most useful first, for as long as the evidence grows."""
-        chosen: tuple[str, ...] = ()
-        best = (-math.inf, 0)
-        while remaining := [group for group in self._groups if group not in chosen]:
-            fits = {}
-            for group in remaining:
-                ranked = self.ranked_fits(before, periods, rng, self._forgetting((*chosen, group)))
-                fits[group] = ranked[0][:2] if ranked else (-math.inf, 0)
-            group = max(fits, key=fits.__getitem__)
-            if chosen and fits[group][0] <= best[0] > -math.inf:
-                break
-            chosen, best = (*chosen, group), fits[group]
-        if chosen:
-            start = start._replace(choice=best[1], cause=self._forgetting(chosen))
-        return tuple(group for group in self._groups if group in chosen), start
-
-    def restart(
-        self,
-        before: Posterior,
-        periods: Sequence[Period],
-        choice: int,
-        cause: Cause,
-        past: Mapping[int, Past],
-        old: Regime,
-        rng: LazyGenerator,
-    ) -> Regime:
-        """Transfer from the posterior just before the start, and absorb the periods since."""
-        prior = _prior(before, self._resets[choice], cause, past, rng)
-        inherited = 0 if cause.returns_to is None else past[cause.returns_to].age
-        return Regime(prior, old.lookback, inherited=inherited, rounding=old.rounding).updated(
-            periods, rng
-        )
+def _goes_the_same_way(*posteriors: Posterior) -> bool:
+    if not all(posterior.is_proper for posterior in posteriors):
+        return False
+    rng = np.random.default_rng(0)
+    every = [
+        np.column_stack([v.reshape(len(v), -1) for v in p.draws(rng).values()]) for p in posteriors
+    ]
+    medians = [np.median(draws, axis=0) for draws in every]
+    first, second = np.diff(medians, axis=0) / np.maximum(every[1].std(axis=0), 1e-300)
+    return bool(first @ second > np.linalg.norm(first) * np.linalg.norm(second) / 2)
 
 
-def _prior(
-    before: Posterior,
-    reset: Reset,
-    cause: Cause,
-    past: Mapping[int, Past] | None,
-    rng: LazyGenerator,
-) -> Posterior:
-    if past and cause.returns_to is not None:
-        return past[cause.returns_to].posterior.resumed()
-    return before.transfer(reset.of(cause), rng)
+def is_further_step(earlier: Change, later: Change) -> bool:
+    """Whether the later one takes a level on, the way that it went earlier in their incident."""
+    is_linked = later.point.incident == earlier.point.incident
+    return is_linked and alignment(earlier.path[0].reset, later.path[0].reset) > 0
+
+
+def alignment(first: Reset, second: Reset) -> float:
+    """Positive if they move levels the same way."""
+    steps = {jump[:2]: jump.estimate for jump in first.jumps if first.is_level and second.is_level}
+    return sum(steps.get(j[:2], 0.0) * j.estimate / j.prior_sd**2 for j in second.jumps)
+
+
+def interrupted(changes: Sequence[Change]) -> dict[int, tuple[str, ...]]:
+    """The regimes that the changes of the latest incident ended, each with all that moved since."""
+    regimes: dict[int, tuple[str, ...]] = {}
+    moved: tuple[str, ...] = ()
+    for number in range(len(changes) - 1, -1, -1):
+        if changes[number].point.incident != changes[-1].point.incident:
+            break
+        moved = tuple(dict.fromkeys(changes[number].groups + moved))
+        regimes.setdefault(origin_of(changes, number), moved)
+    return regimes

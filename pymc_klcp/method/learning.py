@@ -6,59 +6,45 @@ from dataclasses import replace
 import numpy as np
 
 from ..data.period import Period
-from ..detection.assessment import Verdict
 from ..detection.learned import LAG, MEMORY, Gauge, LearnedNull, Lesson
 from ..detection.windows import window_lengths
 from ..posteriors.protocols import LazyGenerator, Posterior
+from .decisions import Outcome
 from .rope import Reference
 from .state import Method, State
 
 _REPLICATES = 24  # for each window of a baseline
 
 
-def within_the_rope(
-    method: Method, state: State, period: Period, verdict: Verdict, rng: LazyGenerator
-) -> Verdict:
-    """The verdict, with an alarm excused unless a named quantity left its rope."""
-    if not (verdict.alarm and method.rope):
-        return verdict
-    reference = state.reference or _before(state, verdict)
-    return method.rope.review(verdict, state.regime, reference, period, state.experience, rng)
-
-
-def _before(state: State, verdict: Verdict) -> Reference:
-    age = state.regime.age + 1 - verdict.window
-    return Reference(state.regime.anchors[-verdict.window], age, False)
-
-
 def learn(
-    method: Method, old: State, new: State, period: Period, verdict: Verdict, rng: LazyGenerator
+    method: Method, old: State, new: State, period: Period, outcome: Outcome, rng: LazyGenerator
 ) -> State:
+    verdict = outcome.verdict
     if new.learned:
-        new = replace(new, learned=_taught(new.learned, old, new, period.position, verdict))
-    if verdict.inside_window and not old.held:
-        anchors = new.regime.anchors[-verdict.inside_window :]
-        new = replace(new, regime=replace(new.regime, anchors=anchors))
+        new = replace(new, learned=_taught(new.learned, old, period.position, outcome))
+    if verdict.inside_window and not (outcome.is_held or outcome.change):
+        new = replace(new, regime=new.regime.forgetting_windows(verdict.inside_window))
     if not method.rope or (new.reference and new.reference.is_final):
         return new
-    if verdict.is_excused and len(new.changes) == len(old.changes):
+    if verdict.is_excused and not (outcome.change or outcome.is_revised):
         # The posterior is now taking in a difference, so it cannot serve.
-        return replace(new, reference=new.reference or _before(old, verdict))
+        return replace(new, reference=new.reference or Reference.before(old.regime, verdict.window))
     return replace(new, reference=method.rope.reference_after(new.regime, new.experience, rng))
 
 
-def _taught(
-    learned: LearnedNull, old: State, new: State, position: int, verdict: Verdict
-) -> LearnedNull:
+def _taught(learned: LearnedNull, old: State, position: int, outcome: Outcome) -> LearnedNull:
     """Only ordinary periods teach."""
-    if len(new.changes) > len(old.changes):
-        # But alarms in quick succession are what is ordinary, to a null that knows no better.
+    verdict = outcome.verdict
+    if outcome.change:
+        # A null with no experience may be raising these alarms itself, and would never learn.
         if learned.is_novice and old.changes and position - old.changes[-1].detected <= LAG:
             return learned.after(verdict.lessons, position + LAG)
-        return learned.without(new.changes[-1].start)
+        return learned.without(outcome.change.start)
     if verdict.is_excused:
         return learned.without(position + 1 - verdict.window)
-    return learned if new.held or old.held else learned.after(verdict.lessons, position)
+    if outcome.is_revised:
+        learned = learned.without(old.changes[-1].start)
+    return learned if outcome.is_held or old.held else learned.after(verdict.lessons, position)
 
 
 def _windows(count: int, lookback: int) -> Iterator[tuple[int, int, int]]:

@@ -1,4 +1,4 @@
-"""A run of periods under one prior, with the recent posteriors that its windows need."""
+"""The periods since a change, with the recent posteriors that their windows need."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -12,6 +12,7 @@ from ..detection.screen import Sketch
 from ..posteriors.protocols import LazyGenerator, Posterior
 from .rounding import Rounding, find_rounding, telling_run
 
+Constants = tuple[tuple[str, float], ...]
 _FROZEN_VALUES = 8
 _FROZEN_SHARE = 1e-3  # of alpha
 
@@ -19,62 +20,77 @@ _FROZEN_SHARE = 1e-3  # of alpha
 @dataclass(frozen=True, eq=False)
 class Regime:
     prior: Posterior
+    """After the change's last move."""
     lookback: int
     periods: PeriodLog = field(default_factory=PeriodLog)
-    anchors: tuple[Posterior, ...] = ()
-    """The proper posteriors after each of the last `lookback` periods, oldest first."""
+    filtered: tuple[Posterior, ...] = ()
+    """The proper posteriors after each of up to `lookback` periods since then, oldest first."""
     improper: Posterior | None = None
     """The posterior, while flat priors leave it improper."""
-    constants: tuple[tuple[str, float], ...] = ()
+    constants: Constants = ()
     """The continuous variables that have held one value throughout."""
-    inherited: int = 0
-    """The periods of the earlier regime that this one takes up again."""
+    age: int = 0
+    """The number of periods that the posterior rests on, those of an earlier visit included."""
     rounding: Rounding | None = None
     """As last seen, here or in an earlier regime."""
     sketches: tuple[Sketch, ...] = ()
     """Of recent periods, for the screen."""
-
-    @property
-    def age(self) -> int:
-        return self.inherited + len(self.periods)
+    reviewed: int = 0
+    """Its length when its change was last explained."""
 
     @property
     def posterior(self) -> Posterior:
-        return self.anchors[-1] if self.anchors else self.improper or self.prior
+        return self.filtered[-1] if self.filtered else self.improper or self.prior
+
+    def before(self, back: int) -> Posterior:
+        """The posterior without so many of the last periods."""
+        return self.filtered[-1 - back] if back else self.posterior
+
+    @classmethod
+    def after_moves(
+        cls, prior: Posterior, old: "Regime", moving: Sequence[Period], age: int
+    ) -> "Regime":
+        """`moving` are the periods before the last move, which `prior` has taken in."""
+        periods, constants = PeriodLog().plus(moving), cls.constant_in(moving)
+        return cls(prior, old.lookback, periods, (), None, constants, age, old.rounding)
 
     def updated(self, periods: Sequence[Period], rng: LazyGenerator) -> "Regime":
-        """Bayes' rule, one period at a time."""
-        posteriors = [self.posterior]
-        for period in periods:
-            posteriors.append(posteriors[-1].absorb([period], rng))
+        """Bayes' rule: one period at a time, as far back as a window can reach."""
+        if not periods:
+            return self
+        posteriors, first = [self.posterior], max(len(periods) - self.lookback, 0) + 1
+        for part in [periods[:first], *[[period] for period in periods[first:]]]:
+            posteriors.append(posteriors[-1].absorb(part, rng))
         posteriors[-1] = posteriors[-1].settle(rng)
         return self.extended(periods, posteriors[1:])
 
-    @classmethod
-    def of_baseline(
-        cls, prior: Posterior, lookback: int, periods: Sequence[Period], posterior: Posterior
-    ) -> "Regime":
-        """No window reaches back into a baseline, so only its last posterior is needed."""
-        return cls(prior, lookback).extended(periods, [posterior])
-
     def extended(self, periods: Sequence[Period], posteriors: Sequence[Posterior]) -> "Regime":
         constants = self.constants if self.periods else periods[0].constants
-        for period in periods:
-            if not constants:
-                break
-            constants = tuple(pair for pair in constants if pair in period.constants)
         recent = [p for p in posteriors[-self.lookback :] if p.is_proper]
         return Regime(
             self.prior,
             self.lookback,
             self.periods.plus(periods),
-            (*self.anchors, *recent)[-self.lookback :],
+            (*self.filtered, *recent)[-self.lookback :],
             None if recent else posteriors[-1],
-            constants,
-            self.inherited,
+            constants and self.constant_in(periods, constants),
+            self.age + len(periods),
             self.rounding,
             self.sketches,
+            self.reviewed,
         )
+
+    @staticmethod
+    def constant_in(periods: Sequence[Period], among: Constants | None = None) -> Constants:
+        constants = among or (periods[0].constants if periods else ())
+        for period in periods:
+            if not constants:
+                break
+            constants = tuple(pair for pair in constants if pair in period.constants)
+        return constants
+
+    def forgetting_windows(self, longest: int) -> "Regime":
+        return replace(self, filtered=self.filtered[-longest:])
 
     def noting(self, sketch: Sketch | None) -> "Regime":
         if sketch is None or sketch.position != self.periods.last(1)[0].position:
@@ -83,7 +99,7 @@ class Regime:
 
     def recent(self) -> list[Period]:
         """The periods that a window can hold, besides the new one."""
-        return self.periods.last(len(self.anchors) - 1)
+        return self.periods.last(len(self.filtered) - 1)
 
     def may_be_stuck(self, period: Period, previous: Period | None) -> bool:
         repeats = previous is not None and period.constants == previous.constants
@@ -133,7 +149,7 @@ class Regime:
     def test(
         self, test: ChangeTest, period: Period, experience: Experience | None, rng: LazyGenerator
     ) -> Verdict:
-        if not self.anchors:
+        if not self.filtered:
             return Verdict()
         periods = [*self.recent(), period]
         # A value that has never moved has not changed, however odd the model finds that.
@@ -143,7 +159,7 @@ class Regime:
                 kl = self.posterior.null([period], rng()).observed.kl[0]
                 return Verdict(float(kl), 1.0, inside_window=1)
         verdict = test.assess(
-            self.anchors,
+            self.filtered,
             periods,
             self.age,
             rng,
@@ -161,7 +177,7 @@ class Regime:
         self, test: ChangeTest, periods: Sequence[Period]
     ) -> list[tuple[Verdict, Posterior]]:
         """Verdicts up to the first alarm, where a closed form can give many at once."""
-        if not self.anchors:
+        if not self.filtered:
             return []
         previous = self.periods.last(1)[0]
         for at, period in enumerate(periods):
@@ -171,7 +187,7 @@ class Regime:
                 break
             previous = period
         return (
-            test.scan(self.anchors, periods, self.age, telling_run(self.rounding))
+            test.scan(self.filtered, periods, self.age, telling_run(self.rounding))
             if periods
             else []
         )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -11,14 +11,15 @@ from ..data.period import Period
 from ..detection.assessment import ChangeTest, Verdict
 from ..detection.learned import Experience
 from ..detection.windows import window_lengths
-from ..errors import Unreachable
 from ..posteriors.protocols import LazyGenerator, Posterior
-from .changes import Restarter
+from ..transfer.maps import Reset
+from .hypotheses import Filtering, Fit, Move
+from .priors import Priors, try_with_fallbacks
 from .regime import Regime
 
 _PINNED = 0.1  # a reference is final once its standard deviation is this share of the rope
 _SURELY_INSIDE = 0.99
-_STRETCHES = 4000
+_DISPERSIONS = 4000
 
 
 class Reference(NamedTuple):
@@ -28,6 +29,10 @@ class Reference(NamedTuple):
     age: int
     """The number of periods that it rests on."""
     is_final: bool
+
+    @classmethod
+    def before(cls, regime: Regime, window: int) -> "Reference":
+        return cls(regime.filtered[-window], regime.age + 1 - window, False)
 
 
 class _Estimate(NamedTuple):
@@ -40,9 +45,9 @@ class _Estimate(NamedTuple):
 
 class Rope:
     def __init__(
-        self, bounds: Mapping[str, tuple[float, float]], test: ChangeTest, restarter: Restarter
+        self, bounds: Mapping[str, tuple[float, float]], test: ChangeTest, priors: Priors
     ) -> None:
-        self._bounds, self._test, self._restarter = bounds, test, restarter
+        self._bounds, self._test, self._priors = bounds, test, priors
 
     def _estimates(self, posterior: Posterior, rng: LazyGenerator) -> Iterator[_Estimate]:
         draws = posterior.draws(rng())
@@ -55,14 +60,14 @@ class Rope:
         self, regime: Regime, experience: Experience | None, rng: LazyGenerator
     ) -> Reference | None:
         """The regime's posterior as its reference for good, if it is precise enough for that."""
-        if not regime.anchors:
+        if not regime.filtered:
             return None
         age = regime.age
-        stretch = experience.typical(age, age) if experience else 1.0
+        dispersion = experience.typical(age, age) if experience else 1.0
         for estimate, (low, high) in zip(
             self._estimates(regime.posterior, rng), self._bounds.values(), strict=True
         ):
-            spread = np.maximum(estimate.below, estimate.above).max() * math.sqrt(stretch)
+            spread = np.maximum(estimate.below, estimate.above).max() * math.sqrt(dispersion)
             if spread > _PINNED * min(-low, high):
                 return None
         return Reference(regime.posterior, age, True)
@@ -77,19 +82,19 @@ class Rope:
         rng: LazyGenerator,
     ) -> Verdict:
         """Fit ever longer windows on their own, until one is clearly outside or inside."""
-        test, restarter = self._test, self._restarter
+        test, priors = self._test, self._priors
         periods, smallest = [*regime.recent(), period], 1.0
         old = list(self._estimates(reference.posterior, rng))
         lengths = [each for each in window_lengths(test.lookback) if each <= len(periods)]
         shared = test.sharing(tuple(lengths), 1, 0.0)
         for length in lengths:
-            stretch = _stretches(experience, length, reference.age, rng)
+            dispersion = _dispersions(experience, length, reference.age, rng)
             inside = 1.0
             for new in _explanations(
-                restarter, regime.anchors[-length], periods[-length:], np.median(stretch), rng
+                priors, regime.filtered[-length], periods[-length:], np.median(dispersion), rng
             ):
                 # Only the fit with everything free can show that the window is inside.
-                inside = min(inside, self._chance_inside(old, new, stretch, rng))
+                inside = min(inside, self._chance_inside(old, new, dispersion, rng))
                 if inside > _SURELY_INSIDE or shared.rate(inside, length) <= test.alpha:
                     break
             p_value = float(shared.rate(inside, length))
@@ -102,7 +107,7 @@ class Rope:
         return verdict._replace(p_value=smallest, alarm=False, is_excused=True)
 
     def _chance_inside(
-        self, old: Sequence[_Estimate], new: Posterior, stretch: np.ndarray, rng: LazyGenerator
+        self, old: Sequence[_Estimate], new: Posterior, dispersion: np.ndarray, rng: LazyGenerator
     ) -> float:
         """Of the entry that is furthest out, times the number of entries."""
         scores = []
@@ -114,35 +119,45 @@ class Rope:
             down = (low - gap) / np.maximum(np.hypot(after.above, before.below), 1e-150)
             scores.append(np.fmax(up, down))
         every = np.concatenate(scores)
-        chance = float(ndtr(-np.nanmax(every) / np.sqrt(stretch)).mean())
+        chance = float(ndtr(-np.nanmax(every) / np.sqrt(dispersion)).mean())
         return chance if chance > 0.5 else min(chance * len(every), 0.5)
 
 
-def _stretches(
+def _dispersions(
     experience: Experience | None, length: int, age: int, rng: LazyGenerator
 ) -> np.ndarray:
     if experience is None:
         return np.ones(1)
-    return np.maximum(experience.kl.draw(_STRETCHES, length, age, rng()), 1.0)
+    return np.maximum(experience.kl.draw(_DISPERSIONS, length, age, rng()), 1.0)
 
 
 def _explanations(
-    restarter: Restarter,
+    priors: Priors,
     before: Posterior,
     periods: Sequence[Period],
-    stretch: float,
+    dispersion: float,
     rng: LazyGenerator,
 ) -> Iterator[Posterior]:
     """The window as a new regime: with everything free, then with the likeliest variable alone.
 
     A few periods cannot tell all the variables apart, so the first may leave a clear step in doubt.
     """
-    try:
-        free = restarter.best_fit(before, periods, rng)
-    except Unreachable:
+    filtering = Filtering({}, rng)
+
+    def fit(reset: Reset) -> Fit | None:
+        return filtering.fit(before, (Move(periods[0].position, reset),), periods)
+
+    def best(resets: Sequence[Reset]) -> tuple[float, Any]:
+        fits = try_with_fallbacks(resets, fit, periods, rng)
+        scored = [(reset.log_weight + each.log_evidence, each.posterior) for reset, each in fits]
+        return max(scored, key=lambda each: each[0], default=(-math.inf, None))
+
+    free, names = best(priors.own), priors.layout.parameters
+    if free[1] is None:
         return
-    yield free.posterior
-    alone = restarter.best_single_variable(before, periods, rng)
-    # Noise that the model leaves out always favours the fit with more freedom.
-    if alone and alone.score > free.score - (stretch - 1) * before.dimension:
-        yield alone.posterior
+    yield free[1]
+    if len(names) > 1:
+        alone = max((best([Reset("matched", forget=(n,))]) for n in names), key=lambda e: e[0])
+        # Noise that the model leaves out always favours the fit with more freedom.
+        if alone[0] > free[0] - (dispersion - 1) * before.dimension:
+            yield alone[1]

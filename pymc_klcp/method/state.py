@@ -1,17 +1,20 @@
 """What the monitor carries from one period to the next."""
 
+import itertools
+import numbers
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from scipy.special import bdtrc
 
 from ..data.period import Period
-from ..detection.assessment import ChangeTest
+from ..detection.assessment import ChangeTest, Verdict
 from ..detection.learned import Experience, LearnedNull
-from ..posteriors.protocols import Posterior
+from ..posteriors.protocols import LazyGenerator, Posterior
 from ..records import ChangePoint
-from .changes import Change, Restarter
+from .changes import Change, is_further_step
+from .priors import Priors
 from .regime import Regime
 from .rope import Reference, Rope
 
@@ -23,28 +26,51 @@ class Baseline(NamedTuple):
 
 
 class Declared(NamedTuple):
-    start: Hashable
-    """None for the next period."""
+    """A change that the user has declared for a period yet to come."""
+
+    position: int
+    """The earliest that it can have."""
+    start: Hashable = None
     when: Any = None
+
+    def has_come(self, period: Period) -> bool:
+        if period.position < self.position:
+            return False
+        if (when := self.when) is not None and (date := period.date) is not None:
+            return bool(date >= (when.tz_localize(date.tzinfo) if when.tzinfo is None else when))
+        if isinstance(self.start, numbers.Real) and isinstance(period.label, numbers.Real):
+            return not period.label < self.start
+        return True
 
 
 class Dismissed(NamedTuple):
     point: ChangePoint
     start: int
     detected: int
+    until: int
+    """The last period that the user had seen, and so vouches for."""
+    outliers: tuple[int, ...] = ()
 
 
 class Method(NamedTuple):
     """The parts of the algorithm that the options set."""
 
     test: ChangeTest
-    restarter: Restarter
+    priors: Priors
     confirm: int
     rope: Rope | None
 
+    def verdict(self, state: "State", period: Period, rng: LazyGenerator) -> Verdict:
+        """The test's, with an alarm excused unless a named quantity left its rope."""
+        regime, experience = state.regime, state.experience
+        verdict = regime.test(self.test, period, experience, rng)
+        if not (verdict.alarm and self.rope):
+            return verdict
+        reference = state.reference or Reference.before(regime, verdict.window)
+        return self.rope.review(verdict, regime, reference, period, experience, rng)
 
-@dataclass(frozen=True, eq=False)
-class Held:
+
+class Held(NamedTuple):
     """A lone surprise and the periods since, none of them absorbed yet."""
 
     periods: tuple[Period, ...]
@@ -65,8 +91,7 @@ class State:
     reference: Reference | None = None
     first_label: Hashable = None
     """Of the run's first period."""
-    declared: Declared | None = None
-    """A change that the user has declared for a period yet to come."""
+    declared: tuple[Declared, ...] = ()
     dismissed: tuple[Dismissed, ...] = ()
 
     @property
@@ -77,12 +102,16 @@ class State:
     def is_overruled(self) -> bool:
         return bool(self.dismissed) or any(change.point.declared for change in self.changes)
 
-    def stretch(self, length: int, age: int) -> float:
+    def dispersion(self, length: int, age: int) -> float:
         """How much ordinary data inflate the evidence of a window, after so many periods."""
         return self.learned.experience.typical(length, age) if self.learned else 1.0
 
-    def with_last_change(self, regime: Regime, change: Change) -> "State":
-        return replace(self, regime=regime, changes=(*self.changes[:-1], change))
+    def is_overruled_at(self, position: int) -> bool:
+        spans = [(each.start, each.until) for each in self.dismissed if not each.point.declared]
+        return any(start <= position <= until for start, until in spans)
+
+    def label_of_regime(self, number: int) -> Hashable:
+        return self.changes[number - 1].point.start if number else self.first_label
 
     def watched(self, periods: int) -> int:
         """How many of the run's periods came after its baseline."""
@@ -90,5 +119,9 @@ class State:
 
     def has_too_many_alarms(self, periods: int, alpha: float) -> bool:
         alarms = sum(not change.point.declared for change in self.changes)
+        if alarms >= 5:
+            alarms -= sum(
+                itertools.starmap(is_further_step, itertools.pairwise(self.changes[-50:]))
+            )
         tests = self.watched(periods) - (not self.baseline)
         return alarms >= 5 and alarms > 4 * alpha * tests and bdtrc(alarms - 1, tests, alpha) < 1e-4

@@ -235,10 +235,21 @@ class BambiSource(ModelSource):
             ) from None
 
     def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
+        kept = None
         if not is_empty(raw):
             frame = self._frame(raw, optional=[]).dropna(subset=self._compiled.responses)
             raw = self._design(frame) if len(frame) else None
-        return self._period(self.schema.read(raw), label, previous)
+            kept = {name: np.array(column) for name, column in frame.items()} if raw else None
+        period = self._period(self.schema.read(raw), label, previous)
+        period.raw = kept
+        return period
+
+    def codes_data_like(self, example: dict[str, np.ndarray]) -> bool:
+        """Centres, and terms such as splines, remember the data that they were built on."""
+        compiled = self._compiled
+        has_calls = re.search(r"\w\(", str(compiled.model.formula))
+        remembers = has_calls or any(slopes for _, slopes in compiled.centres())
+        return not remembers or self.has_example(example)
 
     def read_covariates(self, raw: Any, previous: Period | None) -> Period:
         compiled = self._compiled

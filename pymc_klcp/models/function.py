@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -77,6 +77,9 @@ class FunctionSource(Source):
         elif "points" in own:
             own = self._source.fingerprint(own | {"example": self.first_data})
         return {key: value for key, value in own.items() if key not in ("data", "example")}
+
+    def log_densities(self, periods: Sequence[Period], points: np.ndarray) -> np.ndarray:
+        return self._compiled.log_densities(periods, points)
 
     def _build(self, raw: Any) -> Template:
         template = self._as_written(raw)

@@ -1,7 +1,7 @@
 """A `pm.Model` whose data are swapped from period to period."""
 
 import functools
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from ..data.columns import find, named_columns
 from ..data.period import Period, position_after
 from ..data.schema import Schema, make_period, without_partial_rows
-from ..errors import DataError, ModelError, NeedsBaseline, warn
+from ..errors import DataError, ModelError, NeedsBaseline, collected_warnings, warn
 from ..evaluation.blocks import chunks
 from ..evaluation.surgery import value_of
 from ..options import Options
@@ -93,6 +93,17 @@ class ModelSource(Source):
         if period.size:
             self._check_possible(graph.frame([period])[0])
         return period
+
+    def reread(self, period: Period, previous: Period | None, is_missing: bool) -> Period:
+        if not self.looks_at_own_values:
+            return period
+        data = dict(period.data)
+        for field in self.schema.observed if is_missing else ():
+            data[field.name] = np.full(data[field.name].shape, np.nan)
+        with collected_warnings():  # the gap is of the monitor's making
+            new = self._period(data, period.label, previous)
+        new.when = period.when
+        return new
 
     def _looking_at_gaps(self, period: Period) -> Data:
         """For each observed variable that has some, the values whose carried rows are missing."""
@@ -261,6 +272,20 @@ class ModelSource(Source):
                 for v in elsewhere.values()
             ),
         }
+
+    def log_densities(self, periods: Sequence[Period], points: np.ndarray) -> np.ndarray:
+        graph = self.graph
+        points = points if len(points) else self._probes[:4]
+        with np.errstate(all="ignore"):
+            prior = graph.priors.graph(RegimePrior()).density(graph.space.split(points))[0]
+        parts = [block.log_likelihood(points) for block in graph.blocks(periods)]
+        return np.append(prior, sum(parts, np.zeros(len(points))))
+
+    def has_example(self, example: Data) -> bool:
+        pairs = [(own, example.get(name, np.zeros(0))) for name, own in self.graph.example.items()]
+        return all(
+            np.shape(b) == a.shape and np.allclose(a, b, 1e-7, 1e-10, True) for a, b in pairs
+        )
 
 
 def _moved(data: Data, observed: Collection[str]) -> Data:

@@ -159,6 +159,9 @@ class SeriesSource(ModelSource):
     def with_options(self, options: Options) -> "SeriesSource":
         return SeriesSource(self.description, self._recipes, self.columns, options)
 
+    def codes_data_like(self, example: dict[str, np.ndarray]) -> bool:
+        return self.has_example(example)
+
     def _completed(self, raw: Any, observed: bool) -> Any:
         if not self._recipes or is_empty(raw):
             return raw

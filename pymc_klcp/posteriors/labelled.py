@@ -5,7 +5,8 @@ import itertools
 import numpy as np
 import xarray as xr
 
-from .protocols import Draws, Layout
+from ..transfer.maps import Reset
+from .protocols import Draws, Layout, Posterior
 
 
 def labelled(
@@ -32,6 +33,21 @@ def element_labels(name: str, array: xr.DataArray, leading: int = 0) -> list[str
         f"{name}[{', '.join(map(str, labels))}]" if coords else name
         for labels in itertools.product(*coords)
     ]
+
+
+def names_of(reset: Reset, posterior: Posterior, layout: Layout) -> tuple[str, ...]:
+    """What a reset forgets, in the user's coords and the model's order."""
+    if reset.forget is None:
+        return layout.parameters
+    names, draws = [], None
+    for name in layout.parameters:
+        if name in reset.forget:
+            names.append(name)
+        elif own := [jump.element for jump in reset.jumps if jump.variable == name]:
+            draws = draws or posterior.draws(np.random.default_rng(0))
+            labels = element_labels(name, labelled(draws[name][0], name, layout, ()))
+            names += [labels[index] for index in own]
+    return tuple(names)
 
 
 def as_dataset(draws: Draws, layout: Layout, chains: int) -> xr.Dataset:

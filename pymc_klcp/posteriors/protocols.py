@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 from numpy.random import Generator
@@ -13,8 +13,7 @@ from ..data.period import Period
 from ..detection.null import Testable
 from ..errors import DataError
 from ..options import Options
-from ..transfer.culprits import Suspect
-from ..transfer.maps import Reset
+from ..transfer.maps import Jump, Reset
 
 Draws = dict[str, np.ndarray]
 """Equally weighted draws by name, each as (draws, ...)."""
@@ -23,19 +22,108 @@ LazyGenerator = Callable[[], Generator]
 """Gives a step's generator. Closed forms never ask, and so never pay for seeding it."""
 
 
-class Posterior(Testable, Protocol):
-    """An immutable distribution over the parameters. With no periods absorbed, it is a prior."""
+class Filter(Protocol):
+    """An immutable distribution over the parameters, which takes in periods as time goes on.
 
-    @property
-    def is_proper(self) -> bool: ...
+    Periods come in the order of their positions, with gaps where some are set aside. Nothing may
+    assume that another order gives the same result.
+    """
 
-    @property
-    def holds_draws(self) -> bool:
-        """Whether keeping it for every period would fill the memory."""
+    __slots__ = ()
 
     @property
     def log_evidence(self) -> float:
         """The log marginal likelihood of its periods, up to a term in the data alone."""
+
+    def absorb(self, periods: Sequence[Period], rng: LazyGenerator) -> Self:
+        """Bayes' rule. Raises `Unreachable` if no parameter value could give the data."""
+
+    def transfer(self, reset: Reset, rng: LazyGenerator) -> Any:
+        """The prior of the next regime: an `Approximation` after a jump, or else a `Posterior`."""
+
+    def as_prior(self, rng: LazyGenerator) -> Posterior:
+        """The same distribution, with an evidence that starts afresh."""
+
+
+class Approximation(Filter, Protocol):
+    """A filter that is quick enough to score many hypotheses, and whose elements can jump."""
+
+    __slots__ = ()
+
+    def causes(
+        self,
+        periods: Sequence[Period],
+        ordinary: Sequence[Period],
+        dispersion: float,
+        rng: LazyGenerator,
+    ) -> list[Reset]:
+        """A few priors that may explain `periods`. They are only proposed here, not scored.
+
+        `ordinary` periods show the usual covariates. Fit counts `dispersion` times less.
+        """
+
+    def moments(self, jumps: Sequence[Jump]) -> tuple[list[float], list[float]]:
+        """The means and variances of the elements that jump."""
+
+
+class Posterior(Filter, Testable, Protocol):
+    """What the monitor holds. With no periods absorbed, it is a prior."""
+
+    __slots__ = ()
+
+    def log_predictive(self, periods: Sequence[Period]) -> float:
+        """What absorbing these periods would add to `log_evidence`, estimated cheaply."""
+
+    def draws(self, rng: Generator, period: Period | None = None) -> Draws:
+        """Parameters and deterministics. Those that run along the rows need a `period`."""
+
+    def describe_prior(self) -> dict[str, str]: ...
+
+    # The rest are capabilities. Each default is what a posterior without that one gives.
+
+    @property
+    def is_proper(self) -> bool:
+        return True
+
+    @property
+    def sampling(self) -> Sampling | None:
+        """None for a closed form."""
+        return None
+
+    def approximation(self, rng: LazyGenerator) -> Approximation | None:
+        """Without one, hypotheses are scored by the posterior itself, and forget everything."""
+        return None
+
+    def settle(self, rng: LazyGenerator) -> Self:
+        """The same distribution from the user's chosen sampler, if `absorb` used a quicker one."""
+        return self
+
+    def conflicts_with(self, prior: Any, periods: Sequence[Period], rng: LazyGenerator) -> bool:
+        """Whether the data may be at odds with `prior`. False saves trying the fallbacks."""
+        return True
+
+    def adopt(self, idata: Any, periods: Sequence[Period], rng: LazyGenerator) -> Self:
+        """Bayes' rule from a prior, with a user's draws as the result. Raises `ForeignDraws`."""
+        return self.absorb(periods, rng)
+
+    def influence(self, periods: Sequence[Period], rng: Generator) -> np.ndarray:
+        """A row for each period: its score for the parameters, in any one set of coordinates."""
+        return np.zeros((len(periods), 1))
+
+    def predict(self, period: Period, draws: Draws | int, rng: Generator) -> Draws:
+        """The observed variables, for that many fresh draws or for each of the given ones."""
+        return {}
+
+    def pointwise(self, period: Period, draws: Draws) -> Draws:
+        """The log-likelihood of each observation at each draw."""
+        return {}
+
+
+class Sampling(Protocol):
+    """How a posterior made of draws came about."""
+
+    @property
+    def chains(self) -> int: ...
 
     @property
     def problem(self) -> str | None:
@@ -44,58 +132,9 @@ class Posterior(Testable, Protocol):
     @property
     def sample_stats(self) -> Draws: ...
 
-    @property
-    def chains(self) -> int: ...
 
-    def absorb(self, periods: Sequence[Period], rng: LazyGenerator) -> Posterior:
-        """Bayes' rule."""
-
-    def adopt(self, idata: Any, periods: Sequence[Period], rng: LazyGenerator) -> Posterior:
-        """Bayes' rule from a prior, with a user's draws as the result. Raises `ForeignDraws`."""
-
-    def influence(self, periods: Sequence[Period], rng: Generator) -> np.ndarray:
-        """A row for each period: its pull on the parameters, in any one set of coordinates."""
-
-    def settle(self, rng: LazyGenerator) -> Posterior:
-        """The same distribution from the user's chosen sampler, if `absorb` used a quicker one."""
-
-    def log_predictive(self, periods: Sequence[Period]) -> float:
-        """What absorbing these periods would add to `log_evidence`, estimated cheaply."""
-
-    def transfer(self, reset: Reset, rng: LazyGenerator) -> Posterior:
-        """The prior of the next regime."""
-
-    def resumed(self) -> Posterior:
-        """The same distribution as a prior, whose evidence starts afresh."""
-
-    def suspects(
-        self,
-        periods: Sequence[Period],
-        ordinary: Sequence[Period],
-        stretch: float,
-        rng: LazyGenerator,
-    ) -> list[Suspect]:
-        """What may have moved before `periods`; nothing, if that cannot be told.
-
-        `ordinary` periods show the usual covariates. The fit counts `stretch` times less.
-        """
-
-    def strains(self, prior: Posterior, periods: Sequence[Period], rng: LazyGenerator) -> bool:
-        """Whether `prior` may have held this fit back. False saves trying the fallbacks."""
-
-    def describe_prior(self) -> dict[str, str]: ...
-
-    def draws(self, rng: Generator, period: Period | None = None) -> Draws:
-        """Parameters and deterministics. Those that run along the rows need a `period`."""
-
-    def predict(self, period: Period, draws: Draws | int, rng: Generator) -> Draws:
-        """The observed variables, for that many fresh draws or for each of the given ones.
-
-        Nothing, if the likelihood cannot be simulated.
-        """
-
-    def pointwise(self, period: Period, draws: Draws) -> Draws:
-        """The log-likelihood of each observation at each draw."""
+def chains_of(posterior: Posterior) -> int:
+    return posterior.sampling.chains if posterior.sampling else 1
 
 
 @dataclass(frozen=True)
@@ -146,6 +185,10 @@ class Source(Protocol):
     def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
         """Validate the period that follows `previous`."""
 
+    def reread(self, period: Period, previous: Period | None, is_missing: bool) -> Period:
+        """If it `looks_at_own_values`: the period after this other one, or with its values gone."""
+        return period
+
     def own_data(self) -> tuple[Any, dict[str, Any]]:
         """The data that the model was built on; and, by name, columns that could label its rows."""
         raise DataError("This kind of model holds no data. Pass the baseline, as in fit(data).")
@@ -164,3 +207,11 @@ class Source(Protocol):
 
     def fingerprint(self, saved: dict | None) -> dict:
         """Facts that tell models apart. Given saved ones, it measures at the same points."""
+
+    def log_densities(self, periods: Sequence[Period], points: np.ndarray) -> np.ndarray:
+        """Numbers that differ between models that differ on these periods, near these draws."""
+        return np.zeros(0)
+
+    def codes_data_like(self, example: Draws) -> bool:
+        """Whether it turns raw data into arrays as the model did whose own data gave these."""
+        return True

@@ -1,5 +1,7 @@
 """Moments and quantiles that stand in for a period's draws."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..detection.assessment import NULL_SAMPLE
@@ -29,16 +31,21 @@ def null_sample(record: Record, rng: np.random.Generator) -> np.ndarray | None:
     return record.verdict.null_sample
 
 
-def digest(record: Record, layout: Layout, draws: int, rng: np.random.Generator) -> Digest:
+def digest(
+    record: Record,
+    layout: Layout,
+    draws: int,
+    predict: Callable[..., Draws],
+    rng: np.random.Generator,
+) -> Digest:
     parameters, predictions, means, pit = {}, {}, {}, np.nan
     if record.after and record.after.is_proper:
         parameters = {name: summarise(values) for name, values in record.after.draws(rng).items()}
     if record.before and was_tested(record):
         data = record.period.data
         size = sum(data[name].size for name in layout.observed)
-        replicates = record.before.predict(
-            record.period, min(draws, max(20, _PREDICTED_VALUES // size)), rng
-        )
+        count = min(draws, max(20, _PREDICTED_VALUES // size))
+        replicates = predict(record.before, record.period, count, rng)
         for name, values in replicates.items():
             predictions[name] = summarise(values)
             seen = ~np.isnan(data[name])

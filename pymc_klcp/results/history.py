@@ -34,6 +34,10 @@ class Record:
     change_point: ChangePoint | None = None
     digest: Digest | None = None
     """Made when first needed, and before the draws are released."""
+    is_held: bool = False
+    """Whether it was still undecided, under `confirm`, at its own step."""
+    as_lag: Period | None = None
+    """For an outlier that later periods look back on: the period with its values missing."""
 
     def step(self) -> Step:
         verdict, point = self.verdict, self.change_point
@@ -52,7 +56,12 @@ class History:
         self._steps: tuple[Step, ...] = ()
 
     def last_period(self) -> Period | None:
-        return self.records[-1].period if self.records else None
+        return self.previous(len(self.records))
+
+    def previous(self, position: int) -> Period | None:
+        """The period before, as the one at this position sees it."""
+        record = self.records[position - 1] if position else None
+        return (record.as_lag or record.period) if record else None
 
     def extend(self, records: Iterable[Record]) -> None:
         first = len(self.records)

@@ -13,7 +13,7 @@ import xarray as xr
 from .. import _compat
 from ..method.changes import origin_of
 from ..posteriors.labelled import as_dataset, labelled
-from ..posteriors.protocols import Draws, Layout, Posterior
+from ..posteriors.protocols import Draws, Layout, Posterior, chains_of
 from ..posteriors.randomness import Purpose
 from .digest import QUANTILES, STATISTICS, null_sample
 from .view import View
@@ -68,7 +68,7 @@ def _stacked_draws(view: View, items: Sequence[tuple[Posterior, int]], dim: str)
     if not proper:
         return xr.Dataset()
     counts = {len(next(iter(row.values()))) for row in rows if row}
-    chains = {posterior.chains for posterior in proper}
+    chains = set(map(chains_of, proper))
     shape = (chains.pop() if len(chains) == len(counts) == 1 else 1, -1)
     arrays = {}
     for name in max(rows, key=len):
@@ -123,7 +123,8 @@ def _changes(view: View, periods: np.ndarray) -> dict[str, xr.Dataset]:
             "detected_at": ("change", periods[[change.detected for change in changes]]),
             "p_value": ("change", np.array([change.point.p_value for change in changes])),
             "declared": ("change", np.array([c.point.declared for c in changes], dtype=bool)),
-            "groups": ("change", np.array(["; ".join(c.point.groups) for c in changes], dtype=str)),
+            "groups": ("change", np.array(["; ".join(c.groups) for c in changes], dtype=str)),
+            "incident": ("change", periods[[view.position_of(c.point.incident) for c in changes]]),
         }
     )
     groups = {"change_points": table} | {
@@ -186,10 +187,10 @@ def one_period(view: View, label: Hashable) -> Any:
             f"The draws of period {label} were dropped, since history={view.history.kept}. Its "
             "summary is in to_inference_data(); history=None keeps all draws."
         )
-    draws, chains = view.draws(posterior, position, period), posterior.chains
+    draws, chains = view.draws(posterior, position, period), chains_of(posterior)
     groups = {"posterior": as_dataset(draws, layout, chains)}
-    if posterior.sample_stats:
-        groups["sample_stats"] = as_dataset(posterior.sample_stats, layout, chains)
+    if posterior.sampling:
+        groups["sample_stats"] = as_dataset(posterior.sampling.sample_stats, layout, chains)
     if period.size:
         observed = {name: period.data[name][None] for name in layout.observed}
         replicates = posterior.predict(period, draws, view.rng(position, Purpose.PREDICTION))

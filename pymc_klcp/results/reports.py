@@ -24,6 +24,7 @@ def report(view: View, which: int | ChangePoint) -> dict[str, Any]:
         number = which % len(changes)
     change, span, ci_prob = changes[number], view.spans()[number + 1], interval_probability(None)
     point, table = change.point, what_changed(view, change.point, None, ci_prob)
+    back = change.returns_to
     dates = [view.records[at].period.date for at in (change.start, change.detected)]
     return {
         "start": text_of(point.start),
@@ -33,8 +34,9 @@ def report(view: View, which: int | ChangePoint) -> dict[str, Any]:
         "start_probability": _number(change.start_probabilities[change.start]),
         "p_value": _number(point.p_value),
         "declared": point.declared,
-        "groups": list(map(str, point.groups)),
-        "returns_to": None if point.returns_to is None else text_of(point.returns_to),
+        "incident": text_of(point.incident),
+        "groups": list(map(str, change.groups)),
+        "returns_to": None if back is None else text_of(view.state.label_of_regime(back)),
         "periods": span.last - span.first + 1,
         "ci_prob": float(ci_prob),
         "parameters": [

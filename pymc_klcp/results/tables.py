@@ -56,7 +56,7 @@ def _interval(values: np.ndarray, ci_prob: float) -> dict[str, float]:
 
 
 def summary(view: View, var_names: VarNames, ci_prob: float | None) -> pd.DataFrame:
-    ci_prob, rows = interval_probability(ci_prob), {}
+    ci_prob, changes, rows = interval_probability(ci_prob), view.state.changes, {}
     for regime, (first, last, posterior) in enumerate(view.spans()):
         dataset = view.dataset(posterior, last)
         start, end = (view.records[at].period.label if last >= 0 else None for at in (first, last))
@@ -69,6 +69,10 @@ def summary(view: View, var_names: VarNames, ci_prob: float | None) -> pd.DataFr
                 "sd": values.std(),
                 **_interval(values, ci_prob),
             }
+            if any(change.point.incident != change.point.start for change in changes):
+                rows[regime, label]["incident"] = (
+                    changes[regime - 1].point.incident if regime else None
+                )
             if view.state.is_overruled:
                 rows[regime, label]["note"] = note_on(view.state, regime, first, last)
     index = pd.MultiIndex.from_tuples(rows, names=["regime", "parameter"])
@@ -102,7 +106,10 @@ def what_changed(
         }
     table = pd.DataFrame(rows).T.rename_axis("parameter")
     table["share"] /= table["share"].sum() or 1.0
-    return table.sort_values("share", ascending=False)
+    # What the change is put down to comes first: a kept parameter can shift with a correlated one.
+    named = set(view.state.changes[number].groups) if var_names is None else set()
+    is_named = [label in named or label.partition("[")[0] in named for label in table.index]
+    return table.iloc[np.lexsort([-table["share"], np.logical_not(is_named)])]
 
 
 def start_probabilities(view: View, point: ChangePoint | None) -> pd.Series:

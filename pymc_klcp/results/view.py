@@ -1,5 +1,6 @@
 """Read access to a run. Nothing here changes a later step."""
 
+import bisect
 import functools
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -11,15 +12,17 @@ import xarray as xr
 from ..data.labels import key_of, text_of
 from ..data.period import Period
 from ..errors import ModelError
+from ..evaluation.threads import single_blas
 from ..method.changes import Change
-from ..method.diagnosis import names_of
+from ..method.forecasting import predict
+from ..method.proposals import YOUNG
 from ..method.state import State
 from ..options import Options
-from ..posteriors.labelled import as_dataset, without_added_rows
-from ..posteriors.protocols import Draws, Layout, Posterior
+from ..posteriors.labelled import as_dataset, names_of, without_added_rows
+from ..posteriors.protocols import Draws, Layout, Posterior, chains_of
 from ..posteriors.randomness import Purpose, generator
 from ..records import ChangePoint
-from ..transfer.maps import Cause, Reset, resets
+from ..transfer.maps import Reset
 from .digest import digest
 from .history import Digest, History, Record
 
@@ -56,15 +59,33 @@ class View:
     def dataset(
         self, posterior: Posterior, position: int, period: Period | None = None
     ) -> xr.Dataset:
-        return as_dataset(self.draws(posterior, position, period), self.layout, posterior.chains)
+        return as_dataset(
+            self.draws(posterior, position, period), self.layout, chains_of(posterior)
+        )
 
     def current_posterior(self) -> xr.Dataset:
         last = self.history.last_period()
         return self.dataset(self.state.regime.posterior, len(self.records) - 1, last)
 
+    def replicates(
+        self, posterior: Posterior, period: Period, count: int, rng: np.random.Generator
+    ) -> Draws:
+        """The one-step prediction, as it could be made from the `posterior` before the period."""
+        changes, since = self.state.changes, []
+        number = bisect.bisect_left(changes, period.position, key=lambda change: change.detected)
+        change = changes[number - 1] if number else None
+        if change and period.position - change.start <= 2 * YOUNG:
+            records = self.records[change.start : period.position]
+            while records and records[-1].is_held:
+                records.pop()
+            since = [r.period for r in records if r.period.size]
+            since = [each for each in since if each.position not in self.state.outliers]
+        with single_blas:
+            return predict(posterior, change, since, period, count, rng)
+
     def prediction(self, period: Period) -> xr.Dataset:
         posterior, rng = self.state.regime.posterior, self.rng(period.position, Purpose.PREDICTION)
-        replicates = posterior.predict(period, self.options.draws, rng)
+        replicates = self.replicates(posterior, period, self.options.draws, rng)
         if not replicates:
             raise ModelError(
                 f"{self.layout.observed[-1]!r} cannot be simulated, so there is no prediction. "
@@ -83,16 +104,18 @@ class View:
 
     def priors(self) -> tuple[dict[str, str], ...]:
         described = [self.spans()[0].posterior.describe_prior()]
-        candidates = resets(self.options.transfer)
         for change in self.state.changes:
-            words, cause = change.prior.describe_prior(), change.cause
-            if cause.returns_to is not None:
-                first = text_of(self.records[self.spans()[cause.returns_to].first].period.label)
+            words, reset = change.prior.describe_prior(), change.path[-1].reset
+            if reset.returns_to is not None:
+                first = text_of(self.state.label_of_regime(reset.returns_to))
                 words = dict.fromkeys(words, f"resumed: the posterior of the regime from {first}")
-            for name in dict.fromkeys(name for name, _ in cause.elements):
-                own = Cause((), tuple(each for each in cause.elements if each[0] == name))
-                words[name] += f" [forgets {', '.join(names_of(own, change.before, self.layout))}]"
-            note = f" [fallback: {candidates[change.choice].kind}]" if change.choice else ""
+            for name in dict.fromkeys(jump.variable for jump in reset.jumps):
+                own = tuple(jump for jump in reset.jumps if jump.variable == name)
+                whole = (name,) * (reset.kind == "jump" and name in (reset.forget or ()))
+                names = names_of(Reset("jump", forget=whole, jumps=own), change.before, self.layout)
+                words[name] += f" [forgets {', '.join(names)}]"
+            is_fallback = reset.kind in ("original", "widened", "unchanged") and reset.log_weight
+            note = f" [fallback: {reset.kind}]" if is_fallback else ""
             described.append({name: text + note for name, text in words.items()})
         return tuple(described)
 
@@ -129,7 +152,7 @@ class View:
     def digest_of(self, record: Record) -> Digest:
         if record.digest is None:
             rng = self.rng(record.period.position, Purpose.DIGEST)
-            record.digest = digest(record, self.layout, self.options.draws, rng)
+            record.digest = digest(record, self.layout, self.options.draws, self.replicates, rng)
         return record.digest
 
     def digest_expiring(self, newest: Record) -> list[Record]:

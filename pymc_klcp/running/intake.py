@@ -73,7 +73,8 @@ def take_baseline(
         state = run.state or run.first_state()
         prior = state.regime.prior
         posterior = posterior or _posterior(run, prior, filled, idata, rng)
-        regime = Regime.of_baseline(prior, options.lookback, filled, posterior)
+        # No window reaches back into a baseline, so only its last posterior is needed.
+        regime = Regime(prior, options.lookback).extended(filled, [posterior])
         report(25, None)
         # A stuck value says nothing of ordinary ones.
         can_teach, lessons = posterior.is_proper and not regime.constants, []

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,9 +15,10 @@ from ..detection.assessment import ChangeTest, Verdict
 from ..detection.learned import Experience, LearnedNull
 from ..errors import DataError, ModelError, named, naming
 from ..evaluation.threads import single_blas
-from ..method.cascades import periods_until_review
-from ..method.changes import Change, Restarter
+from ..method.changes import Change
+from ..method.decisions import Outcome, is_review_due, review_lengths
 from ..method.loop import advance
+from ..method.priors import Priors
 from ..method.regime import Regime
 from ..method.rope import Rope
 from ..method.state import Baseline, Method, State
@@ -28,7 +29,8 @@ from ..posteriors.randomness import Purpose, lazy_generator
 from ..results.history import History, Record
 from ..results.view import View
 from ..transfer.maps import groups_of
-from .cautions import give_warnings
+from .rewinding import last_decided, rewound
+from .warnings import give_warnings
 
 _LARGEST_BLOCK = 4096
 
@@ -126,9 +128,9 @@ class Run:
 
     @functools.cached_property
     def method(self) -> Method:
-        restarter = Restarter(self.options.transfer, self.source.layout, self.options.alpha)
-        rope = Rope(self.options.rope, self.test, restarter) if self.options.rope else None
-        return Method(self.test, restarter, self.options.confirm, rope)
+        priors = Priors(self.options.transfer, self.source.layout, self.options.alpha)
+        rope = Rope(self.options.rope, self.test, priors) if self.options.rope else None
+        return Method(self.test, priors, self.options.confirm, rope)
 
     def feed(self, items: Iterator[Item], read_ahead: bool) -> Iterator[int]:
         """Monitor each period, and yield the number done from time to time."""
@@ -191,8 +193,17 @@ class Run:
                 if count := self._take_tested(coming, tested):
                     done += count
                     continue
-            self._step(periods[done], None)
+            outliers = self._step(self._following(periods[done]), None).outliers
             done += 1
+            if outliers and self.source.looks_at_own_values:
+                # The periods since took them for lags.
+                vars(self).update(vars(self.replayed(self.view().state, outliers[0], outliers)))
+
+    def _following(self, period: Period) -> Period:
+        """Periods may be read ahead, before an earlier one turns out to be an outlier."""
+        if not (self.source.looks_at_own_values and self.state and self.state.outliers):
+            return period
+        return self.source.reread(period, self.history.last_period(), False)
 
     def _take_tested(
         self, periods: Sequence[Period], tested: Sequence[tuple[Verdict, Posterior]]
@@ -202,8 +213,12 @@ class Run:
         while done < len(tested):
             state = self.state
             assert state is not None
-            quiet = len(tested) - tested[-1][0].alarm
-            end = int(min(quiet, done + periods_until_review(self.method, state) - 1))
+            end, lengths = len(tested) - tested[-1][0].alarm, review_lengths(self.method, state)
+            ahead = len(state.regime.periods) + 1 - done
+            for at in range(int(min(max(lengths[0] - ahead, done), end)), end):
+                if is_review_due(lengths, ahead + at, tested[at][0]):
+                    end = at
+                    break
             if end > done:
                 verdicts, after = zip(*tested[done:end], strict=True)
                 before, own = (state.regime.posterior, *after), periods[done:end]
@@ -211,25 +226,68 @@ class Run:
                 self.commit(replace(state, regime=state.regime.extended(own, after)), records)
             if end == len(tested):
                 break
-            self._step(periods[end], tested[end][0])
-            done = end + 1
-            if self.changes is not state.changes:  # a review chose another prior
+            done, outcome = end + 1, self._step(periods[end], tested[end][0])
+            if (
+                outcome.change or outcome.is_revised
+            ):  # the other verdicts are those of the old prior
                 return done
         return len(tested)
 
-    def _step(self, period: Period, verdict: Verdict | None) -> None:
+    def _step(self, period: Period, verdict: Verdict | None) -> Outcome:
         if not period.size:
             posterior = self.state.regime.posterior if self.state else None
             self.commit(self.state, [Record(period, Verdict(), posterior, posterior)])
-            return
+            return Outcome(Verdict())
         rng = lazy_generator(self.options.seed, period.position, Purpose.STEP)
         with naming(period.label), single_blas:
             old = self.state or self.first_state()
-            new, verdict = advance(self.method, old, period, rng, verdict)
+            new, outcome = advance(self.method, old, period, rng, verdict)
+        verdict, point = outcome.verdict, outcome.change.point if outcome.change else None
         verdict = verdict._replace(lessons=(), sketch=None)
-        point = new.changes[-1].point if len(new.changes) > len(old.changes) else None
         record = Record(period, verdict, old.regime.posterior, new.regime.posterior, point)
+        record.is_held = outcome.is_held
         self.commit(new, [record])
+        return outcome
+
+    def replayed(self, state: State, position: int, outliers: Collection[int] = ()) -> "Run":
+        """A new run, as if `state` had held its decisions from this position on.
+
+        These `outliers` are set aside, as are those that the user has named.
+        """
+        records, named = self.history.records, {at for d in state.dismissed for at in d.outliers}
+        position, new = last_decided(records, position), self.copy()
+        new.history.truncate(position)
+        rng = lazy_generator(self.options.seed, position, Purpose.OVERRULING)
+        with naming(records[position].period.label), single_blas:
+            new.state = rewound(state, new.history.records, self.first_state().regime.prior, rng)
+        new.notes = self.notes._replace(undo=None)
+        # A baseline is not tested, and neither are the periods that led up to a report.
+        settled = [state.baseline.length if state.baseline else 0]
+        settled += [change.detected + 1 for change in new.changes[-1:]]
+        for record in records[position:]:
+            period, at = record.period, record.period.position
+            if at in outliers or at in named:
+                new._set_aside(record if at in outliers else Record(period, Verdict(), None, None))
+                continue
+            period = self.source.reread(period, new.history.last_period(), False)
+            if at >= max(settled):
+                new.take([period])
+                continue
+            new._step(period, Verdict(p_value=1.0))
+            point = new.history.records[-1].change_point
+            if record.change_point in [change.point for change in new.changes]:
+                point = record.change_point
+            new.history.revise(at, verdict=record.verdict, change_point=point)
+        return new
+
+    def _set_aside(self, record: Record) -> None:
+        """Take an outlier, whose values then count as missing, as the next period."""
+        assert self.state is not None
+        period, posterior = record.period, self.state.regime.posterior
+        record = replace(record, before=posterior, after=posterior, digest=None, is_held=False)
+        if self.source.looks_at_own_values:
+            record.as_lag = self.source.reread(period, self.history.last_period(), True)
+        self.commit(replace(self.state, outliers=(*self.state.outliers, period.position)), [record])
 
     def commit(self, state: State | None, records: list[Record]) -> None:
         previous, count = (self.state, self.warned), len(self.history.records)
@@ -237,9 +295,10 @@ class Run:
         if state and state.first_label is None:
             state = replace(state, first_label=(self.history.records or records)[0].period.label)
         if state:
-            warned = give_warnings(state, records[-1].period, self.options.alpha, warned)
-            if state.regime.prior.holds_draws:
-                view = View(self.source.layout, self.options, self.history, state)
+            layout, alpha = self.source.layout, self.options.alpha
+            warned = give_warnings(state, records[-1].period, layout, alpha, warned)
+            if state.regime.posterior.sampling:
+                view = View(layout, self.options, self.history, state)
                 expiring = view.digest_expiring(records[0])
         try:
             self.history.extend(records)

@@ -130,7 +130,7 @@ def _positions(run: Run, items: Sequence[Item], first: int, ties: int) -> list[i
 
 
 def _reread(run: Run, item: Item, position: int) -> Period | None:
-    previous = run.history.records[position - 1].period if position else None
+    previous = run.history.previous(position)
     own = run.history.records[position].period
     when = item[2] if own.date is not None else None
     try:

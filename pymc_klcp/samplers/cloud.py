@@ -52,6 +52,11 @@ class Cloud:
     def of(cls, points: np.ndarray, log_mass: float = 0.0) -> "Cloud":
         return cls(points, np.zeros(len(points)), log_mass)
 
+    @property
+    def sample_stats(self) -> dict[str, np.ndarray]:
+        useful = len(self.points) / np.exp(2 * self.log_weights).mean()
+        return self.stats or {"effective_draws": np.full(len(self.points), useful)}
+
     def reweighted(self, increment: np.ndarray) -> "Cloud":
         log_weights = self.log_weights + increment
         gain = log_mean_exp(log_weights)

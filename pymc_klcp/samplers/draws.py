@@ -16,20 +16,20 @@ from ..evaluation.model_graph import ModelGraph
 from ..evaluation.verification import Verifier
 from ..posteriors.given_fit import check_observed, effective_draws
 from ..posteriors.labelled import as_dataset
-from ..posteriors.protocols import Draws, Layout, LazyGenerator
-from ..transfer.culprits import Suspect
+from ..posteriors.protocols import Draws, Layout, LazyGenerator, Posterior
 from ..transfer.maps import Reset
 from ..transfer.prior import RegimePrior
 from . import matching
 from .adopting import moves_away, resized
+from .approximation import NormalApproximation
 from .cloud import Cloud, log_mean_exp
 from .coresets import Coreset
 from .fitting import fit, prior_cloud
+from .keeping import jump_directions
 from .nuts import cloud_from
 from .refit import regime_model
 from .replicates import replicate_null, scoring_draws
 from .scores import gaussian_null
-from .suspects import suspects_from_draws
 from .terms import posterior_target
 
 
@@ -53,6 +53,11 @@ class Engine:
         return self.graph.priors.rough_draws if cloud is None else cloud.equally_weighted(rng)
 
     @functools.cached_property
+    def directions(self) -> dict[str, np.ndarray]:
+        space = self.graph.space
+        return {name: jump_directions(space, name) for name in space.parameters}
+
+    @functools.cached_property
     def verifier(self) -> Verifier:
         return Verifier(self.graph)
 
@@ -64,7 +69,7 @@ class Engine:
 
 
 @dataclass(frozen=True, eq=False)
-class DrawsPosterior:
+class DrawsPosterior(Posterior):
     engine: Engine
     prior: RegimePrior
     periods: PeriodLog
@@ -72,8 +77,6 @@ class DrawsPosterior:
     """None while flat priors leave the posterior improper."""
     prior_log_mass: float
     coreset: Coreset | None = None
-
-    holds_draws = True
 
     @property
     def _cloud(self) -> Cloud:
@@ -102,18 +105,8 @@ class DrawsPosterior:
         return self.cloud.log_mass - self.prior_log_mass if self.cloud else -np.inf
 
     @property
-    def problem(self) -> str | None:
-        return self.cloud.problem if self.cloud else None
-
-    @property
-    def chains(self) -> int:
-        return self._cloud.chains
-
-    @property
-    def sample_stats(self) -> Draws:
-        cloud = self._cloud
-        useful = len(cloud.points) / np.exp(2 * cloud.log_weights).mean()
-        return cloud.stats or {"effective_draws": np.full(len(cloud.points), useful)}
+    def sampling(self) -> Cloud | None:
+        return self.cloud
 
     def absorb(self, periods: Sequence[Period], rng: LazyGenerator) -> "DrawsPosterior":
         engine = self.engine
@@ -173,9 +166,6 @@ class DrawsPosterior:
         share = sum(period.size for period in periods) / own / max(len(self.periods), 1)
         return gaussian_null(graph, self._cloud, periods, float(share), rng)
 
-    def scan(self, *_: Any) -> None:
-        return None
-
     def log_predictive(self, periods: Sequence[Period]) -> float:
         blocks = self.engine.graph.blocks(periods)
         cloud = self._cloud
@@ -186,7 +176,7 @@ class DrawsPosterior:
     def transfer(self, reset: Reset, rng: LazyGenerator) -> "DrawsPosterior":
         engine, generator = self.engine, rng()
         if reset.function:
-            posterior = as_dataset(self.draws(generator), engine.layout, self.chains)
+            posterior = as_dataset(self.draws(generator), engine.layout, self._cloud.chains)
             prior = matching.users_prior(engine.graph, reset.function(posterior))
         else:
             points = self._cloud.equally_weighted(generator)
@@ -195,23 +185,14 @@ class DrawsPosterior:
             )
         return engine.start(prior, generator, is_trial=reset.needs_evidence)
 
-    def resumed(self) -> "DrawsPosterior":
+    def as_prior(self, rng: LazyGenerator) -> "DrawsPosterior":
         return replace(self, prior_log_mass=self._cloud.log_mass)
 
-    def suspects(
-        self,
-        periods: Sequence[Period],
-        ordinary: Sequence[Period],
-        stretch: float,
-        rng: LazyGenerator,
-    ) -> list[Suspect]:
-        engine, generator = self.engine, rng()
-        points = generator.permutation(self._cloud.equally_weighted(generator))
-        widths = matching.prior_widths(engine.graph, points, lambda: engine.prior_draws, generator)
-        latest = self.periods.last(8)
-        return suspects_from_draws(engine.graph, points, widths, latest, periods, ordinary, stretch)
+    def approximation(self, rng: LazyGenerator) -> NormalApproximation | None:
+        points = rng().permutation(self._cloud.equally_weighted(rng()))
+        return NormalApproximation.of(self.engine, points, self.periods.last(8))
 
-    def strains(self, prior: Any, periods: Sequence[Period], rng: LazyGenerator) -> bool:
+    def conflicts_with(self, prior: Any, periods: Sequence[Period], rng: LazyGenerator) -> bool:
         """True if the fit lies in the prior's far tail, or still explains its own data badly."""
         if self.cloud is None or prior.cloud is None:
             return self.cloud is not None

@@ -8,7 +8,7 @@ from .cloud import Cloud, effective_size
 from .targets import StudentProposal, Target
 
 _LINE_SEARCH = 2.0 ** np.arange(6, -24, -1)
-_STEP = 1e-3
+_STEP, _SECANT = 1e-3, 0.3
 
 
 def slopes_at(target: Target, points: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -18,6 +18,19 @@ def slopes_at(target: Target, points: np.ndarray, scale: np.ndarray) -> np.ndarr
     offsets = _STEP * np.diag(scale)
     slopes = [target(point + offsets) - target(point - offsets) for point in points]
     return np.nan_to_num(np.array(slopes) / (2 * _STEP), posinf=0, neginf=0)
+
+
+def curvature_at(
+    target: Target, point: np.ndarray, root: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient, and minus the Hessian by differences over a part of this covariance root.
+
+    That smooths a kink, where a tiny step would find no curvature at all.
+    """
+    size, scale, basis = len(point), np.linalg.norm(root, axis=1), _SECANT * root
+    slopes = slopes_at(target, np.vstack([point, point + basis.T, point - basis.T]), scale) / scale
+    curvature = np.linalg.solve(basis.T, (slopes[1 + size :] - slopes[1 : 1 + size]) / 2)
+    return slopes[0], (curvature + curvature.T) / 2
 
 
 def approximate(

@@ -13,7 +13,7 @@ from ..evaluation.priors import kept_columns
 from ..transfer.maps import Reset
 from ..transfer.prior import Prior, RegimePrior, show
 from ..transfer.registry import MATCHERS
-from .keeping import Normal, jump_directions
+from .keeping import Normal, root_of_sum
 
 _STAND_IN_SPREAD = 30.0
 
@@ -40,13 +40,14 @@ def next_prior(
 ) -> RegimePrior:
     space = graph.space
     values, replaced, moved, kept, stretch = space.constrain(points), {}, {}, [], []
+    jumps = np.zeros(space.size)
     for name, parameter in space.parameters.items():
         is_forgotten = reset.forget is None or name in reset.forget
-        if is_forgotten and _jumps_instead(parameter, reset):
-            own = [(name, index) for index in range(values[name][0].size)]
-            reset, is_forgotten = reset._replace(elements=(*reset.elements, *own)), False
         if parameter.is_discrete:
             continue
+        if is_forgotten and _jumps_instead(parameter, reset):
+            low, _, high = prior_range(graph, parameter, points, prior_draws, rng)
+            jumps[parameter.columns], is_forgotten = reset.widen * (high - low) / 2, False
         if not is_forgotten or (parameter.is_flat and reset.needs_evidence):
             kept.append(name)
             factor = _STAND_IN_SPREAD * _stretch(parameter, reset) if is_forgotten else 1.0
@@ -63,12 +64,10 @@ def next_prior(
         return RegimePrior(replaced, moved)
     mean, root, shear = Normal.of(space, tuple(kept), points)
     root = np.array(stretch)[:, None] * root
-    if reset.elements:
-        jumps = _jumps(graph, points, reset, prior_draws, rng)[kept_columns(space, tuple(kept))]
-        # The factor of root root' + jumps jumps', without forming a sum that rounding would spoil.
-        root = np.transpose(np.linalg.qr(np.hstack([root, jumps]).T, mode="r"))
-        root *= np.sign(np.diag(root))
-    return RegimePrior(replaced, moved, tuple(kept), mean, root, shear)
+    if jumps.any():
+        root = root_of_sum(root, np.diag(jumps[kept_columns(space, tuple(kept))]))
+    jumped = tuple(name for name in kept if jumps[space.parameters[name].columns].any())
+    return RegimePrior(replaced, moved, tuple(kept), mean, root, shear, jumped)
 
 
 def _jumps_instead(parameter: Parameter, reset: Reset) -> bool:
@@ -91,43 +90,20 @@ def _own_draws(
     return prior_draws()[:, parameter.columns] if not is_exact and parameter.is_root else own
 
 
-def prior_widths(
+def prior_range(
     graph: ModelGraph,
+    parameter: Parameter,
     points: np.ndarray,
     prior_draws: Callable[[], np.ndarray],
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """The spread of each column under the model's own prior, and at least that of `points`."""
-    widths = np.maximum(centre_and_spread(points)[1], 1e-150)
-    for parameter in graph.space.parameters.values():
-        own = widths[parameter.columns]
-        if parameter.is_flat:
-            own *= _STAND_IN_SPREAD
-        elif len(own) > 1:
-            draws = _own_draws(graph, parameter, points, prior_draws, rng)
-            np.fmax(own, centre_and_spread(draws)[1], out=own)
-    return widths
-
-
-def _jumps(
-    graph: ModelGraph,
-    points: np.ndarray,
-    reset: Reset,
-    prior_draws: Callable[[], np.ndarray],
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """A column for each forgotten element: one standard deviation of its jump."""
-    space, (centre, spread) = graph.space, centre_and_spread(points)
-    widths = (
-        reset.spread * spread if reset.spread else prior_widths(graph, points, prior_draws, rng)
-    )
-    return np.column_stack(
-        [
-            jump_directions(space, name, centre, widths)[:, index]
-            * _stretch(space.parameters[name], reset)
-            for name, index in reset.elements
-        ]
-    )
+    """As (3, columns): the own prior's median, with a standard deviation to suit each tail."""
+    if parameter.is_flat:
+        centre, spread = centre_and_spread(points[:, parameter.columns])
+        return centre + np.outer([-1, 0, 1], _STAND_IN_SPREAD * spread)
+    draws = np.nan_to_num(_own_draws(graph, parameter, points, prior_draws, rng))
+    quantiles = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
+    return quantiles[1] + (quantiles - quantiles[1]) / 1.96
 
 
 def _stretch(parameter: Parameter, reset: Reset) -> float:
@@ -198,6 +174,8 @@ def describe(graph: ModelGraph, prior: RegimePrior) -> dict[str, str]:
         words[name] = _as_written(rv, graph.space.parameters[name])
         if name in prior.replaced:
             words[name] = repr(prior.replaced[name])
+        elif name in prior.jumped:
+            words[name] = f"the posterior's moments plus a normal jump, in place of {words[name]}"
         elif name in prior.kept:
             words[name] = "kept: normal in unconstrained space, with the posterior's moments"
         elif name in prior.moved:

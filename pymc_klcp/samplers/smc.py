@@ -22,6 +22,8 @@ NOT_CONVERGED = (
     "the sampler did not converge, so the posterior may be wrong. Raise draws, reparameterise "
     "the model, or use sampler='nuts'."
 )
+_NOT_REACHED = NOT_CONVERGED.replace("converge", "converge in time")
+_CORNER = 2.0  # nats
 
 
 @dataclass(frozen=True)
@@ -45,9 +47,13 @@ class Smc:
             return cloud.reweighted(increment)
         whole = path.at(1.0)
         tempered = self._temper(cloud, increment, path, may_jump=is_costly and useful < 0.05)
-        if tempered is None or tempered.problem:
-            return self.from_scratch(whole, (tempered or cloud).points) or tempered
-        return tempered
+        if tempered and not tempered.problem:
+            return tempered
+        fresh = self.from_scratch(whole, (tempered or cloud).points)
+        # A fresh start may mix well in one corner, such as a funnel's neck. Its mass shows that.
+        is_whole = tempered and tempered.problem == NOT_CONVERGED
+        is_corner = fresh and tempered and is_whole and fresh.log_mass < tempered.log_mass - _CORNER
+        return tempered if is_corner else fresh or tempered
 
     def _jump(self, cloud: Cloud, increment: np.ndarray, whole: Target) -> Cloud | None:
         """Skip a long tempering path."""
@@ -143,7 +149,7 @@ class Smc:
             if is_final:
                 return cloud
             increment = path.increment(cloud.points)
-        return replace(cloud, problem=NOT_CONVERGED)
+        return replace(cloud, problem=_NOT_REACHED)
 
     def _moved(self, cloud: Cloud, target: Target, is_thorough: bool) -> Cloud:
         points = cloud.points[resample(cloud.log_weights, self.rng)]

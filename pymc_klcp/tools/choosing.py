@@ -155,7 +155,7 @@ def _simulate_stream(
             }
         except DataError:  # an autoregression needs some values to start from
             values = {name: np.zeros(1) for name in run.source.layout.observed}
-        if not values or run.source.looks_at_own_values:
+        if not values or (run.source.looks_at_own_values and source.sampling):
             raise ModelError(
                 "Whole streams cannot be simulated from a likelihood with no simulator, or one "
                 "that uses its own earlier values. Try alpha_sensitivity on real data instead."

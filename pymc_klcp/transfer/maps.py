@@ -10,28 +10,29 @@ from ..data.columns import find
 from ..errors import ModelError
 
 
-class Cause(NamedTuple):
-    """What a change is put down to."""
+class Jump(NamedTuple):
+    """A normal step of one element of a variable, in unconstrained space."""
 
-    variables: tuple[str, ...] | None = None
-    """Those that are forgotten whole; None is all."""
-    elements: tuple[tuple[str, int], ...] = ()
-    """Those that are forgotten on their own, each by its variable and flat index."""
-    slack: float = 1.0
-    """For a family, a factor on the covariance of what is kept."""
-    returns_to: int | None = None
-    """The number of the earlier regime that is back. Its posterior is then the prior."""
-
-
-EVERYTHING = Cause()
+    variable: str
+    element: int
+    """A flat index."""
+    sd: float
+    estimate: float
+    """The step that the data suggest."""
+    prior_sd: float
+    """Of the element, under the model's own prior."""
+    shift: float = 0.0
+    """The step's mean."""
 
 
 class Reset(NamedTuple):
-    """One way to build the next prior."""
+    """One way to build the next prior from a posterior."""
 
     kind: str
-    """'matched', 'original', 'widened', 'unchanged' or 'custom'."""
+    """'matched', 'original', 'widened', 'unchanged' or 'custom', which start from the user's
+    priors; 'jump', which adds `jumps` to the posterior; or 'return'."""
     log_weight: float = 0.0
+    """Its prior probability, given a change."""
     spread: float | None = None
     """A multiple of the posterior's standard deviation; None restores the prior's weight."""
     widen: float = 1.0
@@ -39,18 +40,17 @@ class Reset(NamedTuple):
     widen_scales: float = 1.0
     """The factor, up or down, that the priors of scales and rates must allow for."""
     forget: tuple[str, ...] | None = None
-    """The variables that are reset; None is all."""
+    """The variables that move as a whole; None is all."""
+    jumps: tuple[Jump, ...] = ()
+    is_level: bool = False
+    """Whether all that jumps bears on every period evenly, as an intercept does."""
+    beyond_prior: tuple[str, ...] = ()
+    """The variables that jump far outside the model's own prior."""
+    returns_to: int | None = None
+    """The number of the earlier regime that is back. Its posterior is then the prior."""
     needs_evidence: bool = False
     """An improper prior has no evidence, so a wide proper one must stand in for it."""
     function: Callable[..., Any] | None = None
-    elements: tuple[tuple[str, int], ...] = ()
-    """Elements of kept variables, to each of which a jump as wide as its prior is added."""
-    slack: float = 1.0
-
-    def of(self, cause: Cause) -> "Reset":
-        if cause.variables is None:
-            return self
-        return self._replace(forget=cause.variables, elements=cause.elements, slack=cause.slack)
 
 
 def _names(names: str | Iterable[str]) -> tuple[str, ...]:
@@ -132,7 +132,6 @@ def resets(transfer: Transfer) -> list[Reset]:
         Reset("widened", math.log(0.03), widen=30.0, forget=forget),
         Reset("widened", math.log(0.03), widen_scales=1000.0, forget=forget),
         Reset("widened", math.log(0.01), widen=1000.0, forget=forget),
-        Reset("unchanged", math.log(0.1), spread=1.0, forget=forget),
     ]
     return candidates if transfer.fallback else candidates[:1]
 

@@ -49,6 +49,8 @@ class RegimePrior:
     """The Cholesky factor of that normal's covariance."""
     kept_shear: np.ndarray | None = None
     """If given, it is x · exp(shear (x - mean)) that is normal."""
+    jumped: tuple[str, ...] = ()
+    """The variables among them whose moments have had a jump added."""
 
     def structure(self) -> tuple:
         """All that the graph depends on. The numbers are its inputs."""

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import bambi as bmb
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -15,11 +16,22 @@ import pymc_klcp as klcp
 from pymc_klcp import families
 from pymc_klcp.checkpoints import files
 
-from ..helpers import monitor_of, normal_family, normal_model, regression_model, shifted
-from .saved_runs import CASES, SAVED_AFTER, saved_run
+from ..helpers import (
+    GammaExponential,
+    monitor_of,
+    normal_family,
+    normal_model,
+    regression_model,
+    shifted,
+    starts,
+)
+from .saved_runs import CASES, OTHERS, SAVED, SAVED_AFTER, saved_run
 
 load = klcp.SequentialKLMonitor.load
 ROOT = Path(__file__).parents[2]
+USERS_OWN = {"data", "raw", "first", "columns", "fingerprint", "groups", "rope", "sample_stats"}
+USERS_OWN |= {"predictions", "mean_predictions", "replaced", "moved", "summary"}
+"""The keys whose values are keyed by the user's names."""
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -56,9 +68,7 @@ def test_resuming_in_a_new_process_and_being_killed_while_saving(tmp_path):
     result = in_a_new_process(
         "monitor = load(sys.argv[1], normal_model()).run(CASES['model'][1][SAVED_AFTER:])\n"
         "print([(s.kl, s.p_value) for s in monitor.steps], flush=True)\n"
-        "dump = xr.Dataset.dump_to_store\n"
-        "def die(self, store): dump(self[list(self)[:2]], store); os.kill(os.getpid(), 9)\n"
-        "xr.Dataset.dump_to_store = die\n"
+        "os.fsync = lambda _: os.kill(os.getpid(), 9)\n"
         "monitor.save(sys.argv[1])",
         path,
     )
@@ -131,7 +141,7 @@ def test_a_users_function_must_be_passed_again(tmp_path):
     "target",
     [
         "method.regime.Regime.updated",
-        "method.changes.Restarter.restart",
+        "method.applying.restarted",
         "results.history.History.extend",
     ],
 )
@@ -175,3 +185,130 @@ def test_history_drops_old_draws_but_not_their_summaries(rng, model):
     with pytest.raises(ValueError, match="dropped, since history=3"):
         short.to_inference_data(period=20)
     assert (short._run.history.records[20].after is None) == (model is normal_model)
+
+
+def capped(at):
+    def build(rows):
+        with pm.Model() as model:
+            x = np.minimum(rows["x"].to_numpy(), at[1]) * ~np.isclose(rows["x"], at[0])
+            pm.Normal("y", pm.Normal("b", 0, 5) * x, 1, observed=rows["y"])
+        return model
+
+    return build
+
+
+def capped_model(at):
+    with pm.Model() as model:
+        x = pm.Data("x", [0.0])
+        x = pm.math.minimum(x, at[1]) * (pm.math.abs(x - at[0]) > 1e-9)
+        pm.Normal("y", pm.Normal("b", 0, 5) * x, 1, observed=[0.0])
+    return model
+
+
+@pytest.mark.parametrize("model", [capped, capped_model])
+@pytest.mark.parametrize("other", [(99, 18.5), (7, 99)], ids=["at the extreme", "in one period"])
+def test_a_model_that_differs_only_on_some_of_the_runs_data_is_refused(rng, model, other, tmp_path):
+    table = pd.DataFrame({"x": np.arange(1.0, 20), "y": rng.normal(2 * np.arange(1, 20))})
+    monitor_of(model((99, 99)), alpha=0, lookback=1, draws=100).run(table).save(tmp_path / "run.nc")
+    assert len(load(tmp_path / "run.nc", model((98, 99))).steps) == 19
+    with pytest.raises(klcp.ModelError, match="differs on the run's own data"):
+        load(tmp_path / "run.nc", model(other))
+
+
+def test_a_family_of_the_users_is_held_to_its_data_too(rng, tmp_path):
+    def family(power):
+        statistics = {"statistics": lambda self, y: (y**power, np.ones_like(y))}
+        return type("Waits", (GammaExponential,), statistics)(2, 2)
+
+    monitor_of(family(1), alpha=0).run(rng.exponential(size=9)).save(tmp_path / "run.nc")
+    with pytest.raises(klcp.ModelError, match="differs on the run's own data"):
+        load(tmp_path / "run.nc", family(2))
+
+
+@pytest.mark.parametrize(
+    ("formula", "is_centred"), [("x", True), ("scale(x)", False), ("x", False)]
+)
+@pytest.mark.slow
+def test_a_formula_built_on_other_data_is_refused_if_it_codes_rows_otherwise(
+    rng, formula, is_centred, tmp_path
+):
+    def built_on(table):
+        wide = {name: bmb.Prior("Normal", mu=0, sigma=10) for name in ("Intercept", formula)}
+        priors = wide | {"sigma": bmb.Prior("HalfNormal", sigma=2)}
+        return bmb.Model(f"y ~ {formula}", table, priors=priors, center_predictors=is_centred)
+
+    old, new = (pd.DataFrame(rng.normal(mean, 1, (30, 2)), columns=["x", "y"]) for mean in (0, 3))
+    monitor = monitor_of(built_on(old), draws=100).run([old])
+    monitor.save(tmp_path / "run.nc")
+    if formula == "x" and not is_centred:
+        assert load(tmp_path / "run.nc", built_on(new)).update(old) == monitor.update(old)
+    else:
+        with pytest.raises(klcp.ModelError, match="different model"):
+            load(tmp_path / "run.nc", built_on(new))
+
+
+@pytest.mark.slow
+def test_a_full_disk_is_a_clear_error_and_loses_nothing(tmp_path):
+    path = tmp_path / "run.nc"
+    saved_run("family").save(path)
+    saved = path.read_bytes()
+    result = in_a_new_process(
+        "import gc, resource\n"
+        "monitor = load(sys.argv[1], normal_family())\n"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))\n"
+        "try: monitor.save(sys.argv[1])\n"
+        "except OSError as error: print(error)\n"
+        "gc.collect(); print(len(monitor.run([1.0]).steps))",
+        path,
+    )
+    assert result.returncode == 0 and "Make room" in result.stdout and "\n14" in result.stdout
+    assert path.read_bytes() == saved and os.listdir(tmp_path) == ["run.nc"]
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o666])
+def test_a_save_keeps_the_files_permissions(mode, tmp_path):
+    monitor, path = saved_run("family"), tmp_path / "run.nc"
+    monitor.save(path)
+    path.chmod(mode)
+    monitor.save(path)
+    assert path.stat().st_mode & 0o777 == mode
+
+
+def sections(path):
+    return {name: array.to_numpy().tobytes() for name, array in xr.load_dataset(path).items()}
+
+
+def test_the_past_only_grows_at_its_end(rng, tmp_path):
+    values, path = rng.normal(np.repeat([0, 5, 0], 600)), tmp_path / "run.nc"
+    monitor_of(normal_family()).run(values[:1000]).save(path)
+    earlier = sections(path)["past"]
+    load(path, normal_family()).run(values[1000:1700]).save(path)
+    assert sections(path)["past"].startswith(earlier) and len(sections(path)["past"]) > len(earlier)
+    whole = monitor_of(normal_family()).run(values)
+    resumed = load(path, normal_family()).run(values[1700:])
+    assert resumed.steps == whole.steps and resumed.summary().equals(whole.summary())
+
+
+@pytest.mark.slow
+def test_a_run_goes_on_without_its_caches(tmp_path, monkeypatch):
+    model, start = OTHERS["large"]
+    monitor, following, expected = start(model())
+    monitor.save(tmp_path / "run.nc")
+    monkeypatch.setattr(files, "CACHES_VERSION", files.CACHES_VERSION + 1)
+    resumed = load(tmp_path / "run.nc", model())
+    assert monitor._run.state.regime.posterior.coreset
+    assert resumed._run.state.regime.posterior.coreset is None
+    assert starts(resumed.run(**following))[1:] == expected
+
+
+def test_the_manual_lists_every_key_of_the_format():
+    def keys(value):
+        if isinstance(value, dict):
+            return {*value} | keys([v for k, v in value.items() if k not in USERS_OWN])
+        return set().union(*map(keys, value)) if isinstance(value, list | tuple) else set()
+
+    manual, found = (ROOT / "docs" / "checkpoints.md").read_text(), set()
+    for path in SAVED.glob(f"format{files.FORMAT_VERSION}-*/*.nc"):
+        checkpoint = files.Checkpoint(path.read_bytes(), path)
+        found |= keys([checkpoint._documents(name) for name in ("head", "present")])
+    assert len(found) > 80 and not [key for key in sorted(found) if f"`{key}`" not in manual]

@@ -44,7 +44,7 @@ def test_a_file_shows_what_it_did_and_so_does_a_copy_in_todays_format(path, tmp_
         ).all()
 
 
-@saved("format*/*.nc", OTHERS.keys() - {"fallback"})
+@saved("format*/*.nc", OTHERS)
 @pytest.mark.slow
 def test_a_loaded_run_finds_its_next_change_and_can_be_overruled(path):
     model, start = OTHERS[path.stem]

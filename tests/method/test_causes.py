@@ -204,12 +204,15 @@ def test_a_return_is_the_posterior_of_all_its_visits(rng):
     assert_moments(monitor.posterior["rate"], shape / 41, np.sqrt(shape) / 41, effective=4000)
 
 
-def test_only_a_few_regimes_are_remembered_and_the_longest_is_one(rng):
-    levels = np.repeat([0, *range(10, 130, 10), 10, 0], [10, *[2] * 14])
-    values = rng.normal(levels[:, None], 1, (38, 20))
+@pytest.mark.parametrize("visit", range(1, 12))
+def test_only_a_few_regimes_are_remembered_and_the_longest_is_one(rng, visit):
+    others = np.arange(1, 13) * np.tile([10, -10], 6)
+    levels = np.repeat([0, *others, others[visit - 1], 0], [10, *[2] * 14])
     with pytest.warns(klcp.MonitorWarning, match="Unless it changes that often"):
-        monitor = monitor_of(normal_family(), alpha=0.001).run(values)
-    assert [point.returns_to for point in monitor.change_points[-2:]] == [None, 0]
+        monitor = monitor_of(normal_family(), alpha=0.001)
+        monitor.run(rng.normal(levels[:, None], 1, (38, 20)))
+    expected = 8 + 2 * visit if visit >= 5 else None
+    assert [point.returns_to for point in monitor.change_points[-2:]] == [expected, 0]
 
 
 @pytest.mark.parametrize("options", [{"transfer": klcp.MomentMatch()}, klcp.PAPER])

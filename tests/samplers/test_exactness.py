@@ -149,3 +149,20 @@ def test_draws_that_lag_behind_their_target_are_not_taken_for_mixed(rng):
     points = rng.normal([2.0, 0, 0], [0.5, 1, 1], (1000, 3))
     moved, has_mixed = rejuvenate(points, target, np.zeros(3, bool), True, rng)
     assert has_mixed and moved.mean(axis=0) == pytest.approx(0, abs=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*did not converge")
+def test_no_restart_of_the_sampler_locks_a_hierarchy_in_its_funnel():
+    """One value for each shop cannot tell their spread from the noise. The next ones can."""
+    with pm.Model() as model:
+        effect = pm.Normal("effect", pm.Normal("mean", 0, 5), pm.HalfNormal("spread", 3), shape=20)
+        mean = effect[pm.Data("shop", [0, 1])]
+        pm.Normal("y", mean, pm.HalfNormal("sigma", 2), observed=np.zeros(2), shape=mean.shape)
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        values = rng.normal(rng.normal(0, 2, 20), 1, (4, 20))
+        monitor = monitor_of(model, alpha=0, draws=600, random_seed=seed)
+        monitor.run([{"shop": np.arange(20), "y": row} for row in values])
+        within = np.sqrt(values.var(axis=0, ddof=1).mean())
+        assert_moments(monitor.posterior["sigma"], within, within / np.sqrt(120), effective=30)

@@ -47,7 +47,7 @@ def test_a_stream_that_fails_stops_no_other():
     ):
         results = klcp.run_streams(normal_model(), streams, executor=executor, **OPTIONS)
     assert len(results.monitors) == 7 and isinstance(results.failures["broken"], klcp.DataError)
-    assert list(results.change_points) == ["stream", "start", "detected_at", "p_value"]
+    assert list(results.change_points) == ["stream", "start", "detected_at", "p_value", "incident"]
 
 
 def count_models_compiled():

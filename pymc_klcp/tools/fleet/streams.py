@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import xarray as xr
 
 from ...checkpoints import files
 from ...checkpoints.pickling import Pickled
@@ -155,7 +154,7 @@ def _absent(folder: Folder, present: list[Hashable]) -> list[Hashable]:
     new = {text_of(name): name for path, name in own.items() if not path.exists()}
     for path in folder.files():
         try:
-            stream = () if path in own else files.stream_of(files.parsed(path.read_bytes(), path))
+            stream = () if path in own else files.Checkpoint(path.read_bytes(), path).stream
         except ValueError as error:
             warn(str(error))
             continue
@@ -188,7 +187,9 @@ def _run_all(
 def _monitor(job: Job, run: Any) -> SequentialKLMonitor:
     if isinstance(run, Pickled):
         run = run.opened(job.model)
-    return SequentialKLMonitor._of(job.reopened(run) if isinstance(run, xr.Dataset) else run)
+    if isinstance(run, bytes):
+        run = job.reopened(files.Checkpoint(run, Path()))
+    return SequentialKLMonitor._of(run)
 
 
 def _entry(point: ChangePoint) -> str:
@@ -217,6 +218,7 @@ def _reported(
         "groups",
         "returns_to",
         "declared",
+        "incident",
         "new",
     ]
     table = pd.DataFrame(
@@ -236,7 +238,7 @@ def _reported(
         del monitors.data[name]
     marks = {name: outcome.marks for name, outcome in done.items()}
     results = StreamResults(
-        table if folder else table[columns[:4]], monitors, failures, paths, marks
+        table if folder else table[[*columns[:4], "incident"]], monitors, failures, paths, marks
     )
     if folder and not notify:
         folder.note([(paths[name].name, _entry(point)) for name, point in new])

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import cloudpickle
-import xarray as xr
 
 from ...checkpoints import files
 from ...checkpoints.pickling import Pickled
@@ -42,9 +41,9 @@ class Job(NamedTuple):
     waits: bool
     saves: bool
 
-    def reopened(self, dataset: xr.Dataset) -> Run:
+    def reopened(self, checkpoint: files.Checkpoint) -> Run:
         functions = [getattr(self.options, name) for name in ("transfer", "sampler")]
-        return files.run_of(dataset, self.model, *[f if callable(f) else None for f in functions])
+        return checkpoint.run(self.model, *[f if callable(f) else None for f in functions])
 
 
 class Task(NamedTuple):
@@ -64,7 +63,7 @@ class Mark(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    run: Run | Pickled | xr.Dataset | None
+    run: Run | Pickled | bytes | None
     has_changed: bool = False
     """Whether its file is out of date."""
     points: Sequence[ChangePoint] = ()
@@ -78,9 +77,9 @@ def _options_for(options: Options, name: Hashable) -> Options:
     return replace(options, seed=int.from_bytes(digest[:7]), progressbar=False)
 
 
-def _opened(job: Job, task: Task, dataset: xr.Dataset | None) -> Run:
-    if dataset is not None:
-        run = job.reopened(dataset)
+def _opened(job: Job, task: Task, checkpoint: files.Checkpoint | None) -> Run:
+    if checkpoint is not None:
+        run = job.reopened(checkpoint)
         for name in job.given:
             if (own := getattr(run.options, name, None)) != getattr(job.options, name, None):
                 warn(
@@ -111,8 +110,8 @@ def take_turn(job: Job, task: Task) -> Outcome:
     run, error = None, None
     with collected_warnings() as messages:
         try:
-            dataset = files.parsed(*task.saved) if task.saved else None
-            run = _opened(job, task, dataset)
+            checkpoint = files.Checkpoint(*task.saved) if task.saved else None
+            run = _opened(job, task, checkpoint)
             was = run.state, len(run.history.records), run.warned, run.notes.bookmark
             for data in task.data:
                 reading = job.reading if run.notes.reading is None else run.notes.reading
@@ -126,15 +125,15 @@ def take_turn(job: Job, task: Task) -> Outcome:
     outcome = Outcome(run, False, points, _marks(run), messages, error)
     if not job.saves:
         return outcome
-    if dataset is not None and was == (
+    if checkpoint is not None and was == (
         run.state,
         len(run.history.records),
         run.warned,
         run.notes.bookmark,
     ):
-        return outcome._replace(run=dataset)
+        return outcome._replace(run=task.saved and task.saved[0])
     try:
-        return outcome._replace(run=files.dataset_of(run), has_changed=True)
+        return outcome._replace(run=files.content_of(run), has_changed=True)
     except ValueError as failure:
         return Outcome(None, error=failure)
 

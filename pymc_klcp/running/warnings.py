@@ -2,29 +2,34 @@
 
 from collections.abc import Iterator
 
+from ..data.labels import text_of
 from ..data.period import Period
 from ..errors import warn
+from ..method.changes import Change
 from ..method.rounding import telling_run
 from ..method.state import State
+from ..posteriors.protocols import Layout
 
 _STUCK_VALUES = 5
 _COARSE = 0.45  # the share of the commonest value
 
 
 def give_warnings(
-    state: State, period: Period, alpha: float, given: frozenset[str]
+    state: State, period: Period, layout: Layout, alpha: float, given: frozenset[str]
 ) -> frozenset[str]:
     """Warn of whatever is new, and return the keys of all warnings so far."""
-    for key, message in _cautions(state, period, alpha):
+    for key, message in _warnings(state, period, layout, alpha):
         if key not in given:
             warn(f"period {period.label}: {message}")
             given |= {key}
     return given
 
 
-def _cautions(state: State, period: Period, alpha: float) -> Iterator[tuple[str, str]]:
+def _warnings(
+    state: State, period: Period, layout: Layout, alpha: float
+) -> Iterator[tuple[str, str]]:
     regime, alarms = state.regime, len(state.changes)
-    if problem := regime.posterior.problem:
+    if (sampling := regime.posterior.sampling) and (problem := sampling.problem):
         yield f"{alarms}:{problem[:24]}", problem
     if (rounding := regime.rounding) and rounding.share > _COARSE:
         yield (
@@ -42,6 +47,8 @@ def _cautions(state: State, period: Period, alpha: float) -> Iterator[tuple[str,
             "not tested until it moves, and its noise is held at a floor. Check for a stuck "
             "sensor.",
         )
+    if state.changes and state.changes[-1].explanations[-1].position == period.position:
+        yield from _beyond_the_prior(state.changes[-1], layout)
     is_new = state.changes and state.changes[-1].detected == period.position
     if is_new and state.has_too_many_alarms(period.position + 1, alpha):
         watched = state.watched(period.position + 1)
@@ -55,4 +62,17 @@ def _cautions(state: State, period: Period, alpha: float) -> Iterator[tuple[str,
             f"{alarms} alarms in {watched} periods, where alpha allows about "
             f"{alpha * watched:.2g} false ones. Unless it changes that often, the likelihood "
             f"probably does not fit: misfit() shows how, and what to try. {cure}.",
+        )
+
+
+def _beyond_the_prior(change: Change, layout: Layout) -> Iterator[tuple[str, str]]:
+    reset = change.path[0].reset
+    names = (reset.forget or layout.parameters) if reset.kind == "widened" else reset.beyond_prior
+    for name in names[:1] if reset.kind == "widened" else names:
+        own = ", ".join(map(repr, names)) if reset.kind == "widened" else repr(name)
+        yield (
+            f"prior:{name}",
+            f"the change from {text_of(change.point.start)} needs values of {own} that your prior "
+            "all but rules out, so that prior was widened. If such values are impossible, check "
+            "the data; if not, write a wider prior.",
         )

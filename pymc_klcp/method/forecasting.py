@@ -1,0 +1,46 @@
+"""Predictions that allow for every explanation of the latest change that is still in question."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..data.period import Period
+from ..posteriors.protocols import Draws, Posterior
+from .changes import Change
+from .hypotheses import Filtering, Move, Path
+from .proposals import YOUNG
+
+_GOES_ON = (0.2, 0.7)  # the chance that a level moves again, after one move and after more
+
+
+def predict(
+    posterior: Posterior,
+    change: Change | None,
+    since: Sequence[Period],
+    period: Period,
+    count: int,
+    rng: np.random.Generator,
+) -> Draws:
+    """`posterior` holds the periods `since` the change began."""
+    if change is None or not 0 < len(since) <= YOUNG:
+        return posterior.predict(period, count, rng)
+    known = [each for each in change.explanations if each.position < period.position]
+    explanation = (known or change.explanations)[-1]
+    leader = 1 - sum(chance for chance, _ in explanation.rivals), explanation.path
+    chances: dict[Path, float] = {}
+    for chance, path in (leader, *explanation.rivals):
+        position, reset = path[-1]
+        goes_on = _GOES_ON[len(path) > 1] * (reset.is_level and position == since[-1].position)
+        chances[path] = chances.get(path, 0.0) + chance * (1 - goes_on)
+        chances[*path, Move(period.position, reset)] = chance * goes_on
+    filtering, parts = Filtering(change.past, lambda: rng), []
+    for path, share in chances.items():
+        size = int(share * count) * (path != explanation.path)
+        if size and (fit := filtering.fit(change.before, path, since)):
+            parts.append(fit.posterior.as_prior(lambda: rng).predict(period, size, rng))
+    rest = count - sum(len(next(iter(part.values()))) for part in parts if part)
+    own = posterior.predict(period, rest, rng)
+    if not parts:
+        return own
+    order = rng.permutation(count)
+    return {name: np.concatenate([own[name], *[p[name] for p in parts]])[order] for name in own}
