@@ -45,7 +45,7 @@ def approximate(
         diagonal = np.abs(np.diag(curvature))
         rescale = np.clip(diagonal, 1e-6, 1e12) ** -0.5
         curvature = (curvature + curvature.T) / 2 * np.outer(rescale, rescale)
-        if not np.isfinite(curvature).all():
+        if not np.abs(curvature).max() < 1e30:
             return None
         scale, slope = scale * rescale, slopes[0] * rescale
         values, vectors = np.linalg.eigh(curvature)
