@@ -30,6 +30,7 @@ def follow(arguments: argparse.Namespace, number: int, seed: int) -> dict:
     warnings.simplefilter("ignore")
     life = lives_in(arguments.file)[number]
     options = {"alpha": life.case.alpha, "random_seed": seed, "progressbar": False}
+    options["drift"] = "auto" if arguments.drift else None
     new = functools.partial(klcp.SequentialKLMonitor, life.case.model(), **options)
     started = time.process_time()
     row = {"life": life.case.name, "seed": seed} | life.follow(new())._asdict()
@@ -48,6 +49,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--only", default="")
     parser.add_argument("--planted", action="store_true")
+    parser.add_argument("--drift", action="store_true")
     arguments = parser.parse_args()
     names = [life.case.name for life in lives_in(arguments.file)]
     numbers = [number for number, name in enumerate(names) if arguments.only in name]

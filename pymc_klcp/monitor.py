@@ -44,6 +44,10 @@ class SequentialKLMonitor:
     null
         ``"model"`` is the posterior-predictive null. ``"learned"`` corrects it by what past periods
         showed. ``"auto"`` is learned after `fit`, and the model's otherwise.
+    drift
+        The parameters that move between changes, as random walks. ``"auto"`` learns which and how
+        fast, a list of names learns how fast, and ``{name: sd}`` gives the step of one period in
+        unconstrained space. With None they stand still.
     rope
         Differences too small to matter: a width or ``(low, high)`` for some variables or
         deterministics, in their own units. Only these then raise alarms.
@@ -86,6 +90,7 @@ class SequentialKLMonitor:
         tail: str = "upper",
         ties: str = "conservative",
         null: str = "auto",
+        drift: str | Sequence[str] | Mapping[str, Any] | None = None,
         rope: Mapping[str, float | tuple[float, float]] | None = None,
         carry: int | None = None,
         confirm: int = 0,
@@ -115,6 +120,7 @@ class SequentialKLMonitor:
             null,
             rope,
             carry,
+            drift,
         )
         self._run = Run.open(model, options)
 
@@ -278,7 +284,8 @@ class SequentialKLMonitor:
         Each ``factor`` is near 1 if the model fits. ``spread`` is on the variance of one period's
         evidence, and ``persistence`` on that of a run of 16 periods, beyond
         it. ``heavy tails`` raise the threshold further. ``delay`` is all of them together: a small
-        shift needs that many times as many periods.
+        shift needs that many times as many periods. With drift, each element that moves has a row
+        too, with the standard deviation of one period's step in unconstrained space.
         """
         return misfit.table(self._view)
 

@@ -1,7 +1,7 @@
 """The monitor's options, checked once."""
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
@@ -43,6 +43,7 @@ class Options:
     null: str = "auto"
     rope: Mapping[str, Any] | None = None
     carry: int | None = None
+    drift: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.alpha, numbers.Real) or not 0 <= float(self.alpha) <= 1:
@@ -66,6 +67,7 @@ class Options:
         _one_of("null", self.null, ("auto", "model", "learned"))
         if self.rope is not None:
             object.__setattr__(self, "rope", _bounds_by_name(self.rope))
+        object.__setattr__(self, "drift", _checked_drift(self.drift))
         if not callable(self.sampler):
             _one_of("sampler", self.sampler, ("smc", "nuts", "laplace"))
         if self.sample_kwargs and self.sampler != "nuts":
@@ -87,6 +89,31 @@ class Options:
         for name in ("lookback", "confirm", "draws", "null_draws", "history", "carry"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, int(getattr(self, name)))
+
+
+def _checked_drift(drift: Any) -> Any:
+    """None, 'auto', a tuple of names, or steps by name as floats or nested tuples of them."""
+    if drift is None or (isinstance(drift, str) and drift == "auto"):
+        return drift
+    names = (
+        (drift,) if isinstance(drift, str) else tuple(drift) if isinstance(drift, Iterable) else ()
+    )
+    if not names or not all(isinstance(name, str) for name in names):
+        raise ValueError(
+            "drift must be None, 'auto', a list of names, or the steps of one period by name, as "
+            f"in {{'level': 0.1}}, not {drift!r}."
+        )
+    if not isinstance(drift, Mapping):
+        return names
+    steps = {name: np.asarray(drift[name]) for name in names}
+    for name, own in steps.items():
+        if own.dtype.kind not in "iuf" or not own.size or not ((own >= 0) & (own < np.inf)).all():
+            raise ValueError(
+                f"The drift of {name!r} must be a standard deviation from 0 up, or one for each "
+                f"of its elements, not {drift[name]!r}."
+            )
+    flat = {name: own.astype(float).ravel().tolist() for name, own in steps.items()}
+    return {name: tuple(own) if steps[name].ndim else own[0] for name, own in flat.items()}
 
 
 def _bounds_by_name(rope: Any) -> dict[str, tuple[float, float]]:

@@ -39,7 +39,7 @@ def migrated(arrays: Mapping[str, np.ndarray], version: int) -> tuple[Facts, Fac
     manifest = json.loads(zlib.decompress(arrays["manifest"].tobytes()))
     decode = (_Format1 if version == 1 else _Format2)(manifest.pop("objects"), arrays)
     old = {name: decode(column) for name, column in manifest.items()}
-    options = {"null": "auto", "rope": None, "carry": None} | old["options"]
+    options = {"null": "auto", "rope": None, "carry": None, "drift": None} | old["options"]
     rule = {"kind": OWN_FUNCTION} if isinstance(rule := options["transfer"], str) else dict(rule)
     rule = {"kind": rule.pop("tag", "").replace("_", " ")} | rule
     head = {

@@ -11,6 +11,7 @@ from ..data.period import Period, PeriodLog
 from ..detection.assessment import Verdict
 from ..detection.learned import Experience, LearnedNull, Lesson
 from ..detection.screen import Sketch
+from ..drift.posterior import DriftingPosterior, Setting, Start
 from ..families.gaussian import Gaussian
 from ..families.posterior import FamilyPosterior
 from ..method.changes import Change, Doubt, Explanation, remembered
@@ -29,6 +30,7 @@ from ..samplers.draws import DrawsPosterior
 from ..samplers.shears import Shear
 from ..transfer.maps import Jump, MomentMatch, Reset, Restart
 from ..transfer.prior import Prior, RegimePrior
+from .drifting import record_from
 from .facts import OWN_FUNCTION, Facts, dense
 
 
@@ -81,10 +83,28 @@ class _Document:
             posteriors = list(map(functools.partial(FamilyPosterior, run.source.engine), *states))
         else:
             posteriors = self._sampled(facts["sampled"])
+        if table := facts.get("drifting"):
+            posteriors = self._drifting(table, posteriors)
         self._posteriors: dict[int | None, Any] = {None: None, **dict(enumerate(posteriors))}
 
     def _in(self, runs: np.ndarray) -> list[Period]:
         return [period for first, end in runs.tolist() for period in self._periods[first:end]]
+
+    def _drifting(self, table: Facts, stills: list[Any]) -> list[Any]:
+        recent = [record_from("recent", each) for each in self._facts["recent"]]
+        engine, setting, posteriors = self._run.source.engine, Setting.of(self._run.options), []
+        names = "start", "tracker", "log_evidence", "described"
+        for start, tracker, evidence, words in zip(*[table[name] for name in names], strict=True):
+            if start:
+                periods = tuple(self._in(start["periods"]))
+                start = Start(stills[start["posterior"]], periods, start["fitted"])
+            if tracker:
+                own = tuple(recent[at] for at in tracker["recent"])
+                tracker = record_from("tracker", tracker | {"recent": own})
+            posteriors.append(
+                DriftingPosterior(engine, setting, start, tracker, evidence, dict(words))
+            )
+        return posteriors
 
     def _sampled(self, table: Facts) -> list[Any]:
         priors = list(map(_prior, self._facts["priors"]))

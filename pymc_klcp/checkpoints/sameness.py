@@ -46,11 +46,17 @@ def own_data_facts(run: Run, points: np.ndarray | None = None) -> Facts | None:
         return None
     if points is None:
         ends = [run.state.regime.posterior, *[change.before for change in run.changes[-3:]]]
-        clouds = [each.sampling.points[:_DRAWS] for each in ends if each.sampling]  # type: ignore[attr-defined]
+        clouds = [own for each in ends if (own := _points_of(each)) is not None]
         points = np.vstack(clouds) if clouds else np.zeros((0, 0))
     periods = [record.period for record in run.history.records if record.period.size]
     values = run.source.log_densities(periods, points)
     return {"points": points, "log_densities": values, "code": _code_digest(run.model)}
+
+
+def _points_of(posterior: Any) -> np.ndarray | None:
+    if posterior.drifts and posterior.tracker:
+        return posterior.points(_DRAWS, np.random.default_rng(0))
+    return posterior.sampling.points[:_DRAWS] if posterior.sampling else None
 
 
 def check_own_data(run: Run, saved: Facts | None, example: Facts | None) -> None:

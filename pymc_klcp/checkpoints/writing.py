@@ -12,6 +12,8 @@ import numpy as np
 from ..data.clock import Clock
 from ..data.period import Period
 from ..detection.learned import LearnedNull
+from ..drift.filtering import Tracker
+from ..drift.posterior import DriftingPosterior, Start
 from ..families.gaussian import Gaussian
 from ..method.changes import Change, Doubt
 from ..method.hypotheses import Path
@@ -25,6 +27,7 @@ from ..running.run import Run
 from ..samplers.draws import DrawsPosterior
 from ..transfer.maps import MomentMatch, Reset, Restart
 from ..transfer.prior import RegimePrior
+from .drifting import facts_from
 from .facts import OWN_FUNCTION, Facts, runs_of, sparse
 
 VOLUME = 512  # periods
@@ -36,7 +39,7 @@ def options_facts(options: Options) -> Facts:
     if isinstance(transfer, MomentMatch):
         rule = {"kind": "moment match", "spread": transfer.spread, "fallback": transfer.fallback}
         rule |= {"var_names": transfer.var_names, "groups": transfer.groups}
-    names = ["alpha", "lookback", "tail", "ties", "null", "rope", "carry", "confirm"]
+    names = ["alpha", "lookback", "tail", "ties", "null", "rope", "carry", "drift", "confirm"]
     names += ["sample_kwargs", "draws", "null_draws", "history", "seed", "progressbar"]
     sampler = OWN_FUNCTION if callable(options.sampler) else options.sampler
     return {name: getattr(options, name) for name in names} | {"transfer": rule, "sampler": sampler}
@@ -45,9 +48,9 @@ def options_facts(options: Options) -> Facts:
 def facts_of(run: Run) -> tuple[Facts, list[Facts], Facts]:
     """The present, the volumes of the past, and the caches."""
     records, options, notes = run.history.records, run.options, run.notes
-    is_sampled = run.state is not None and run.state.regime.posterior.sampling is not None
+    is_bulky = run.state is not None and run.state.regime.posterior.is_bulky
     # A volume is closed once no window reaches it, and its draws have gone.
-    recent = max(options.lookback + options.confirm + 1, (options.history or 0) * is_sampled)
+    recent = max(options.lookback + options.confirm + 1, (options.history or 0) * is_bulky)
     closed = max(len(records) - recent - 1, 0) // VOLUME * VOLUME
     volumes = [_Document().finished(records[at : at + VOLUME]) for at in range(0, closed, VOLUME)]
     document, (bookmark, undo) = _Document(), (notes.bookmark, notes.undo)
@@ -87,7 +90,7 @@ class _Document:
 
     def __init__(self) -> None:
         self._posteriors, self._changes = _Numbered(), _Numbered()
-        self._priors, self._logs = _Numbered(), _Numbered()
+        self._priors, self._logs, self._stills = _Numbered(), _Numbered(), _Numbered()
         self.posterior = self._posteriors.number
 
     def finished(self, records: Sequence[Record]) -> Facts:
@@ -122,6 +125,28 @@ class _Document:
 
     def _posterior_tables(self) -> Facts:
         every = self._posteriors
+        if not every or not isinstance(every[0], DriftingPosterior):
+            return self._still_tables(every)
+        recent = _Numbered()
+
+        def tracker(own: Tracker) -> Facts:
+            return facts_from(own._replace(recent=tuple(map(recent.number, own.recent))))  # type: ignore[arg-type]
+
+        def start(own: Start) -> Facts:
+            still = self._stills.number(own.still)
+            return {"posterior": still, "periods": _runs(own.periods), "fitted": own.fitted}
+
+        table = _table(
+            every,
+            start=lambda each: each.start and start(each.start),
+            tracker=lambda each: each.tracker and tracker(each.tracker),
+            log_evidence=lambda each: each.log_evidence,
+            described=lambda each: tuple(each.words.items()),
+        )
+        tables = {"drifting": table, "recent": list(map(facts_from, recent))}
+        return tables | self._still_tables(self._stills)
+
+    def _still_tables(self, every: Sequence[Any]) -> Facts:
         if not every or not isinstance(every[0], DrawsPosterior):
             table = _table(
                 every,
@@ -211,7 +236,9 @@ class _Document:
             else []
             for state in states
         ]
-        sampled = [each for each in self._posteriors if isinstance(each, DrawsPosterior)]
+        sampled = [
+            each for each in self._stills or self._posteriors if isinstance(each, DrawsPosterior)
+        ]
         return {"sketches": sketches, "sampled": list(map(_sampler_caches, sampled))}
 
 

@@ -54,6 +54,14 @@ def position_after(previous: Period | None) -> int:
     return 0 if previous is None else previous.position + 1
 
 
+def clock_after(previous: Period | None, label: Hashable) -> Clock:
+    """A period with no label is taken to follow at the usual gap."""
+    if previous is None:
+        return Clock.at(label)
+    earlier = previous.clock or Clock.at(previous.label, previous.time)
+    return earlier.following() if label is None else earlier.after(label)
+
+
 @dataclass(slots=True, eq=False)
 class PeriodLog:
     """An immutable sequence. Logs that extend one another share one list, so growing is cheap."""

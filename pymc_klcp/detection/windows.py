@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 from scipy import stats
+from scipy.special import ndtr
 
 from .._loops import in_loops
 
@@ -92,10 +93,18 @@ class Sharing:
         return float(-np.expm1(np.log1p(-base) * emphasis(length)))
 
 
-def _new_share(steepness: np.ndarray, decorrelation: np.ndarray) -> np.ndarray:
+def distinct_tests(lengths: np.ndarray, steepness: float) -> np.ndarray:
+    """What each window adds to one period's tests, if its evidence is worth so many periods."""
+    counts = _new_share(steepness, 1 / lengths)
+    counts[1:] *= _new_share(steepness, np.maximum(1 - np.sqrt(lengths[:-1] / lengths[1:]), 1e-9))
+    counts[2:] *= _BEYOND_NEIGHBOURS
+    return np.append(1.0, counts[1:])
+
+
+def _new_share(steepness: np.ndarray | float, decorrelation: np.ndarray) -> np.ndarray:
     half = steepness * np.sqrt(2 * decorrelation) / 2
-    cdf = stats.norm.cdf(half)
-    return 2 * half * (cdf - 0.5) / (half * cdf + stats.norm.pdf(half))
+    cdf, density = ndtr(half), np.exp(-(half**2) / 2) / math.sqrt(2 * math.pi)
+    return 2 * half * (cdf - 0.5) / (half * cdf + density)
 
 
 sharing = functools.cache(Sharing)

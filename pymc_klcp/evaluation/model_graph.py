@@ -9,6 +9,7 @@ import numpy as np
 
 from ..data.period import Period
 from .blocks import Block, chunks
+from .equation import StateEquation
 from .likelihood import Likelihood, Route
 from .parameters import ParameterSpace
 from .priors import Priors
@@ -36,6 +37,7 @@ class ModelGraph:
     can_simulate: bool = True
     has_replicates: bool = True
     """Whether simulated periods are like real ones, and so can serve as the null."""
+    equation: StateEquation | None = None
 
     def covariates_with_context(self, periods: Sequence[Period]) -> Data:
         """Those of consecutive periods, after the rows that they carry."""

@@ -1,7 +1,7 @@
 """A model reduced to what monitoring needs."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.graph.basic import Constant, Variable
@@ -28,6 +28,19 @@ class Observation:
         return cls(rv, value, np.array(values, dtype=float), dims)
 
 
+class Equation(NamedTuple):
+    """How latent paths go on. The free variables of these names hold their present values."""
+
+    first: dict[str, Variable]
+    next: dict[str, Variable]
+    shocks: tuple[Variable, ...]
+    """Inputs for standard normals."""
+    factors: tuple[str, ...]
+    """The free variables that scale a path, its steps or the noise."""
+    step: str
+    """What one step is: a 'row', a 'period', or one usual gap of the 'clock'."""
+
+
 @dataclass
 class Template:
     free: dict[str, Variable]
@@ -41,11 +54,13 @@ class Template:
     coords: dict[str, tuple | None]
     dim_lengths: dict[str, Variable]
     initial_values: dict[str, Any] = field(default_factory=dict)
+    equation: Equation | None = None
 
     def graphs(self) -> list[Variable]:
         """All of them, the free and then the observed variables first."""
         observed = self.observed.values()
-        others = (self.deterministics, self.potentials, self.data, self.dim_lengths)
+        others: tuple = (self.deterministics, self.potentials, self.data, self.dim_lengths)
+        others += self.equation[:2] if self.equation else ()
         rvs = [*self.free.values(), *[each.rv for each in observed]]
         return [*rvs, *[each.value for each in observed], *[v for d in others for v in d.values()]]
 
@@ -58,6 +73,9 @@ class Template:
         )
         observed = {n: replace(o, rv=rvs[n], value=values[n]) for n, o in self.observed.items()}
         changed = replace(self, free=free, observed=observed, data=data, dim_lengths=lengths)
+        if self.equation:
+            first, following = (dict(zip(n, remaining, strict=False)) for n in self.equation[:2])
+            changed.equation = self.equation._replace(first=first, next=following)
         return replace(changed, deterministics=deterministics, potentials=potentials)
 
     def substituted(self, new: dict[Variable, Variable]) -> "Template":

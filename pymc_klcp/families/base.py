@@ -97,6 +97,8 @@ class ConjugateFamily:
     """False where a floor makes no noise the same as a little."""
     _separable: tuple[str, ...] = ()
     """The variables that `_transfer` can forget on their own."""
+    _supports: dict[str, str] = {}  # noqa: RUF012
+    """Of the variables, for drift: 'real', 'positive', 'unit' or 'covariance'."""
     _dims: dict[str, tuple[str, ...]] = {}  # noqa: RUF012
     _coords: dict[str, tuple] = {}  # noqa: RUF012
 

@@ -67,6 +67,8 @@ class BetaBinomial(_CountFamily):
     <BetaBinomial: p ~ Beta(alpha=2, beta=8)>
     """
 
+    _supports = {"p": "unit"}  # noqa: RUF012
+
     def __init__(self, alpha: float = 1, beta: float = 1) -> None:
         self.natural = (positive("alpha", alpha), positive("beta", beta))
 
@@ -155,6 +157,8 @@ class GammaPoisson(_CountFamily):
     >>> GammaPoisson(2, 1)
     <GammaPoisson: rate ~ Gamma(alpha=2, beta=1)>
     """
+
+    _supports = {"rate": "positive"}  # noqa: RUF012
 
     def __init__(self, alpha: float, beta: float) -> None:
         self.natural = (positive("alpha", alpha), positive("beta", beta))

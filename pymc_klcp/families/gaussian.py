@@ -132,6 +132,8 @@ class GaussianFamily(ConjugateFamily):
     _prior: Gaussian
     _mean_names: tuple[str, ...]
     _noise_name: str
+    _supports = dict.fromkeys(["mu", "coef", "level", "slope", "season"], "real")
+    _supports |= {"sigma": "positive", "cov": "covariance"}
 
     def _design(self, state: Gaussian, data: Data) -> np.ndarray:
         return np.ones((len(data["y"]), 1))
@@ -197,8 +199,13 @@ class GaussianFamily(ConjugateFamily):
         self, state: Any, draws: Draws, data: Data
     ) -> tuple[np.ndarray, np.ndarray]:
         coefficients, covariance = self._unnamed(draws)
-        variances, axes = np.linalg.eigh(covariance)  # unlike Cholesky, it never fails
-        roots = axes * np.sqrt(np.maximum(variances, 1e-300))[:, None, :]
+        if covariance.shape[-1] == 1:
+            return self._design(state, data) @ coefficients, np.sqrt(np.maximum(covariance, 1e-300))
+        try:
+            roots = np.linalg.cholesky(covariance)
+        except np.linalg.LinAlgError:
+            variances, axes = np.linalg.eigh(covariance)
+            roots = axes * np.sqrt(np.maximum(variances, 1e-300))[:, None, :]
         return self._design(state, data) @ coefficients, roots
 
     def _predict(self, state: Any, draws: Draws, data: Data, rng: Generator) -> np.ndarray:
@@ -209,7 +216,9 @@ class GaussianFamily(ConjugateFamily):
     def _pointwise(self, state: Any, draws: Draws, data: Data) -> np.ndarray:
         means, roots = self._means_and_roots(state, draws, data)
         white = (data["y"].reshape(means.shape[1:]) - means) @ _inverse(roots).swapaxes(-1, -2)
-        constant = np.linalg.slogdet(roots)[1] + roots.shape[-1] / 2 * np.log(2 * np.pi)
+        size = roots.shape[-1]
+        volume = np.log(roots[:, 0, 0]) if size == 1 else np.linalg.slogdet(roots)[1]
+        constant = volume + size / 2 * np.log(2 * np.pi)
         return -0.5 * (white**2).sum(axis=-1) - constant[:, None]
 
     def _moments(self, state: Any, jumps: Sequence[Jump]) -> tuple[list[float], list[float]]:

@@ -51,6 +51,7 @@ class NormalInverseGamma(ConjugateFamily):
     # A state is (mu, what rounding took from mu, kappa, alpha, beta). The second keeps the small
     # steps of a long regime exact, even at a mean of 1e9.
     _has_exact_null = True
+    _supports = {"mu": "real", "sigma": "positive"}  # noqa: RUF012
 
     def __init__(self, mu: float, kappa: float, alpha: float, beta: float) -> None:
         if np.ndim(mu) or not np.isfinite(mu):

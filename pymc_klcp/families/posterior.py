@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ..data.clock import Clock
-from ..data.period import Period, position_after
+from ..data.period import Period, clock_after, position_after
 from ..data.schema import LARGEST_VALUE, Schema, without_partial_rows
 from ..detection.null import Null, Scan
 from ..errors import ForeignDraws, ModelError
@@ -55,10 +55,7 @@ class FamilySource(Source):
         family, clock = self.family, None
         data = family._prepare(data)
         if family._keeps_time:
-            clock = Clock.at(label)
-            if previous:
-                earlier = previous.clock or Clock.at(previous.label, previous.time)
-                clock = earlier.following() if label is None else earlier.after(label)
+            clock = clock_after(previous, label)
             data = family._timed(data, previous, clock)
         period = self._schema.period(data, label, position_after(previous))
         period.clock = clock

@@ -40,13 +40,19 @@ def restarted(
 
 
 def with_change(
-    method: Method, state: State, path: Path, p_value: float, search: Search, rng: LazyGenerator
+    method: Method,
+    state: State,
+    path: Path,
+    p_value: float,
+    search: Search,
+    rng: LazyGenerator,
+    names: tuple[str, ...] = (),
 ) -> State:
     """A p-value of NaN says that the user has declared it."""
     index, changes, is_declared = search.index(Hypothesis(path)), state.changes, math.isnan(p_value)
     periods, before = search.periods[index:], search.comparison.before(index)[0]
     regime = restarted(before, path, periods, search.comparison.filtering.past, state.regime, rng)
-    groups = () if is_declared else _groups(method, changes, path, search)
+    groups = names if is_declared or names else _groups(method, changes, path, search)
     incident = (
         None if is_declared else incident_of(changes, periods, path, before, regime.posterior)
     )

@@ -8,11 +8,12 @@ from typing import NamedTuple
 from ..data.period import Period
 from ..detection.assessment import Verdict
 from ..errors import Unreachable
-from ..posteriors.protocols import LazyGenerator
+from ..posteriors.protocols import LazyGenerator, Posterior
+from ..transfer.maps import Reset
 from .applying import with_change, with_explanation, with_path
 from .changes import Change, Doubt, alignment, is_further_step, origin_of
 from .hypotheses import QUICK, Hypothesis, Move, Path, index_of, weight_of
-from .proposals import YOUNG, Search
+from .proposals import Search, youth
 from .ramps import RECENT
 from .state import Held, Method, State
 
@@ -51,6 +52,11 @@ def review_lengths(method: Method, state: State) -> tuple[float, float]:
     is_moving = len(latest.path) > 1 and latest.path[-1].position == periods.last(1)[0].position
     if is_moving or latest.doubt:
         return 0, 0
+    is_old = (
+        len(periods) >= youth(state.regime.posterior) or latest.path[0].reset.kind == "unchanged"
+    )
+    if state.regime.posterior.drifts and is_old:
+        return math.inf, math.inf
     return 1.25 * state.regime.reviewed, 2 * state.regime.reviewed
 
 
@@ -85,7 +91,7 @@ def explain(
 ) -> Step:
     """An alarm is a new change, unless a young one explains it as well under another path."""
     length, priors = len(state.regime.periods) + 1, method.priors
-    may_revise = length <= YOUNG and _can_revise(method, state)
+    may_revise = length <= youth(state.regime.posterior) and _can_revise(method, state)
     search = Search(method, state, [period], length if may_revise else verdict.window, rng)
     if not priors.has_choice and len(state.regime.filtered) == 1 and not method.confirm:
         # The paper's case: there is one hypothesis, which needs no score.
@@ -220,6 +226,28 @@ def _split(
     state = with_explanation(method, state, search, Hypothesis(parts.latest), rng, absorbs=False)
     search = Search(method, state, search.periods[index:], 1, rng)
     return _changed(with_change(method, state, parts.further, parts.p_value, search, rng), verdict)
+
+
+def drifted(
+    method: Method,
+    state: State,
+    period: Period,
+    after: Posterior,
+    verdict: Verdict,
+    rng: LazyGenerator,
+) -> Step | None:
+    """Drift that has added up past the rope is a change too, though nothing needs forgetting."""
+    if not (method.rope and state.reference and state.reference.is_final):
+        return None
+    p_value, names = method.rope.crossed(state.reference, after, rng)
+    if p_value > method.test.alpha:
+        return None
+    path, search = (
+        (Move(period.position, Reset("unchanged", forget=())),),
+        Search(method, state, [period], 1, rng),
+    )
+    state = with_change(method, state, path, p_value, search, rng, names)
+    return _changed(state, verdict._replace(p_value=p_value, alarm=True, is_excused=False))
 
 
 def hold(state: State, period: Period, verdict: Verdict) -> Step:

@@ -8,9 +8,10 @@ from ..data.period import Period
 from ..posteriors.protocols import Draws, Posterior
 from .changes import Change
 from .hypotheses import Filtering, Move, Path
-from .proposals import YOUNG
+from .proposals import youth
 
 _GOES_ON = (0.2, 0.7)  # the chance that a level moves again, after one move and after more
+_PASSES = 0.5  # that one odd period was no more than the heavy tail which comes with drift
 
 
 def predict(
@@ -22,7 +23,7 @@ def predict(
     rng: np.random.Generator,
 ) -> Draws:
     """`posterior` holds the periods `since` the change began."""
-    if change is None or not 0 < len(since) <= YOUNG:
+    if change is None or not 0 < len(since) <= youth(posterior):
         return posterior.predict(period, count, rng)
     known = [each for each in change.explanations if each.position < period.position]
     explanation = (known or change.explanations)[-1]
@@ -33,6 +34,8 @@ def predict(
         goes_on = _GOES_ON[len(path) > 1] * (reset.is_level and position == since[-1].position)
         chances[path] = chances.get(path, 0.0) + chance * (1 - goes_on)
         chances[*path, Move(period.position, reset)] = chance * goes_on
+    if posterior.drifts and len(since) == 1 and not change.point.declared:
+        chances = {path: chance * (1 - _PASSES) for path, chance in chances.items()} | {(): _PASSES}
     filtering, parts = Filtering(change.past, lambda: rng), []
     for path, share in chances.items():
         size = int(share * count) * (path != explanation.path)

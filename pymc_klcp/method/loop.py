@@ -42,5 +42,12 @@ def _decided(
         return decisions.hold(state, period, verdict)
     # (iii) No change: the posterior is the next prior.
     regime = state.regime.updated([period], rng).noting(verdict.sketch)
+    is_watched = (
+        method.rope and regime.posterior.drifts and not state.is_overruled_at(period.position)
+    )
+    if is_watched and (
+        step := decisions.drifted(method, state, period, regime.posterior, verdict, rng)
+    ):
+        return step
     outcome = Outcome(decisions.excused(verdict) if verdict.alarm else verdict)
     return replace(state, regime=regime), outcome

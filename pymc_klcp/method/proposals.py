@@ -31,6 +31,7 @@ from .state import Method, State
 _RETURN = 0.3  # the prior weight of all earlier regimes together
 _OUTAGE_ENDS = 0.05  # in each period of a young regime
 YOUNG = 48  # periods, for which an alarm may still be the last change's doing
+_YOUNG_WITH_DRIFT = 8
 _FURTHEST = 4  # windows back, but at least as far as a second look
 _BRIEF, _SECOND_LOOK = 4, 16  # periods
 _HOPELESS = 6.0  # nats behind the best
@@ -43,6 +44,11 @@ _ORDINARY = 16  # periods
 def _places(count: int) -> list[int]:
     """An even step could match a season's length, which would then look like a constant."""
     return sorted(np.random.default_rng(0).permutation(count)[:_ORDINARY].tolist())
+
+
+def youth(posterior: Posterior) -> int:
+    """For so many periods a change's explanation is in question. Drift soon mends a wrong one."""
+    return _YOUNG_WITH_DRIFT if posterior.drifts else YOUNG
 
 
 def _is_level(reset: Reset) -> bool:
@@ -162,6 +168,10 @@ class Search:
         changes, past = self._state.changes, dict(self.comparison.filtering.past)
         if index:
             past.pop(origin_of(changes, len(changes)), None)
+        if self._state.regime.posterior.drifts:
+            # Only an incident can end. Any other regime would have wandered off by now.
+            first = list(interrupted(changes))[-1:] * (index <= YOUNG)
+            past = {number: past[number] for number in first if number in past}
         total, periods, resets = sum(each.age for each in past.values()), self.periods[index:], []
         for number, each in past.items():
             weight = _RETURN * each.age / total
@@ -216,7 +226,9 @@ class Search:
             index = self.first_new + 1 - len(frozen)
             self.weigh_forgetting(index, self._method.priors.forgetting(None))
             return
-        reach = min(len(regime.filtered) - 1, max(_FURTHEST * window, 2 * _SECOND_LOOK - 1))
+        # With drift, what happened well before the window has been taken up since.
+        least = _BRIEF if regime.posterior.drifts else 2 * _SECOND_LOOK - 1
+        reach = min(len(regime.filtered) - 1, max(_FURTHEST * window, least))
         earliest, looks = self.first_new - reach, [self.first_new + 1 - min(window, reach + 1)]
         self.weigh_priors(looks[0])
         # A short window may hold only the last straw of a change with quite another cause.

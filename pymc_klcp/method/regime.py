@@ -42,6 +42,10 @@ class Regime:
     def posterior(self) -> Posterior:
         return self.filtered[-1] if self.filtered else self.improper or self.prior
 
+    @property
+    def _longest(self) -> int:
+        return min(self.lookback, self.prior.longest_window)
+
     def before(self, back: int) -> Posterior:
         """The posterior without so many of the last periods."""
         return self.filtered[-1 - back] if back else self.posterior
@@ -58,7 +62,7 @@ class Regime:
         """Bayes' rule: one period at a time, as far back as a window can reach."""
         if not periods:
             return self
-        posteriors, first = [self.posterior], max(len(periods) - self.lookback, 0) + 1
+        posteriors, first = [self.posterior], max(len(periods) - self._longest, 0) + 1
         for part in [periods[:first], *[[period] for period in periods[first:]]]:
             posteriors.append(posteriors[-1].absorb(part, rng))
         posteriors[-1] = posteriors[-1].settle(rng)
@@ -71,7 +75,7 @@ class Regime:
             self.prior,
             self.lookback,
             self.periods.plus(periods),
-            (*self.filtered, *recent)[-self.lookback :],
+            (*self.filtered, *recent)[-self._longest :],
             None if recent else posteriors[-1],
             constants and self.constant_in(periods, constants),
             self.age + len(periods),
@@ -156,17 +160,16 @@ class Regime:
         if test.alpha < 1 and (stuck := self.stuck_in(period)):
             periods = [each.without(stuck) for each in periods]
             if not periods[-1].size:
-                kl = self.posterior.null([period], rng()).observed.kl[0]
+                null = None if self.posterior.drifts else self.posterior.null([period], rng())
+                kl = null.observed.kl[0] if null else 0.0
                 return Verdict(float(kl), 1.0, inside_window=1)
-        verdict = test.assess(
-            self.filtered,
-            periods,
-            self.age,
-            rng,
-            experience,
-            telling_run(self.rounding),
-            self.sketches,
-        )
+        if self.posterior.drifts:
+            verdict = self.posterior.verdict(test, periods[-1], len(self.filtered), rng)
+        else:
+            fewest = telling_run(self.rounding)
+            verdict = test.assess(
+                self.filtered, periods, self.age, rng, experience, fewest, self.sketches
+            )
         if test.tail == "upper" and not verdict.alarm:
             p_value = self._chance_of_freezing(period) / _FROZEN_SHARE
             if p_value <= test.alpha > 0:
@@ -177,7 +180,7 @@ class Regime:
         self, test: ChangeTest, periods: Sequence[Period]
     ) -> list[tuple[Verdict, Posterior]]:
         """Verdicts up to the first alarm, where a closed form can give many at once."""
-        if not self.filtered:
+        if not self.filtered or self.posterior.drifts:
             return []
         previous = self.periods.last(1)[0]
         for at, period in enumerate(periods):

@@ -18,6 +18,7 @@ from .priors import Priors, try_with_fallbacks
 from .regime import Regime
 
 _PINNED = 0.1  # a reference is final once its standard deviation is this share of the rope
+_SETTLED = 12  # periods
 _SURELY_INSIDE = 0.99
 _DISPERSIONS = 4000
 
@@ -63,6 +64,10 @@ class Rope:
         if not regime.filtered:
             return None
         age = regime.age
+        if regime.posterior.drifts:  # it will get no more precise, and is moving away
+            return (
+                Reference(regime.posterior, age, True) if len(regime.periods) >= _SETTLED else None
+            )
         dispersion = experience.typical(age, age) if experience else 1.0
         for estimate, (low, high) in zip(
             self._estimates(regime.posterior, rng), self._bounds.values(), strict=True
@@ -71,6 +76,15 @@ class Rope:
             if spread > _PINNED * min(-low, high):
                 return None
         return Reference(regime.posterior, age, True)
+
+    def crossed(
+        self, reference: Reference, posterior: Posterior, rng: LazyGenerator
+    ) -> tuple[float, tuple[str, ...]]:
+        """The chance that drift has kept all quantities inside, and the one furthest out."""
+        old = list(self._estimates(reference.posterior, rng))
+        scores = self._scores(old, posterior, rng)
+        furthest = list(self._bounds)[int(np.argmax([np.nanmax(each) for each in scores]))]
+        return _chance_inside(scores, np.ones(1)), (furthest,)
 
     def review(
         self,
@@ -94,7 +108,7 @@ class Rope:
                 priors, regime.filtered[-length], periods[-length:], np.median(dispersion), rng
             ):
                 # Only the fit with everything free can show that the window is inside.
-                inside = min(inside, self._chance_inside(old, new, dispersion, rng))
+                inside = min(inside, _chance_inside(self._scores(old, new, rng), dispersion))
                 if inside > _SURELY_INSIDE or shared.rate(inside, length) <= test.alpha:
                     break
             p_value = float(shared.rate(inside, length))
@@ -106,10 +120,10 @@ class Rope:
                 break
         return verdict._replace(p_value=smallest, alarm=False, is_excused=True)
 
-    def _chance_inside(
-        self, old: Sequence[_Estimate], new: Posterior, dispersion: np.ndarray, rng: LazyGenerator
-    ) -> float:
-        """Of the entry that is furthest out, times the number of entries."""
+    def _scores(
+        self, old: Sequence[_Estimate], new: Posterior, rng: LazyGenerator
+    ) -> list[np.ndarray]:
+        """For each quantity, the standard deviations by which its entries lie outside."""
         scores = []
         for before, after, (low, high) in zip(
             old, self._estimates(new, rng), self._bounds.values(), strict=True
@@ -118,9 +132,14 @@ class Rope:
             up = (gap - high) / np.maximum(np.hypot(after.below, before.above), 1e-150)
             down = (low - gap) / np.maximum(np.hypot(after.above, before.below), 1e-150)
             scores.append(np.fmax(up, down))
-        every = np.concatenate(scores)
-        chance = float(ndtr(-np.nanmax(every) / np.sqrt(dispersion)).mean())
-        return chance if chance > 0.5 else min(chance * len(every), 0.5)
+        return scores
+
+
+def _chance_inside(scores: Sequence[np.ndarray], dispersion: np.ndarray) -> float:
+    """Of the entry that is furthest out, times the number of entries."""
+    every = np.concatenate(scores)
+    chance = float(ndtr(-np.nanmax(every) / np.sqrt(dispersion)).mean())
+    return chance if chance > 0.5 else min(chance * len(every), 0.5)
 
 
 def _dispersions(

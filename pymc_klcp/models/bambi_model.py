@@ -22,6 +22,7 @@ from ..evaluation.surgery import depends_on
 from ..evaluation.template import Template
 from ..options import Options
 from ..samplers.nuts import quietly
+from . import ranges
 from .bambi_design import Rebuild, name_of, response_roles, term_roles
 from .constants import dissect, with_inputs
 from .densities import open_closures
@@ -143,6 +144,7 @@ class BambiSource(ModelSource):
     def __init__(self, compiled: CompiledBambi, options: Options) -> None:
         super().__init__(compiled.description, options)
         self._compiled = compiled
+        self._smooth = ranges.in_formula(str(compiled.model.formula), compiled.frame)
 
     def own_data(self) -> tuple[Any, dict[str, Any]]:
         table = self._compiled.model.data
@@ -238,6 +240,7 @@ class BambiSource(ModelSource):
         kept = None
         if not is_empty(raw):
             frame = self._frame(raw, optional=[]).dropna(subset=self._compiled.responses)
+            ranges.warn_beyond(self._smooth, frame, label, self._warned)
             raw = self._design(frame) if len(frame) else None
             kept = {name: np.array(column) for name, column in frame.items()} if raw else None
         period = self._period(self.schema.read(raw), label, previous)

@@ -34,14 +34,17 @@ class Anatomy:
 def dissect(template: Template) -> Anatomy:
     anatomy = Anatomy()
     numbers: dict[Variable, int] = {}
-    free = set(template.free.values())
+    free, shocks = (
+        set(template.free.values()),
+        template.equation.shocks if template.equation else (),
+    )
 
     def visit(variable: Variable, owner: str, user: str) -> int:
         if variable in numbers:
             return numbers[variable]
         node = variable.owner
         if node is None:
-            if not isinstance(variable.type, pt.TensorType):
+            if not isinstance(variable.type, pt.TensorType) or variable in shocks:
                 return -1
             anatomy.leaves.append(variable)
             anatomy.owners.append(owner)
@@ -65,6 +68,8 @@ def dissect(template: Template) -> Anatomy:
             anatomy.structure.append((name, visit(variable, name, "")))
 
     visit_all([*template.free.items(), *template.potentials.items()])
+    for graphs in template.equation[:2] if template.equation else ():
+        visit_all(graphs.items())
     anatomy.in_prior = len(anatomy.leaves)
     visit_all([(n, o.rv) for n, o in template.observed.items()])
     visit_all(template.deterministics.items())

@@ -6,6 +6,7 @@ from pytensor.graph.basic import Variable
 
 from ..data.schema import Field
 from ..errors import ModelError
+from ..evaluation.equation import StateEquation
 from ..evaluation.likelihood import Likelihood
 from ..evaluation.lowering.looping import PYTENSOR_LOCK, widen
 from ..evaluation.lowering.program import Program
@@ -56,6 +57,7 @@ class Description:
                 joins_rows,
                 carry,
             )
+            graph.equation = template.equation and StateEquation(template.equation, self.space)
             checks.after_compiling(graph)
             graph.can_simulate = checks.can_simulate(graph)
             graph.has_replicates = graph.can_simulate and not checks.is_censored_in_hindsight(graph)

@@ -123,7 +123,7 @@ class FunctionSource(Source):
                     del _DESCRIPTIONS[next(iter(_DESCRIPTIONS))]
         self._source = ModelSource(known, self._options)
         self.layout, self.engine = self._source.layout, self._source.engine
-        self.has_replicates = self._source.has_replicates
+        self.has_replicates, self.has_paths = self._source.has_replicates, self._source.has_paths
 
     def _check_same_model(self, template: Template, anatomy: Anatomy) -> None:
         if anatomy.structure != self._anatomy.structure:

@@ -13,6 +13,8 @@ from ..evaluation.template import Template
 from .constants import dissect
 from .densities import array_leaves, data_potentials, observe_potentials, open_closures
 from .latents import integrate_latents
+from .paths import with_paths
+from .series import rows_of
 
 
 class Plan(NamedTuple):
@@ -21,13 +23,17 @@ class Plan(NamedTuple):
     latents: list[str]
     flipped: list[int]
     """The constants whose rows run along their second axis."""
+    paths: Template | None
+    """The first period's template, if it has latent paths along its rows."""
 
     def applied(self, template: Template) -> Template:
         if self.flipped:
             leaves = [v for at, v in enumerate(dissect(template).leaves) if at in self.flipped]
             template = template.substituted({v: pt.constant(value_of(v).T).T for v in leaves})
         template = observe_potentials(open_closures(template, constants=True), self.potentials)
-        return integrate_latents(template, self.latents, only=True)
+        if self.paths:
+            template = with_paths(template, rows_of(template, {}), like=self.paths)
+        return integrate_latents(template, [n for n in self.latents if n in template.free], True)
 
 
 def plan_for(build: Callable[[Any], Template], raw: Any, own: Template) -> Plan:
@@ -41,7 +47,9 @@ def plan_for(build: Callable[[Any], Template], raw: Any, own: Template) -> Plan:
     twice = built_on(np.tile(np.arange(rows), 2))
     _warn_if_it_learns(own, built_on(np.arange(rows // 2)), rows)
     potentials = dict.fromkeys([*data_potentials(own), *_growing_potentials(own, twice)])
-    return Plan(list(potentials), _latents(own, twice), _flipped(own, twice))
+    latents = _latents(own, twice)
+    paths = with_paths(own, rows_of(own, {})) if latents else own
+    return Plan(list(potentials), latents, _flipped(own, twice), paths if paths.equation else None)
 
 
 def _growing_potentials(own: Template, twice: Template) -> list[str]:

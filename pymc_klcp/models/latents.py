@@ -1,5 +1,6 @@
 """One latent variable per row, integrated out: rows do not carry over from period to period."""
 
+import itertools
 from collections.abc import Collection
 from dataclasses import replace
 
@@ -40,8 +41,13 @@ def integrate_latents(
     return template
 
 
-def _shape(variable: Variable) -> tuple[int, ...]:
-    return tuple(Program([], [variable.shape])({})[0])
+def has_latents(template: Template) -> bool:
+    pairs = itertools.product(template.free, template.observed.values())
+    return any(_is_latent(template, name, observation, False) for name, observation in pairs)
+
+
+def shape_of(variable: Variable) -> tuple[int, ...]:
+    return tuple(map(int, Program([], [variable.shape])({})[0]))
 
 
 def _is_latent(template: Template, name: str, observation: Observation, grows: bool) -> bool:
@@ -60,7 +66,7 @@ def _is_latent(template: Template, name: str, observation: Observation, grows: b
         or rv.type.ndim != observation.example.ndim
     ):
         return False
-    if _shape(rv)[:1] != rows:
+    if shape_of(rv)[:1] != rows:
         return False
     along = {leaf for leaf in template.data.values() if value_of(leaf).shape[:1] == rows}
     if grows or along & depends_on([rv], set(free) - {rv}):
@@ -144,7 +150,7 @@ def _agree(template: Template, pairs: list[tuple[Variable, Variable]]) -> bool:
     """Whether each pair is equal for arbitrary parameters and covariates."""
     rng, graphs = np.random.default_rng(0), [graph for pair in pairs for graph in pair]
     free = [v for v in template.free.values() if v in depends_on(graphs, template.free.values())]
-    values = {v: rng.uniform(0.2, 0.8, _shape(v)).astype(v.dtype) for v in free}
+    values = {v: rng.uniform(0.2, 0.8, shape_of(v)).astype(v.dtype) for v in free}
     for leaf in template.data.values():
         if leaf.dtype == "float64":
             values[leaf] = value_of(leaf) + rng.uniform(0.2, 0.8, value_of(leaf).shape)

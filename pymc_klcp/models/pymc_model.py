@@ -17,6 +17,7 @@ from ..posteriors.protocols import Layout, LazyGenerator, Source
 from ..samplers.draws import DrawsPosterior, Engine
 from ..samplers.nuts import nuts
 from ..transfer.prior import RegimePrior
+from . import ranges
 from .description import Description
 
 Data = dict[str, np.ndarray]
@@ -47,7 +48,7 @@ class ModelSource(Source):
         self.description, self.layout = description, layout_of(description)
         self.graph = graph = description.graph
         self.schema = Schema(description.fields(), keeps_rows=graph.carry > 0)
-        self.has_replicates = graph.has_replicates
+        self.has_replicates, self.has_paths = graph.has_replicates, graph.equation is not None
         self.looks_at_own_values = description.looks_at_own_values
         if options.sampler == "laplace" and graph.space.discrete.any():
             raise ModelError("sampler='laplace' needs continuous parameters. Use sampler='smc'.")
@@ -61,6 +62,7 @@ class ModelSource(Source):
             refit = nuts(options.draws, options.sample_kwargs)
         self.engine = Engine(graph, self.layout, options.draws, options.sampler == "laplace", refit)
         self._warned: set[str] = set()
+        self._ranges = ranges.in_template(graph.template)
 
     def prior(self, rng: LazyGenerator) -> DrawsPosterior:
         return self.engine.start(RegimePrior(), rng())
@@ -79,6 +81,7 @@ class ModelSource(Source):
                 blank = np.full((1, *data[name].shape[1:]), np.nan)
                 data[name] = blank if data[name].dtype == float else np.zeros(blank.shape, int)
         data = self._with_computed(data, previous)
+        ranges.warn_beyond(self._ranges, data, label, self._warned)
         for name, outcome in outcomes.items():
             data[name] = without_partial_rows(name, data[name], outcome.support_ndim, self._warned)
         period = self.following({name: data[name] for name in graph.example}, previous)
@@ -102,7 +105,7 @@ class ModelSource(Source):
             data[field.name] = np.full(data[field.name].shape, np.nan)
         with collected_warnings():  # the gap is of the monitor's making
             new = self._period(data, period.label, previous)
-        new.when = period.when
+        new.when, new.clock = period.when, period.clock
         return new
 
     def _looking_at_gaps(self, period: Period) -> Data:
@@ -279,7 +282,11 @@ class ModelSource(Source):
         with np.errstate(all="ignore"):
             prior = graph.priors.graph(RegimePrior()).density(graph.space.split(points))[0]
         parts = [block.log_likelihood(points) for block in graph.blocks(periods)]
-        return np.append(prior, sum(parts, np.zeros(len(points))))
+        own = np.append(prior, sum(parts, np.zeros(len(points))))
+        if equation := graph.equation:
+            shocks = np.linspace(0.3, 1, equation.shocks)
+            own = np.append(own, [equation.first(points, shocks), equation.next(points, shocks)])
+        return own
 
     def has_example(self, example: Data) -> bool:
         pairs = [(own, example.get(name, np.zeros(0))) for name, own in self.graph.example.items()]

@@ -30,6 +30,7 @@ from ..evaluation.template import AS_A_SERIES, Observation, Template
 from ..transfer.prior import show
 from .densities import array_leaves, data_potentials, observe_potentials, open_closures
 from .latents import integrate_latents
+from .paths import times_of, with_paths
 
 Recipes = dict[str, Recipe]
 _FEWEST_TO_TELL = 10  # values, before a likeness to a column is more than chance
@@ -81,12 +82,22 @@ def _refuse_transformed(template: Template, columns: Columns) -> None:
                 )
 
 
-def whole_series(template: Template, columns: Columns) -> tuple[Template, Recipes]:
-    """The template for going on from `columns`, and how to get its data from a table."""
-    template = _with_lags_shown(open_closures(template, constants=True))
+def rows_of(template: Template, columns: Columns) -> int:
     lengths = [len(a) for o in template.observed.values() for a in _sources(template, o) if a.ndim]
-    rows = max([*lengths, *map(len, columns.values())] if columns else lengths, default=0)
+    return max([*lengths, *map(len, columns.values())], default=0)
+
+
+def whole_series(
+    template: Template, columns: Columns, step: str | None
+) -> tuple[Template, Recipes]:
+    """The template for going on from `columns`, and how to get its data from a table.
+
+    `step` is that of the paths which an index reads. With None they are parameters like any other.
+    """
+    template = _with_lags_shown(open_closures(template, constants=True))
+    rows = rows_of(template, columns)
     template = _with_statistics_frozen(template, rows)
+    template = with_paths(template, rows, times_of(template, rows) if step else None, step or "row")
     template, recipes = _with_constants_lifted(template, columns, rows)
     template = integrate_latents(
         observe_potentials(template, data_potentials(template)), template.free

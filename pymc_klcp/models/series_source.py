@@ -1,10 +1,11 @@
 """A `pm.Model` as a source: of single periods or, once `fit` shows it to be one, a whole series."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
+from ..data.clock import Clock
 from ..data.columns import find
 from ..data.matching import Columns, columns_of, parts_of
 from ..data.period import Period
@@ -17,11 +18,15 @@ from ..options import Options
 from ..posteriors.protocols import Layout, Source
 from .densities import array_leaves, data_potentials, observe_potentials, open_closures
 from .description import Description
-from .latents import integrate_latents
+from .latents import has_latents, integrate_latents
+from .paths import times_of, with_paths
 from .pymc_model import ModelSource
-from .series import Recipes, matching_rows, whole_series
+from .series import Recipes, matching_rows, rows_of, whole_series
 
 _FEWEST_OF_A_SERIES = 8
+_STEP = "the step of the paths"
+"""A key among a source's columns, so that a saved run is opened as it was begun."""
+_STEPS = ("row", "period", "clock")
 
 
 class CompiledModel:
@@ -30,6 +35,8 @@ class CompiledModel:
     def __init__(self, template: Template, given: Any) -> None:
         self.template, self.given = template, given
         opened = open_closures(template, constants=False)
+        if has_latents(opened):
+            opened = with_paths(opened, rows_of(opened, {}))
         self.single = integrate_latents(observe_potentials(opened, data_potentials(opened)))
         self.description: Description | NeedsBaseline
         try:
@@ -62,7 +69,9 @@ class CompiledModel:
             raise ModelError(str(refusal)) from None
 
     def as_series(self, columns: Columns, options: Options) -> "SeriesSource":
-        template, recipes = whole_series(self.template, columns)
+        step, columns = columns.get(_STEP), {n: c for n, c in columns.items() if n != _STEP}
+        kind = None if step is None else _STEPS[step[0]]
+        template, recipes = whole_series(self.template, columns, kind)
         known = self.description
         is_same = isinstance(known, Description) and known.template.graphs() == template.graphs()
         if not (is_same and known.graph.joins_rows and not known.computed):  # type: ignore[union-attr]
@@ -70,20 +79,34 @@ class CompiledModel:
         assert isinstance(known, Description)
         used = [name for recipe in recipes.values() for name in recipe.columns]
         used += [find([f.name, *f.aliases], columns) for f in known.fields()]
-        return SeriesSource(
-            known, recipes, {n: c for n, c in columns.items() if n in used}, options
-        )
+        kept = {n: c for n, c in columns.items() if n in used}
+        return SeriesSource(known, recipes, kept if step is None else kept | {_STEP: step}, options)
+
+    def step_for(self, columns: Columns, labels: Callable[[], list | None]) -> Columns:
+        """An index is one of time if it takes a new value with each row, or with each period."""
+        times = times_of(self.template, rows_of(self.template, columns))
+        if times is None or ((periods := labels()) is not None and len(periods) < 2):
+            return {}
+        gaps, clocks = np.diff(np.unique(times)), [Clock.at(label) for label in (periods or [])[:1]]
+        for label in (periods or [])[1:]:
+            clocks.append(clocks[-1].after(label))
+        if periods and len(periods) != len(gaps) + 1:
+            return {_STEP: np.array([0])} if np.array_equal(times, np.arange(len(times))) else {}
+        counts_periods = (gaps == 1).all() and (np.diff([each.time for each in clocks]) != 1).any()
+        return {_STEP: np.array([1 if counts_periods else 2])}
 
 
 class _Choosing(Source):
     compiled: CompiledModel
     options: Options
 
-    def for_baseline(self, data: Any) -> Source:
+    def for_baseline(self, data: Any, labels: Callable[[], list | None]) -> Source:
         columns = {} if data is None else columns_of(data)
         own = columns if data is None else matching_rows(self.compiled.template, columns)
         if own is not None:
-            return self.for_columns(own)
+            with PYTENSOR_LOCK, only_model_errors():
+                step = self.compiled.step_for(own, labels)
+            return self.for_columns(own | step)
         numbers = [column for column in columns.values() if column.dtype == float]
         for name, values in self.compiled.arrays_in_priors().items():
             if any(np.isin(values, column).all() for column in numbers) and np.ptp(values):

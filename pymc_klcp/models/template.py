@@ -25,6 +25,12 @@ def read_template(model: pm.Model) -> Template:
                 f"{rv.name!r} is scaled by total_size, as for minibatches. Drop that, and give it "
                 "the data themselves: each period already is a batch."
             )
+        if "statespace" in type(rv.owner.op).__module__:
+            raise ModelError(
+                f"{rv.name!r} is a pymc-extras state space, whose Kalman filter takes the whole "
+                "series as one value, and cannot go on from its last state. Write the states as "
+                "pm.GaussianRandomWalk, pm.AR or cumulative sums, which are followed online."
+            )
         example = np.zeros(0) if is_named else Observation.of(rv, value, ()).example
         name = rv.name.removesuffix("_observed")
         if name != rv.name and f"{name}_unobserved" in model.named_vars:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ..data.period import Period
+from ..detection.assessment import ChangeTest, Verdict
 from ..detection.null import Testable
 from ..errors import DataError
 from ..options import Options
@@ -81,9 +82,29 @@ class Posterior(Filter, Testable, Protocol):
 
     # The rest are capabilities. Each default is what a posterior without that one gives.
 
+    drifts: bool = False
+    """If so, it gives its own `verdict`, and soon mends a change that was explained wrongly."""
+    longest_window: int = 2**30
+
     @property
     def is_proper(self) -> bool:
         return True
+
+    @property
+    def is_bulky(self) -> bool:
+        """Whether a digest would take much less memory than its `summary`."""
+        return self.sampling is not None
+
+    @property
+    def summary(self) -> Self:
+        """What results need of it, if that is much less than it needs to go on."""
+        return self
+
+    def verdict(
+        self, test: ChangeTest, period: Period, longest: int, rng: LazyGenerator
+    ) -> Verdict:
+        """On windows of at most `longest` periods that end with this one, if it `drifts`."""
+        raise TypeError("Only a posterior that drifts gives its own verdict.")
 
     @property
     def sampling(self) -> Sampling | None:
@@ -166,11 +187,16 @@ class Source(Protocol):
     """False where the model's own null is only an approximation."""
     looks_at_own_values: bool = False
     """Whether observed values serve as covariates of later rows."""
+    has_paths: bool = False
+    """Whether the model has its own state equation."""
     columns: Any = None
     """For a model of the whole series, the baseline's columns that it was matched to."""
 
-    def for_baseline(self, data: Any) -> Source:
-        """The source that goes on from this baseline, or from the model's own data if None."""
+    def for_baseline(self, data: Any, labels: Callable[[], list | None]) -> Source:
+        """The source that goes on from this baseline, or from the model's own data if None.
+
+        `labels` gives those of its periods, where they are known yet.
+        """
         return self
 
     def for_columns(self, columns: Any) -> Source:

@@ -21,6 +21,7 @@ class Purpose(enum.IntEnum):
     BASELINE = 5
     MISFIT = 6
     OVERRULING = 7
+    INNOVATION = 8
 
 
 def seed_from(random_seed: Any) -> int:

@@ -85,6 +85,7 @@ def _monitoring(view: View) -> xr.Dataset:
     blank = np.full(len(STATISTICS), np.nan)
     null = np.reshape([blank if d.null is None else d.null for d in digests], (-1, len(blank)))
     starts = [change.start for change in view.state.changes]
+    is_calibrated = view.state.regime.posterior.drifts and view.options.null != "model"
     regimes = np.searchsorted(starts, positions, side="right")
     columns = {
         "kl": np.array([r.verdict.kl for r in records], dtype=float),
@@ -110,7 +111,7 @@ def _monitoring(view: View) -> xr.Dataset:
         {
             "alpha": view.options.alpha,
             "lookback": view.options.lookback,
-            "null": "learned" if view.state.learned else "model",
+            "null": "learned" if view.state.learned or is_calibrated else "model",
         },
     )
 

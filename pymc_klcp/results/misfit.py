@@ -1,5 +1,7 @@
 """How the data depart from the model, in the terms of the learned null."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -8,6 +10,7 @@ from ..detection.stretch import ratios_of_bins
 from ..detection.windows import window_lengths
 from ..method.learning import lessons_of
 from ..posteriors.randomness import Purpose
+from . import rates
 from .view import View
 
 _RUN = 16  # periods, about as many as a small shift needs
@@ -39,7 +42,21 @@ def _in_hindsight(view: View, rng: np.random.Generator) -> Experience:
     return Experience.of(lessons, lookback, max(len(records) for records, _ in regimes))
 
 
+def _with_drift(posterior: Any, view: View) -> pd.DataFrame:
+    if posterior.tracker is None or len(view.records) < _FEWEST:
+        raise ValueError(f"misfit needs at least {_FEWEST} periods. Run more.")
+    rows = rates.misfits(posterior, _RUN)
+    advice = {
+        name: _ADVICE.get(name, "") if value > _NOTABLE else "" for name, value in rows.items()
+    }
+    for name, sd in rates.steps(posterior, view.layout).items():
+        rows[f"drift of {name}"], advice[f"drift of {name}"] = sd, ""
+    return pd.DataFrame({"factor": rows, "try": advice}).rename_axis("misfit")
+
+
 def table(view: View) -> pd.DataFrame:
+    if view.state.regime.posterior.drifts:
+        return _with_drift(view.state.regime.posterior, view)
     rng = view.rng(len(view.records), Purpose.MISFIT)
     experience = view.state.experience or _in_hindsight(view, rng)
     if experience.periods < _FEWEST:
@@ -71,6 +88,8 @@ def table(view: View) -> pd.DataFrame:
         "heavy tails": max(threshold(factors.tails) / float(np.median(factors.tails)), 1.0),
     }
     advice = {name: _ADVICE[name] if value > _NOTABLE else "" for name, value in rows.items()}
+    if advice["persistence"]:
+        advice["persistence"] = f"drift='auto', if the level wanders. {advice['persistence']}"
     rows["delay"] = threshold(np.prod(factors, axis=0))
     advice["delay"] = ""
     if any(advice.values()) and not view.state.learned:

@@ -87,7 +87,7 @@ def what_changed(
     detected = view.records[view.state.changes[number].detected].period
     old, new = (
         view.dataset(span.posterior, span.last, None if var_names is None else detected)
-        for span in view.spans()[number : number + 2]
+        for span in view.sides_of(number)
     )
     names = select(list(map(str, old)), var_names)
     before, after, rows = _flat(old, names), _flat(new, names), {}

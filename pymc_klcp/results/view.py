@@ -15,7 +15,7 @@ from ..errors import ModelError
 from ..evaluation.threads import single_blas
 from ..method.changes import Change
 from ..method.forecasting import predict
-from ..method.proposals import YOUNG
+from ..method.proposals import YOUNG, youth
 from ..method.state import State
 from ..options import Options
 from ..posteriors.labelled import as_dataset, names_of, without_added_rows
@@ -99,6 +99,17 @@ class View:
         posteriors = [*[change.before for change in changes], self.state.regime.posterior]
         return [Span(firsts[at], firsts[at + 1] - 1, end) for at, end in enumerate(posteriors)]
 
+    def sides_of(self, number: int) -> list[Span]:
+        """The regimes around a change. With drift, only as much of them as that change decides."""
+        (old, new), change = self.spans()[number : number + 2], self.state.changes[number]
+        if not new.posterior.drifts:
+            return [old, new]
+        if change.reference:  # drift may have added up to it
+            old = old._replace(posterior=change.reference.posterior)
+        if new.last > (last := change.detected + youth(new.posterior)):
+            new = Span(new.first, last, self.records[last].after or change.after)
+        return [old, new]
+
     def first_prior(self, rng: np.random.Generator) -> Posterior:
         return self.spans()[0].posterior.transfer(Reset("original"), lambda: rng)
 
@@ -170,5 +181,6 @@ class View:
         return [self.records[position]]
 
 
-def _around(change: Change) -> tuple[int, int, int]:
-    return change.start - 1, change.start, change.detected
+def _around(change: Change) -> tuple[int, ...]:
+    settled = (change.detected + youth(change.after),) * change.after.drifts
+    return change.start - 1, change.start, change.detected, *settled

@@ -5,6 +5,7 @@ from typing import Any
 
 from ..data.labels import text_of
 from ..data.period import Period
+from ..data.schema import is_empty
 from ..data.splitting import Item, split, split_by_labels
 from ..detection.assessment import Verdict
 from ..detection.hindsight import find_change
@@ -30,7 +31,14 @@ def fitted(run: Run, data: Any, by: Any, idata: Any = None) -> Run:
             f"fit comes once, before any update, and this monitor already {done}. Pass new "
             "periods to run, or build a new monitor for a new baseline."
         )
-    source, notes = run.source.for_baseline(data), run.notes
+
+    def labels() -> list | None:
+        if data is None:
+            return [] if by is None else None
+        items = split(data, by, run.notes.reading)[0]
+        return [label if when is None else when for label, raw, when in items if not is_empty(raw)]
+
+    source, notes = run.source.for_baseline(data, labels), run.notes
     run = run if source is run.source else Run(source, run.options, run.model)
     periods, reading = _read(run, data, by)
     source.check_baseline(periods)
@@ -77,7 +85,7 @@ def take_baseline(
         regime = Regime(prior, options.lookback).extended(filled, [posterior])
         report(25, None)
         # A stuck value says nothing of ordinary ones.
-        can_teach, lessons = posterior.is_proper and not regime.constants, []
+        can_teach, lessons = posterior.is_proper and not (regime.constants or run.drifts), []
         if can_teach and options.null != "model":
             lessons = lessons_of(
                 posterior,
@@ -100,18 +108,18 @@ def take_baseline(
     state = State(
         regime,
         baseline=Baseline(len(periods), posterior),
-        learned=None if options.null == "model" else learned,
+        learned=None if options.null == "model" or run.drifts else learned,
         reference=Reference(posterior, len(filled), True) if has_reference else None,
     )
     records = [Record(period, Verdict(), None, None) for period in periods]
-    records[-1].after = posterior
+    records[-1].after = posterior.summary
     run.commit(state, records)
 
 
 def _posterior(
     run: Run, prior: Posterior, periods: Sequence[Period], idata: Any, rng: LazyGenerator
 ) -> Posterior:
-    if idata is not None:
+    if idata is not None and not run.source.has_paths:  # whose filters must see each row anyway
         try:
             return prior.adopt(run.source.in_own_terms(idata), periods, rng)
         except ForeignDraws as reason:

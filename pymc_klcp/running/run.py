@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from ..data.labels import check_label, check_order, key_of, time_of
-from ..data.period import Period, position_after
+from ..data.period import Period, clock_after, position_after
 from ..data.splitting import Item
 from ..detection.assessment import ChangeTest, Verdict
 from ..detection.learned import Experience, LearnedNull
+from ..drift.posterior import DriftingPosterior
 from ..errors import DataError, ModelError, named, naming
 from ..evaluation.threads import single_blas
 from ..method.changes import Change
@@ -83,6 +84,10 @@ class Run:
         return self.state.changes if self.state else ()
 
     @property
+    def drifts(self) -> bool:
+        return self.options.drift is not None or self.source.has_paths
+
+    @property
     def baseline(self) -> Baseline | None:
         return self.state.baseline if self.state else None
 
@@ -114,6 +119,14 @@ class Run:
                     f"The rope names {name!r}, which is neither a free variable nor a "
                     f"deterministic that is the same for all rows. Choose from {known}."
                 )
+        for name in () if isinstance(options.drift, str) else options.drift or ():
+            if name not in layout.parameters:
+                raise ModelError(
+                    f"drift names {name!r}, which is not a free variable. Choose from "
+                    f"{list(layout.parameters)}, or use drift='auto'."
+                )
+        if self.drifts:
+            return State(Regime(DriftingPosterior.of(prior, options), options.lookback))
         if options.null_draws:
             fewest = self.test.fewest_null_draws(prior.dimension, prior.blur)
             if options.null_draws < fewest:
@@ -135,7 +148,9 @@ class Run:
     def feed(self, items: Iterator[Item], read_ahead: bool) -> Iterator[int]:
         """Monitor each period, and yield the number done from time to time."""
         before = len(self.history.records)
-        size = _LARGEST_BLOCK if read_ahead and self.source.has_exact_null else 1
+        size = (
+            _LARGEST_BLOCK if read_ahead and self.source.has_exact_null and not self.drifts else 1
+        )
         while True:
             periods: list[Period] = []
             try:
@@ -177,6 +192,8 @@ class Run:
         label, raw, when = item
         period = self.source.read(raw, label if when is None else when, previous)
         period.label, period.when = label, when
+        if self.drifts and not period.clock:
+            period.clock = clock_after(previous, label if when is None else when)
         return period
 
     def take(self, periods: Sequence[Period]) -> None:
@@ -235,7 +252,7 @@ class Run:
 
     def _step(self, period: Period, verdict: Verdict | None) -> Outcome:
         if not period.size:
-            posterior = self.state.regime.posterior if self.state else None
+            posterior = self.state.regime.posterior.summary if self.state else None
             self.commit(self.state, [Record(period, Verdict(), posterior, posterior)])
             return Outcome(Verdict())
         rng = lazy_generator(self.options.seed, period.position, Purpose.STEP)
@@ -244,7 +261,9 @@ class Run:
             new, outcome = advance(self.method, old, period, rng, verdict)
         verdict, point = outcome.verdict, outcome.change.point if outcome.change else None
         verdict = verdict._replace(lessons=(), sketch=None)
-        record = Record(period, verdict, old.regime.posterior, new.regime.posterior, point)
+        record = Record(
+            period, verdict, old.regime.posterior.summary, new.regime.posterior.summary, point
+        )
         record.is_held = outcome.is_held
         self.commit(new, [record])
         return outcome
@@ -283,7 +302,7 @@ class Run:
     def _set_aside(self, record: Record) -> None:
         """Take an outlier, whose values then count as missing, as the next period."""
         assert self.state is not None
-        period, posterior = record.period, self.state.regime.posterior
+        period, posterior = record.period, self.state.regime.posterior.summary
         record = replace(record, before=posterior, after=posterior, digest=None, is_held=False)
         if self.source.looks_at_own_values:
             record.as_lag = self.source.reread(period, self.history.last_period(), True)
@@ -297,7 +316,7 @@ class Run:
         if state:
             layout, alpha = self.source.layout, self.options.alpha
             warned = give_warnings(state, records[-1].period, layout, alpha, warned)
-            if state.regime.posterior.sampling:
+            if state.regime.posterior.is_bulky:
                 view = View(layout, self.options, self.history, state)
                 expiring = view.digest_expiring(records[0])
         try:

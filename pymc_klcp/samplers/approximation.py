@@ -147,9 +147,6 @@ class NormalApproximation(Approximation):
         rng: LazyGenerator,
     ) -> list[Reset]:
         engine, points = self.engine, self.sample(400, rng)
-        priors = [
-            matching.prior_range(engine.graph, each, points, lambda: engine.prior_draws, rng())
-            for each in self.space.parameters.values()
-        ]
-        search = causes.Search(self, np.hstack(priors), periods, ordinary, dispersion, rng())
+        priors = matching.prior_ranges(engine.graph, points, lambda: engine.prior_draws, rng())
+        search = causes.Search(self, priors, periods, ordinary, dispersion, rng())
         return search.resets()

@@ -106,6 +106,17 @@ def prior_range(
     return quantiles[1] + (quantiles - quantiles[1]) / 1.96
 
 
+def prior_ranges(
+    graph: ModelGraph,
+    points: np.ndarray,
+    prior_draws: Callable[[], np.ndarray],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The same for all columns."""
+    parameters = graph.space.parameters.values()
+    return np.hstack([prior_range(graph, each, points, prior_draws, rng) for each in parameters])
+
+
 def _stretch(parameter: Parameter, reset: Reset) -> float:
     # On a log or logit scale, a small stretch already spans orders of magnitude.
     return reset.widen if parameter.is_location else max(np.log(reset.widen_scales), 1.0)

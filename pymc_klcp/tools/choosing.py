@@ -11,6 +11,7 @@ from scipy import stats
 
 from ..data.period import Period
 from ..data.splitting import split
+from ..drift.simulating import Wandering
 from ..errors import DataError, ModelError, collected_warnings
 from ..monitor import SequentialKLMonitor
 from ..plots.changes import draw_alpha_sensitivity
@@ -20,6 +21,7 @@ from ..results.inference_data import coordinate
 from ..running.intake import fitted, take_baseline
 from ..running.progress import progress_bar
 from ..running.run import Run
+from ..samplers.draws import Engine
 
 
 def alpha_for(periods: float, streams: int = 1) -> float:
@@ -137,25 +139,35 @@ def alpha_sensitivity(
     return table
 
 
+class _Still:
+    """A truth that moves only when it is shifted."""
+
+    def __init__(self, source: Posterior, truth: Draws, rng: np.random.Generator) -> None:
+        self._source, self._truth, self._rng = source, dict(truth), rng
+
+    def shift(self, steps: Draws) -> None:
+        self._truth |= {name: self._truth[name] + np.asarray(step) for name, step in steps.items()}
+
+    def values(self, period: Period) -> Draws:
+        return self._source.predict(period, self._truth, self._rng)
+
+
 def _simulate_stream(
     run: Run,
     like: Sequence[Period],
-    source: Posterior,
-    truths: Sequence[Draws],
-    rng: np.random.Generator,
+    truth: "_Still | Wandering",
+    numbers: range,
+    previous: Period | None,
 ) -> list[Period]:
     periods: list[Period] = []
-    for position, truth in enumerate(truths):
-        previous = periods[-1] if periods else run.history.last_period()
+    for position in numbers:
+        previous = periods[-1] if periods else previous
         blank = run.source.following(like[position % len(like)].data if like else None, previous)
         try:
-            values = {
-                name: each[0].astype(float)
-                for name, each in source.predict(blank, truth, rng).items()
-            }
+            values = {name: each[0].astype(float) for name, each in truth.values(blank).items()}
         except DataError:  # an autoregression needs some values to start from
             values = {name: np.zeros(1) for name in run.source.layout.observed}
-        if not values or (run.source.looks_at_own_values and source.sampling):
+        if not values or (run.source.looks_at_own_values and isinstance(run.source.engine, Engine)):
             raise ModelError(
                 "Whole streams cannot be simulated from a likelihood with no simulator, or one "
                 "that uses its own earlier values. Try alpha_sensitivity on real data instead."
@@ -187,7 +199,8 @@ def simulate_alarms(
     model, data, by, **options
         As for `alpha_sensitivity`. Simulated periods take their covariates and sizes from the
         data, or else from the baseline or the model's template. Each stream draws its parameters
-        from the prior or, given a monitor, from its current posterior.
+        from the prior or, given a monitor, from its current posterior. With drift they then wander,
+        at the rates that were given or that the monitor has learned.
     baseline
         Data for `SequentialKLMonitor.fit`. Each stream then goes on from that fit, with parameters
         from its posterior, so the delay is that of the null which these data teach. A monitor's
@@ -236,7 +249,7 @@ def simulate_alarms(
     elif isinstance(model, SequentialKLMonitor):
         source = model._run.view().state.regime.posterior
     else:
-        source = base.source.prior(lambda: rng)
+        source = base.first_state().regime.prior if base.drifts else base.source.prior(lambda: rng)
     pool = {} if set(parameters) == set(names) else source.draws(rng)
     alarms = []
     with progress_bar("streams", streams, base.options.progressbar) as report:
@@ -247,17 +260,20 @@ def simulate_alarms(
                 truth[name] = (
                     np.broadcast_to(value, truth[name].shape) if pool else np.array([value])
                 )
-            shifted = truth | {name: truth[name] + np.asarray(step) for name, step in shift.items()}
+            world = (Wandering if base.drifts else _Still)(source, truth, rng)  # type: ignore[arg-type]
             own = replace(base.options, seed=seed_from(rng), history=None, progressbar=False)
             run = base.branch(own)
             with collected_warnings():
                 if simulated:
-                    take_baseline(
-                        run, _simulate_stream(run, like, source, [truth] * simulated, rng)
-                    )
+                    take_baseline(run, _simulate_stream(run, like, world, range(simulated), None))
                 first = len(run.history.records)
-                truths = [truth] * periods + [shifted] * periods * bool(shift)
-                stream = _simulate_stream(run, like, source, truths, rng)
+                stream = _simulate_stream(
+                    run, like, world, range(periods), run.history.last_period()
+                )
+                world.shift(dict(shift))
+                stream += _simulate_stream(
+                    run, like, world, range(periods, 2 * periods * bool(shift)), stream[-1]
+                )
                 run.take(stream[:periods])
                 for period in stream[periods:]:
                     run.take([period])

@@ -1,0 +1,1 @@
+"""Parameters that move between changes, followed by a bank of normal filters."""

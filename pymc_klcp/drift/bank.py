@@ -1,0 +1,196 @@
+"""A weighted set of normal filters, which differ in how fast they take the state to move."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg import root_of, times, transposed
+from ..errors import Unreachable
+from .likelihood import Likelihood, nested
+
+_MOST_WORK, _MOST_DIRECTIONS = 100_000, 6  # for each filter to meet the likelihood on its own
+_HOPELESS = 1e-20
+
+
+def log_sum_exp(values: np.ndarray) -> np.ndarray:
+    highest = np.maximum(values.max(axis=-1), -1e300)
+    return highest + np.log(np.exp(values - highest[..., None]).sum(axis=-1))
+
+
+class Noise(NamedTuple):
+    """What a period adds to the state, for itself alone: for each filter, a mixture of normals."""
+
+    directions: np.ndarray
+    """As (size, directions)."""
+    variances: np.ndarray
+    """As (filters, components, directions). The first component is the usual one."""
+    chances: np.ndarray
+    """As (filters, components)."""
+
+    def covariance(self, variances: np.ndarray, seen: np.ndarray | None = None) -> np.ndarray:
+        """With the combinations that are `seen`."""
+        other = self.directions if seen is None else seen @ self.directions
+        return self.directions * variances[..., None, :] @ other.T
+
+    def sample(
+        self, filters: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A draw for each of these filters, and its component."""
+        edges = self.chances.cumsum(axis=1)[filters, :-1]
+        components = (rng.uniform(size=(len(filters), 1)) > edges).sum(axis=1)
+        sds = np.sqrt(self.variances[filters, components])
+        return sds * rng.standard_normal(sds.shape) @ self.directions.T, components
+
+
+class Evidence(NamedTuple):
+    """What a period says to each filter and component, about the combinations that are `seen`."""
+
+    seen: np.ndarray
+    score: np.ndarray
+    """The slope of the log predictive density, in the state's mean."""
+    information: np.ndarray
+    """Minus its curvature."""
+    shares: np.ndarray
+    """The posterior probability of each component, given its filter."""
+
+
+class Bank(NamedTuple):
+    weights: np.ndarray
+    means: np.ndarray
+    covariances: np.ndarray
+    """Both may have a single entry, which all the filters then share."""
+
+    def moments(self, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        if len(self.means) == 1:
+            return self.means[0], self.covariances[0]
+        weights = self.weights if weights is None else weights
+        mean = self.means[0] + weights @ (self.means - self.means[0])
+        gaps, flat = self.means - mean, self.covariances.reshape(len(weights), -1)
+        return mean, (weights @ flat).reshape(len(mean), -1) + gaps.T * weights @ gaps
+
+    def collapsed(self) -> "Bank":
+        mean, covariance = self.moments()
+        return Bank(self.weights, mean[None], covariance[None])
+
+    def switched(self, transition: np.ndarray | None) -> "Bank":
+        """A filter's rate may have become another's, as in interacting multiple models."""
+        if transition is None:
+            return self
+        flows = transition.T * self.weights
+        weights = flows.sum(axis=1)
+        if len(self.means) == 1:
+            return self._replace(weights=weights)
+        shares, centre = flows / weights[:, None], self.means[self.weights.argmax()]
+        means = shares @ (self.means - centre)
+        gaps = self.means - centre - means[:, None]
+        within = shares @ self.covariances.reshape(len(weights), -1)
+        between = transposed(gaps) * shares[:, None] @ gaps
+        return Bank(weights, centre + means, within.reshape(between.shape) + between)
+
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """States, and the filter that each is from."""
+        edges = self.weights.cumsum()
+        filters = np.searchsorted(edges, (rng.uniform() + np.arange(count)) / count * edges[-1])
+        filters, size = rng.permutation(filters), self.means.shape[1]
+        white, roots = rng.standard_normal((count, size)), root_of(self.covariances)
+        own = filters if len(roots) > 1 else 0 * filters
+        if size < 16:
+            return self.means[own] + times(roots[own], white), filters
+        for at in np.unique(own):
+            white[own == at] = self.means[at] + white[own == at] @ roots[at].T
+        return white, filters
+
+    @np.errstate(all="ignore")
+    def updated(
+        self, likelihood: Likelihood, noise: Noise, spreads: np.ndarray, factors: np.ndarray | None
+    ) -> tuple["Bank", float, Evidence]:
+        """By Bayes' rule; with the log predictive density."""
+        mean, covariance = self.moments()
+        usual = np.einsum("i,icj->cj", self.weights, noise.variances)
+        seen, outer = likelihood.seen(
+            mean, covariance + noise.covariance(usual[0]), spreads, factors
+        )
+        outer *= likelihood.size <= 2 * len(seen)  # more values than that pin the scales down
+        links = self.covariances @ seen.T
+        whole = links[:, None] + noise.covariance(noise.variances, seen)
+        log_chances = np.log(noise.chances)
+        log_weights = np.log(self.weights)[:, None] + log_chances
+        work = log_chances.size * (2 * len(seen) + 1) * likelihood.size
+        is_small = len(seen) - outer <= _MOST_DIRECTIONS and work <= _MOST_WORK
+        if is_small or factors is not None:
+            means = np.broadcast_to(self.means[:, None], whole.shape[:-1])
+            logs, score, information = _met(likelihood, means, whole, seen, log_weights, outer)
+        else:
+            # So many values give a likelihood that is normal enough for all filters to share.
+            shared = covariance @ seen.T + noise.covariance(usual, seen)
+            means = np.tile(mean, (len(usual), 1))
+            parts = _met(likelihood, means, shared, seen, log_sum_exp(log_weights.T), outer)
+            offsets = ((self.means - mean) @ seen.T)[:, None]
+            logs, score, information = shifted(*parts, offsets, seen @ (whole - shared))
+        logs = np.where(logs > -np.inf, logs + log_chances, -np.inf)
+        own = log_sum_exp(logs)
+        total = float(log_sum_exp(np.log(self.weights) + own))
+        if not np.isfinite(total):
+            raise Unreachable.of_prior()
+        shares = np.exp(logs - np.maximum(own, -1e300)[:, None])
+        score = np.where((shares > 0)[..., None], score, 0)
+        pull = (shares[..., None] * score).sum(axis=1)
+        gaps = score - pull[:, None]
+        doubt = gaps[..., None] * gaps[..., None, :]
+        gain = (shares[..., None, None] * (information - doubt)).sum(axis=1)
+        covariances = self.covariances - links @ gain @ transposed(links)
+        covariances = (covariances + transposed(covariances)) / 2
+        # What the subtraction may have lost to rounding.
+        covariances += 1e-14 * self.covariances * np.eye(len(mean))
+        weights = np.maximum(self.weights * np.exp(np.minimum(own - total, 700)), 1e-200)
+        means, best = self.means + times(links, pull), weights.argmax()
+        if factors is not None and (is_lost := weights < _HOPELESS).any():
+            # Far from the data a normal filter can diverge, and would spoil the bank's moments.
+            means[is_lost], covariances[is_lost] = means[best], covariances[best]
+            weights[is_lost] = 1e-200
+        return (
+            Bank(weights / weights.sum(), means, covariances),
+            total,
+            Evidence(seen, score, information, shares),
+        )
+
+
+def _met(
+    likelihood: Likelihood,
+    means: np.ndarray,
+    links: np.ndarray,
+    seen: np.ndarray,
+    log_weights: np.ndarray,
+    outer: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The log evidence, score and information. `links` are covariances with what is seen."""
+    used, size = log_weights > -np.inf, len(seen)
+    whiten = np.linalg.inv(root_of(seen @ links[used]))
+    fit = nested(
+        likelihood, means[used], links[used] @ transposed(whiten), log_weights[used], outer
+    )
+    logs, score = np.full(used.shape, -np.inf), np.zeros((*used.shape, size))
+    information = np.zeros((*used.shape, size, size))
+    logs[used], score[used] = fit.log_evidence, times(transposed(whiten), fit.mean)
+    information[used] = transposed(whiten) @ (np.eye(size) - fit.covariance) @ whiten
+    return logs, score, information
+
+
+def shifted(
+    logs: np.ndarray,
+    score: np.ndarray,
+    information: np.ndarray,
+    offsets: np.ndarray,
+    extra: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same for a normal with its mean moved by `offsets`, and `extra` covariance."""
+    values, axes = np.linalg.eigh(information)
+    information = axes * np.maximum(values, 0)[..., None, :] @ transposed(axes)
+    stretch, left = (
+        np.eye(score.shape[-1]) + information @ extra,
+        score - times(information, offsets),
+    )
+    inverse = np.linalg.inv(stretch)
+    own = times(inverse, left)
+    gain = ((score + left) * offsets + left * times(extra, own)).sum(axis=-1)
+    return logs + (gain - np.linalg.slogdet(stretch)[1]) / 2, own, inverse @ information

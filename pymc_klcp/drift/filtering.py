@@ -1,0 +1,177 @@
+"""The bank of filters with all that it has learned, and its step from one period to the next."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from .._linalg import transposed
+from ..data.period import Period
+from ..detection.innovations import LAG, LONGEST, Calibration, Innovation, Windows, windows_of
+from ..errors import Unreachable
+from ..posteriors.protocols import Draws
+from . import grid
+from .bank import Bank, Noise
+from .frame import Drift, Frame, bare_frame
+from .innovations import Testing, innovation_of
+from .likelihood import Likelihood
+from .rates import Filters, Rates, filters_of
+from .spaces import Instant, Space
+
+
+class Recent(NamedTuple):
+    innovation: Innovation
+    windows: Windows
+    weights: np.ndarray
+
+
+class Tracker(NamedTuple):
+    frame: Frame
+    bank: Bank
+    rates: Rates
+    calibration: Calibration | None
+    recent: tuple[Recent, ...] = ()
+    position: int = -1
+    """Of the last period."""
+    time: float = 0.0
+
+    @classmethod
+    def of(cls, frame: Frame, bank: Bank, rates: Rates) -> "Tracker":
+        return cls(frame, bank, rates, Calibration.first(len(frame.reach)))
+
+    @classmethod
+    def first(cls, frame: Frame, mean: np.ndarray, covariance: np.ndarray) -> "Tracker":
+        prior = filters_of(frame).prior
+        each = [np.repeat(each[None], len(prior), axis=0) for each in (mean, covariance)]
+        return cls.of(frame, Bank(prior, *each), Rates.first(frame, len(prior)))
+
+    @classmethod
+    def at(cls, space: Space, drift: Drift, point: np.ndarray) -> "Tracker":
+        """One that has learned nothing, for simulating the steps that the user has given."""
+        frame = bare_frame(space, drift)
+        return cls.first(frame, point, np.eye(len(point)))
+
+    @property
+    def filters(self) -> Filters:
+        return filters_of(self.frame)
+
+    @property
+    def noise(self) -> Noise:
+        return self.rates.period_noise(self.frame, self.filters)
+
+    @property
+    def steps(self) -> np.ndarray:
+        return self.rates.steps(self.frame, self.filters)
+
+    def instants(self, space: Space, period: Period) -> list[Instant]:
+        if self.position < 0:
+            return space.instants(period, 0.0, 0)
+        periods = period.position - self.position
+        gap = period.time - self.time if period.clock else periods
+        return space.instants(period, max(float(gap), 0.0), periods)
+
+    def summary(self) -> "Tracker":
+        """Enough for results, and far smaller."""
+        rates = self.rates._replace(candidates=None)
+        return self._replace(bank=self.bank.collapsed(), rates=rates, calibration=None, recent=())
+
+    def ahead(
+        self, space: Space, instant: Instant, is_fixed: bool = False
+    ) -> tuple[Bank, np.ndarray | None]:
+        """The bank just before it, and how the state then depends on the present one."""
+        bank, directions = self.bank.switched(self.filters.transition), self.frame.directions
+        if self.frame.factors is not None and not is_fixed:
+            bank = grid.renewed(bank, self.frame.factors)
+        drift = instant.gap * directions * self.steps[:, None] @ directions.T
+        if not (space.has_equation and instant.steps):
+            return bank._replace(covariances=bank.covariances + drift), None
+        whole = np.eye(len(directions))
+        for _ in range(instant.steps):
+            means, slopes, shocks = linearised(space.step, space.shocks, bank)
+            covariances = slopes @ bank.covariances @ transposed(slopes) + drift / instant.steps
+            bank = Bank(bank.weights, means, covariances + shocks @ transposed(shocks))
+            whole = np.tensordot(bank.weights, slopes, 1) @ whole
+        return bank, whole
+
+    def after(
+        self, space: Space, period: Period, testing: Testing | None, is_fixed: bool
+    ) -> tuple["Tracker", float]:
+        """With the log predictive density, which is -inf if no state could give the data.
+
+        A grid that `is_fixed` stays where it is, however uneven its weights become.
+        """
+        new, total, innovation, recent = self, 0.0, None, self.recent
+        frame, filters = self.frame, self.filters
+        for count, instant in enumerate(self.instants(space, period)):
+            (part, _, gap), (bank, slopes) = instant, new.ahead(space, instant, is_fixed)
+            if slopes is not None and innovation:
+                innovation = innovation._replace(left=slopes @ innovation.left)
+            elif slopes is not None and recent:
+                last = recent[-1].innovation
+                recent = (
+                    *recent[:-1],
+                    recent[-1]._replace(innovation=last._replace(left=slopes @ last.left)),
+                )
+            if not part.size:
+                new = new._replace(bank=bank)
+                continue
+            likelihood, noise = Likelihood(space.graph, [part], self.frame.shear), new.noise
+            try:
+                is_grid, rates = frame.factors is not None, new.rates
+                updated, score, evidence = bank.updated(
+                    likelihood, noise, frame.spreads, frame.factors
+                )
+                if not frame.is_plain:
+                    rates = rates.learned(frame, filters, bank, updated, evidence, gap)
+            except Unreachable:
+                updated, score, evidence, rates = bank, -np.inf, None, new.rates
+            if testing:
+                # Quick filters win once a collapse is under way, and would then hide it.
+                weights = (
+                    recent[-min(LAG, len(recent))].weights
+                    if recent and not is_grid
+                    else bank.weights
+                )
+                lagged, can_simulate = bank._replace(weights=weights), space.graph.has_replicates
+                own = innovation_of(
+                    likelihood, lagged, noise, evidence, is_grid, can_simulate, testing
+                )
+                innovation = innovation.then(own, count) if innovation else own
+            new, total = new._replace(bank=updated, rates=rates), total + score
+        new = new._replace(position=period.position, time=period.time, recent=())
+        if innovation is None:
+            return new, total
+        innovations = [*[each.innovation for each in recent], innovation]
+        latest = Recent(
+            innovation, windows_of(innovations, self.frame.directions), self.bank.weights
+        )
+        calibration = self.calibration
+        if calibration and len(recent) >= LAG:
+            calibration = calibration.plus(recent[-LAG].windows.scores)
+        return new._replace(calibration=calibration, recent=(*recent, latest)[-LONGEST:]), total
+
+    def simulated(
+        self, space: Space, states: np.ndarray, filters: np.ndarray, period: Period, rng: Generator
+    ) -> tuple[np.ndarray, Draws]:
+        """Each state at the end of this period, with the values that it gives there."""
+        frame, parts, sds = self.frame, [], np.sqrt(self.steps)[filters]
+        for part, steps, gap in self.instants(space, period):
+            for _ in range(steps * space.has_equation):
+                states = space.step(states, rng.standard_normal((len(states), space.shocks)))
+            states = states + gap**0.5 * sds * rng.standard_normal(sds.shape) @ frame.directions.T
+            noisy = space.at(frame.points(states + self.noise.sample(filters, rng)[0]))
+            parts.append(noisy.predict(part, noisy.draws(rng), rng))
+        return states, {n: np.concatenate([part[n] for part in parts], axis=1) for n in parts[0]}
+
+
+def linearised(
+    step: Callable[[np.ndarray, np.ndarray], np.ndarray], shocks: int, bank: Bank
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A state equation at each filter's mean: its value, and its slopes in state and shocks."""
+    size, sds = bank.means.shape[1], np.sqrt(np.diagonal(bank.covariances, 0, 1, 2))
+    sds = np.hstack([np.maximum(sds, 1e-6 * np.abs(bank.means)), np.ones((len(sds), shocks))])
+    offsets = np.vstack([np.zeros(sds.shape[1]), np.eye(sds.shape[1])]) * sds[:, None]
+    moved = step(bank.means[:, None] + offsets[..., :size], offsets[..., size:])
+    slopes = transposed(moved[:, 1:] - moved[:, :1]) / sds[:, None]
+    return moved[:, 0], slopes[..., :size], slopes[..., size:]

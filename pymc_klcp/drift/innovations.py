@@ -1,0 +1,135 @@
+"""What is new in a period, in a form that is standard normal whatever the likelihood.
+
+The data's scores are ranked among those of replicates from the one-step prediction. A wild value
+then counts as no more than rare, and a run of them adds up.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from scipy.special import ndtri
+
+from .._linalg import root_of
+from ..detection.innovations import Innovation
+from .bank import Bank, Evidence, Noise
+from .likelihood import Likelihood
+
+_FEW = 8  # directions, whose axes the replicates themselves can show
+_REPLICATES, _MORE = 128, 16
+_TAIL = 20  # replicates, from which a tail is continued
+_STEP = 0.01  # in standard deviations
+
+
+class Testing(NamedTuple):
+    rng: Generator
+    is_discrete: bool
+    splits_ties: bool
+    replicates: int | None
+
+
+def _density(z: np.ndarray) -> np.ndarray:
+    return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+
+
+def normal_scores(
+    observed: np.ndarray, replicates: np.ndarray, coins: np.ndarray | None
+) -> np.ndarray:
+    """The mean of a standard normal over each value's ranks, which ties spread; or a draw there."""
+    count, margin = len(replicates) + 1, 1e-9 * np.abs(np.nan_to_num(observed, posinf=0, neginf=0))
+    low = (replicates < observed - margin).sum(axis=0) / count
+    high = ((replicates <= observed + margin).sum(axis=0) + 1) / count
+    if coins is not None:
+        return ndtri(low + coins * (high - low))
+    return (_density(ndtri(low)) - _density(ndtri(high))) / (high - low)
+
+
+def _continued(observed: float, replicates: np.ndarray) -> float:
+    """The score of a value beyond all replicates, by an exponential tail whose rate is in doubt."""
+    edge, *tail = np.sort(replicates)[-_TAIL - 1 :]
+    excess = max(np.sum(tail) - _TAIL * edge, 0.1 * _TAIL * (edge - replicates.mean()), 1e-300)
+    chance = _TAIL / len(replicates) * (1 + (observed - edge) / excess) ** -_TAIL
+    return float(-ndtri(np.clip(np.nan_to_num(chance), 1e-30, 1 / len(replicates))))
+
+
+def _variance(replicates: np.ndarray) -> float:
+    """Of the normal scores, which ties make less than 1."""
+    edges = np.append(0, np.unique(replicates.round(12), return_counts=True)[1].cumsum()) / len(
+        replicates
+    )
+    return float((np.diff(_density(ndtri(edges))) ** 2 / np.diff(edges)).sum())
+
+
+@np.errstate(all="ignore")
+def innovation_of(
+    likelihood: Likelihood,
+    bank: Bank,
+    noise: Noise,
+    evidence: Evidence | None,
+    is_grid: bool,
+    can_simulate: bool,
+    testing: Testing,
+) -> Innovation:
+    """`bank` is the prediction, and `evidence` what the period said to it."""
+    (mean, covariance), (rng, is_discrete, splits_ties, count) = bank.moments(), testing
+    whole = covariance + noise.covariance(bank.weights @ noise.variances[:, 0])
+    if evidence and not (is_grid and can_simulate and len(evidence.seen) < _FEW):
+        seen = evidence.seen
+    else:  # a grid's factors can change too
+        seen = likelihood.seen(mean, whole, np.zeros_like(mean, bool))[0]
+    root = root_of(seen @ whole @ seen.T)
+    white = np.linalg.solve(root, seen)
+    axes, size = white @ whole, len(seen)
+    scorer = likelihood.scorer(mean + _STEP * np.vstack([0 * mean, axes, -axes]))
+
+    def scores(table: np.ndarray) -> np.ndarray:
+        slopes = (table[:, 1 : 1 + size] - table[:, 1 + size :]) / (2 * _STEP)
+        return np.column_stack([np.nan_to_num(slopes, posinf=0, neginf=0), -table[:, 0]])
+
+    def replicated(count: int) -> tuple[np.ndarray, np.ndarray]:
+        states, filters = bank.sample(count, rng)
+        extra, components = noise.sample(filters, rng)
+        return scores(scorer.replicated(states + extra, rng)), components == 0
+
+    observed, variance = scores(scorer.observed())[0], 1.0
+    count = count or max(_REPLICATES, 48 * size * (size <= _FEW))
+    replicates, is_usual = replicated(count) if can_simulate else (np.zeros((0, 0)), None)
+    if evidence and seen is evidence.seen and (size > _FEW or not can_simulate):
+        own = root.T @ np.einsum("i,ijk->jk", bank.weights, evidence.information[:, 0]) @ root
+        shares, basis = np.linalg.eigh(own)
+    else:
+        # With Fisher's information f, the scores have the variance f + f².
+        usual = replicates[is_usual, :size] if can_simulate else np.eye(size)
+        variances, basis = np.linalg.eigh(usual.T @ usual / len(usual))
+        shares = 1 - 2 / (1 + np.sqrt(1 + 4 * variances.clip(0)))
+    is_kept = shares >= 1e-7 * shares.max()
+    shares, basis = shares[is_kept].clip(1e-300, 1 - 1e-9), basis[:, is_kept]
+
+    def turned(values: np.ndarray) -> np.ndarray:
+        return np.concatenate([values[..., :size] @ basis, values[..., size:]], axis=-1)
+
+    if can_simulate:
+        observed, replicates = turned(observed), turned(replicates)
+        coins = rng.uniform(size=len(observed)) if splits_ties else None
+        z = normal_scores(observed, replicates, coins)
+        variance = _variance(replicates[:, -2]) if is_discrete and not splits_ties else 1.0
+        is_far = np.abs(observed - replicates.mean(axis=0)) > (2 + size**0.1) * replicates.std(
+            axis=0
+        )
+        if ((np.abs(z) > 2) & (is_far | (size <= 2))).any() or not np.isfinite(observed).all():
+            replicates = turned(replicated(_MORE * _REPLICATES)[0])
+            z = normal_scores(observed, replicates, coins)
+            for sign in (1, -1):
+                beyond = sign * observed > (sign * replicates).max(axis=0) + 1e-9 * np.abs(observed)
+                for at in np.flatnonzero(beyond | (sign * observed == np.inf)):
+                    z[at] = sign * _continued(sign * observed[at], sign * replicates[:, at])
+    else:
+        z = np.append(
+            np.arcsinh(observed[:size] @ basis * (1 - shares) / np.sqrt(shares) / 3) * 3.15, 0
+        )
+    effects = np.sqrt(shares)[:, None] * (basis.T @ white)
+    # An outlier hardly moves the filters, so a step that starts with one is still there to find.
+    taken = bank.weights @ evidence.shares[:, 0] if evidence else 0.0
+    information = effects.T @ effects
+    left = np.eye(len(mean)) - max(taken, 0.2) * covariance @ information
+    return Innovation(z[:-1] @ effects, information, left, covariance, float(z[-1]), variance)

@@ -1,0 +1,318 @@
+"""The posterior of a model whose parameters drift."""
+
+import functools
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+from numpy.random import Generator
+from scipy.special import ndtr
+
+from .._linalg import root_of
+from ..data.period import Period
+from ..detection.assessment import NULL_SAMPLE, ChangeTest, Verdict
+from ..detection.innovations import LENGTHS, LONGEST, p_values
+from ..errors import Unreachable
+from ..families.posterior import FamilySource
+from ..options import Options
+from ..posteriors.labelled import as_dataset
+from ..posteriors.protocols import Approximation, Draws, LazyGenerator, Posterior
+from ..posteriors.randomness import Purpose, generator
+from ..samplers import causes
+from ..samplers.approximation import NormalApproximation
+from ..transfer.maps import Jump, Reset
+from . import grid, resets
+from .families import FamilySpace
+from .filtering import Tracker
+from .frame import Drift
+from .innovations import Testing
+from .spaces import ModelSpace, Space
+from .starting import started
+
+_WARM_UP = 64  # periods, over which the filters start again whenever the data have doubled
+_MOST_INSTANTS = 1000  # of a latent path, over which a worn grid is weighed anew from the start
+_BULKY = 20  # parameters
+
+
+class Setting(NamedTuple):
+    drift: Drift
+    seed: int
+    is_calibrated: bool
+    splits_ties: bool
+    replicates: int | None
+
+    @classmethod
+    def of(cls, options: Options) -> "Setting":
+        is_calibrated, splits_ties = options.null != "model", options.ties == "random"
+        return cls(options.drift, options.seed, is_calibrated, splits_ties, options.null_draws)
+
+
+class Start(NamedTuple):
+    """The first periods and their fit with no drift, which shows where normals will do."""
+
+    still: Posterior
+    periods: tuple[Period, ...] = ()
+    fitted: int = 0
+    """The number of them that `still` holds."""
+
+
+def space_of(engine: Any) -> Space:
+    if "drift_space" not in vars(engine):
+        kind = FamilySpace if isinstance(engine, FamilySource) else ModelSpace
+        vars(engine)["drift_space"] = kind(engine)
+    return engine.drift_space
+
+
+@dataclass(frozen=True, eq=False)
+class DriftingPosterior(Posterior, Approximation):
+    engine: Any
+    setting: Setting
+    start: Start | None
+    tracker: Tracker | None = None
+    """None before any data, and while flat priors leave the posterior improper."""
+    log_evidence: float = 0.0
+    words: dict[str, str] | None = None
+    is_quick: bool = False
+    """Whether it only scores a hypothesis, and so needs no innovations."""
+
+    owed: float = 0.0
+    """To the evidence of the next periods, for a jump that was fitted to them."""
+
+    drifts = True
+    longest_window = LONGEST
+
+    @classmethod
+    def of(cls, still: Any, options: Options) -> "DriftingPosterior":
+        """From the model's own prior."""
+        space_of(still.engine)
+        return cls(still.engine, Setting.of(options), Start(still), words=still.describe_prior())
+
+    @property
+    def space(self) -> Space:
+        return space_of(self.engine)
+
+    @property
+    def is_proper(self) -> bool:
+        return self.tracker is not None or self._still.is_proper
+
+    @property
+    def is_bulky(self) -> bool:
+        return self.dimension > _BULKY
+
+    @property
+    def dimension(self) -> int:
+        return self.space.graph.space.size
+
+    @property
+    def _still(self) -> Posterior:
+        assert self.start is not None
+        return self.start.still
+
+    def describe_prior(self) -> dict[str, str]:
+        return dict(self.words or {})
+
+    @functools.cached_property
+    def summary(self) -> "DriftingPosterior":
+        if self.tracker is None or self.tracker.rates.candidates is None:
+            return self
+        return replace(self, start=None, tracker=self.tracker.summary())
+
+    def _next(self, tracker: Tracker, period: Period) -> tuple[Tracker, float]:
+        """The test takes this step too, so the latest one is remembered."""
+        if self.is_quick:
+            return tracker.after(self.space, period, None, False)
+        space, setting = self.space, self.setting
+        known = vars(space).get("latest")
+        if known and known[0] is tracker and known[1] is period and known[2] is setting:
+            return known[3]
+        rng = generator(setting.seed, period.position, Purpose.INNOVATION)
+        is_discrete = bool(self.engine.layout.discrete)
+        result = tracker.after(
+            space, period, Testing(rng, is_discrete, *setting[-2:]), bool(self.start)
+        )
+        vars(space)["latest"] = tracker, period, setting, result
+        return result
+
+    def _through(self, tracker: Tracker, periods: Sequence[Period]) -> tuple[Tracker, float]:
+        total = 0.0
+        for period in periods:
+            tracker, score = self._next(tracker, period)
+            if (total := total + score) == -math.inf:
+                raise Unreachable.of_prior()
+        return tracker, total
+
+    def absorb(self, periods: Sequence[Period], rng: LazyGenerator) -> "DriftingPosterior":
+        start, tracker, score = self.start, self.tracker, 0.0
+        if tracker:
+            if not self.is_quick:
+                self.space.check(periods, lambda: self.points(50, np.random.default_rng(0)))
+            tracker, score = self._through(tracker, periods)
+        if start:
+            start = start._replace(periods=(*start.periods, *periods))
+            growth, is_grid = len(start.periods) / max(start.fitted, 1), bool(self.space.equation)
+            is_worn = is_grid and tracker and grid.share_of(tracker.bank) < grid.WORN
+            if (
+                not tracker
+                or (growth >= 2 and start.fitted < _WARM_UP)
+                or (is_worn and growth > 1.1)
+            ):
+                still = start.still.absorb(start.periods[start.fitted :], rng)
+                return self._restarted(still, start.periods, score, rng)
+            start = None if is_grid and self._is_warm(start.periods) else start
+        evidence = self.log_evidence + score - self.owed
+        return replace(self, start=start, tracker=tracker, log_evidence=evidence, owed=0.0)
+
+    def adopt(
+        self, idata: Any, periods: Sequence[Period], rng: LazyGenerator
+    ) -> "DriftingPosterior":
+        return self._restarted(self._still.adopt(idata, periods, rng), tuple(periods), 0.0, rng)
+
+    def _restarted(
+        self, still: Posterior, periods: tuple[Period, ...], score: float, rng: LazyGenerator
+    ) -> "DriftingPosterior":
+        start, space, tracker = Start(still, periods, len(periods)), self.space, None
+        if still.is_proper:
+            points = space.points_of(still, rng())
+
+            def through(first: Tracker, some: Sequence[Period], is_tested: bool) -> Any:
+                return replace(self, is_quick=not is_tested)._through(first, some)
+
+            tracker, total = started(space, points, periods, self.setting.drift, through, rng())
+            score = score if self.tracker else total
+        is_over = tracker is not None and self._is_warm(periods)
+        return replace(
+            self,
+            start=None if is_over else start,
+            tracker=tracker,
+            log_evidence=self.log_evidence + score,
+        )
+
+    def _is_warm(self, periods: Sequence[Period]) -> bool:
+        if not self.space.equation:
+            return len(periods) >= _WARM_UP
+        return len(periods) * len(self.space.instants(periods[-1], 0, 0)) >= _MOST_INSTANTS
+
+    def verdict(
+        self, test: ChangeTest, period: Period, longest: int, rng: LazyGenerator
+    ) -> Verdict:
+        assert self.tracker is not None
+        tracker, score = self._next(self.tracker, period)
+        windows, scores = tracker.recent[-1].windows, tracker.recent[-1].windows.scores
+        if self.setting.is_calibrated and self.tracker.calibration:
+            scores = scores / np.sqrt(self.tracker.calibration.variances[: len(scores)])
+        chances = p_values(scores, windows.worth, longest, test.tail == "both")
+        at = int(chances.argmin())
+        p_value = float(chances[at]) if score > -math.inf else 0.0
+        squares = rng().standard_normal((NULL_SAMPLE, len(windows.weights))) ** 2
+        uniform = float(2 * ndtr(-np.nan_to_num(scores[0, 0])))
+        alarm, sample = bool(0 < test.alpha >= p_value), windows.least + squares @ windows.weights
+        return Verdict(windows.kl, p_value, alarm, int(LENGTHS[at]), uniform, sample)
+
+    def null(self, periods: Sequence[Period], rng: Generator) -> NoReturn:
+        raise TypeError("A posterior that drifts gives its own verdict.")
+
+    def log_predictive(self, periods: Sequence[Period]) -> float:
+        assert self.tracker is not None
+        try:
+            return replace(self, is_quick=True)._through(self.tracker, periods[-2:])[1]
+        except Unreachable:
+            return -math.inf
+
+    def approximation(self, rng: LazyGenerator) -> "DriftingPosterior | None":
+        return replace(self, start=None, is_quick=True) if self.tracker else None
+
+    def as_prior(self, rng: LazyGenerator) -> "DriftingPosterior":
+        tracker = self.tracker and self.tracker._replace(recent=())
+        return replace(
+            self, start=None, tracker=tracker, log_evidence=0.0, is_quick=False, owed=0.0
+        )
+
+    def transfer(self, reset: Reset, rng: LazyGenerator) -> "DriftingPosterior":
+        if self.tracker is None:
+            return replace(self, start=Start(self._still.transfer(reset, rng)), log_evidence=0.0)
+        if reset.function:
+            points = self.points(self.engine.count, rng())
+            dataset = as_dataset(self.space.at(points).draws(rng()), self.engine.layout, 1)
+            still = self.space.users_prior(reset.function(dataset), rng)
+            tracker = resets.replaced(self.space, self.tracker, still, rng())
+            return replace(self.as_prior(rng), tracker=tracker, words=still.describe_prior())
+        if reset.kind == "jump":
+            tracker, cost = resets.jumped(self.space, self.tracker, reset.jumps)
+            words = resets.described(self.words or {}, reset)
+            return replace(self, start=None, tracker=tracker, words=words, owed=self.owed + cost)
+        priors = self.space.prior_range(self.points(400, rng()), rng())
+        tracker = resets.forgotten(self.space, self.tracker, reset, priors)
+        words = resets.described(self.words or {}, reset)
+        return replace(
+            self.as_prior(rng), tracker=tracker, words=words, is_quick=reset.needs_evidence
+        )
+
+    def conflicts_with(self, prior: Any, periods: Sequence[Period], rng: LazyGenerator) -> bool:
+        if not (self.tracker and prior.tracker):
+            return True
+        (mean, covariance), own = prior.tracker.bank.moments(), self.tracker.bank.moments()[0]
+        is_wild = self.tracker.bank.weights @ self.tracker.filters.is_plain < 1e-4
+        return bool(is_wild or ((own - mean) ** 2 > 7 * np.diag(covariance)).any())
+
+    def causes(
+        self,
+        periods: Sequence[Period],
+        ordinary: Sequence[Period],
+        dispersion: float,
+        rng: LazyGenerator,
+    ) -> list[Reset]:
+        """As if nothing drifted within these periods: they are only proposed here."""
+        assert self.tracker is not None
+        tracker, space = self.tracker, self.space
+        bank, noise = tracker.ahead(space, tracker.instants(space, periods[0])[0])[0], tracker.noise
+        mean, covariance = bank.moments()
+        covariance = covariance + noise.covariance(bank.weights @ noise.variances[:, 0])
+        normal = NormalApproximation(space, mean, root_of(covariance), tracker.frame.shear)
+        priors = space.prior_range(self.points(400, rng()), rng())
+        return causes.Search(normal, priors, periods, ordinary, dispersion, rng()).resets()
+
+    def moments(self, jumps: Sequence[Jump]) -> tuple[list[float], list[float]]:
+        assert self.tracker is not None
+        (mean, covariance), along = (
+            self.tracker.bank.moments(),
+            resets.directions_of(self.space, jumps),
+        )
+        return (mean @ along).tolist(), (covariance @ along * along).sum(axis=0).tolist()
+
+    def points(self, count: int, rng: Generator) -> np.ndarray:
+        assert self.tracker is not None
+        return self.tracker.frame.points(self.tracker.bank.sample(count, rng)[0])
+
+    def draws(self, rng: Generator, period: Period | None = None) -> Draws:
+        if self.tracker is None:
+            return self._still.draws(rng, period)
+        return self.space.at(self.points(self.engine.count, rng)).draws(rng, period)
+
+    def predict(self, period: Period, draws: Draws | int, rng: Generator) -> Draws:
+        if self.tracker is None:
+            return self._still.predict(period, draws, rng)
+        if not isinstance(draws, int):
+            given = self._at_one_time(period)
+            return given.predict(period, draws, rng) if given else {}
+        return next(self.onward([period], draws, rng))
+
+    def onward(self, periods: Iterable[Period], count: int, rng: Generator) -> Iterator[Draws]:
+        """The values of so many futures, in each of these periods in turn."""
+        assert self.tracker is not None
+        tracker = self.tracker
+        states, filters = tracker.bank.switched(tracker.filters.transition).sample(count, rng)
+        for period in periods:
+            states, values = tracker.simulated(self.space, states, filters, period, rng)
+            tracker = tracker._replace(position=period.position, time=period.time)
+            yield values
+
+    def pointwise(self, period: Period, draws: Draws) -> Draws:
+        given = self._at_one_time(period)
+        return given.pointwise(period, draws) if given else {}
+
+    def _at_one_time(self, period: Period) -> Any:
+        """Draws hold a path's present value alone, which says too little of earlier rows."""
+        is_one = len(self.space.instants(period, 0, 0)) == 1
+        return self.space.at(np.zeros((0, self.dimension))) if is_one else None

@@ -1,0 +1,201 @@
+"""How fast each part of the state moves, and how much noise a period has of its own.
+
+The level is the direction that moves all rows alike. Its rate differs from filter to filter, so
+their weights learn it. Every other element has candidate rates, each followed by its gap from the
+bank along that element alone.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from .bank import Bank, Evidence, Noise, log_sum_exp
+from .frame import Frame
+from .grid import size_for
+
+# A random walk whose filter has the steady gain K takes steps of K times the one-step error.
+_LEVEL_GAINS = np.array([0, 0.02, 0.05, 0.1, 0.2, 0.35, 0.55, 0.85])
+_GAINS = np.array([0, 0.008, 0.02, 0.05, 0.12, 0.3, 0.6])
+_STILL, _STILL_IF_OTHER, _STILL_IF_NAMED = 0.3, 0.98, 0.3  # prior probabilities
+_SWITCH, _RARELY = 3e-3, 1e-5  # the chances of another rate, and of leaving or taking up none
+_DEEPEST = 10.0  # nats, by which a candidate can fall behind
+_TAILS = np.array([1, 5, 40, 1e4])  # multiples of the one-step variance
+_TAIL_COUNTS = 30 * np.array([0.92, 0.07, 0.01, 1e-5])
+_QUICK, _FADING, _SLOW = 16, 64, 500  # memories, in periods
+_NEAR = 0.3  # of the reach
+_AFRESH = 0.3  # the share of the weights that a change gives back to their prior
+
+
+class Filters(NamedTuple):
+    """Those of the bank. A plain one takes the model's likelihood at its word."""
+
+    gains: np.ndarray
+    is_plain: np.ndarray
+    prior: np.ndarray
+    transition: np.ndarray | None
+    """None for a grid, whose points stay what they are."""
+
+
+def filters_of(frame: Frame) -> Filters:
+    if frame.factors is None:
+        return _by_rate(frame.learns_level)
+    count = size_for(int(frame.factors.sum()))
+    return Filters(np.zeros(count), np.full(count, frame.is_plain), np.ones(count) / count, None)
+
+
+@functools.cache
+def _by_rate(learns_level: bool) -> Filters:
+    gains = _LEVEL_GAINS if learns_level else _LEVEL_GAINS[:1]
+    moves = gains > 0
+    prior = np.where(moves, (1 - _STILL) / max(int(moves.sum()), 1), _STILL)
+    flows = np.where(np.outer(moves, moves), _SWITCH, _RARELY) * prior
+    flows += np.diag(1 - flows.sum(axis=1))
+    kinds = np.array([[1 - _RARELY, _RARELY], [_RARELY, 1 - _RARELY]])
+    prior = np.tile(prior, 2) / prior.sum() / 2
+    return Filters(
+        np.tile(gains, 2), np.repeat([True, False], len(gains)), prior, np.kron(kinds, flows)
+    )
+
+
+class Candidates(NamedTuple):
+    """As (directions, rates): each one's evidence, and its mean and variance less the bank's."""
+
+    evidence: np.ndarray
+    offsets: np.ndarray
+    variances: np.ndarray
+    overlap: np.ndarray
+    """The information that each direction has lately shared with the level."""
+
+
+class Rates(NamedTuple):
+    """Each array is over the frame's directions, unless it says otherwise."""
+
+    periods: float
+    """The periods that the running means rest on."""
+    information: np.ndarray
+    """Of one period, on average, with the state's own error allowed for."""
+    gains: np.ndarray
+    noise: np.ndarray
+    level_noise: np.ndarray
+    """For each filter."""
+    tails: np.ndarray
+    """How often each component of the noise was seen."""
+    candidates: Candidates | None
+
+    @classmethod
+    def first(cls, frame: Frame, filters: int) -> "Rates":
+        zeros, blank = np.zeros(len(frame.reach)), np.zeros((len(frame.reach), len(_GAINS)))
+        candidates = Candidates(blank, blank, blank, zeros)
+        return cls(1.0, frame.information, zeros, zeros, np.zeros(filters), 0 * _TAILS, candidates)
+
+    def units(self, frame: Frame) -> np.ndarray:
+        """One-step variances; less where one period says little, as a rare event does."""
+        return 1 / (self.information + (_NEAR * frame.reach) ** -2 + 1e-300)
+
+    def steps(self, frame: Frame, filters: Filters) -> np.ndarray:
+        """The variance of one period's drift, as (filters, directions)."""
+        gains = np.tile(self.gains, (len(filters.gains), 1))
+        gains[:, 0] = filters.gains
+        return gains**2 * self.units(frame) + frame.given**2
+
+    def period_noise(self, frame: Frame, filters: Filters) -> Noise:
+        variances = np.tile(_TAILS[:, None] * self.noise, (len(filters.gains), 1, 1))
+        variances[..., 0] = self.level_noise[:, None] + (_TAILS - 1) * self.units(frame)[0]
+        variances = np.minimum(variances, frame.reach**2) * ~filters.is_plain[:, None, None]
+        counts = self.tails + _TAIL_COUNTS
+        chances = np.where(filters.is_plain[:, None], _TAILS == 1, counts / counts.sum())
+        return Noise(frame.directions, variances, chances)
+
+    def learned(
+        self,
+        frame: Frame,
+        filters: Filters,
+        before: Bank,
+        after: Bank,
+        evidence: Evidence,
+        gap: float,
+    ) -> "Rates":
+        along, count, units = evidence.seen @ frame.directions, self.periods + 1, self.units(frame)
+        chances = after.weights[:, None] * evidence.shares
+        scores = evidence.score @ along
+        own = (evidence.information @ along * along).sum(axis=-2)
+        usual = np.maximum(before.weights @ own[:, 0], 0)
+        memories = np.append(_FADING, np.full(len(usual) - 1, _SLOW))
+        information = self.information + (usual - self.information) / np.minimum(count, memories)
+
+        # Each variance takes a step of Fisher scoring, with the tails scaled alike.
+        fading, rich = 1 / min(count, _FADING), after.weights * ~filters.is_plain
+        rich = rich / max(rich.sum(), 1e-300)
+        scales = units[0] + np.minimum((_TAILS - 1) * units[0], frame.reach[0] ** 2)
+        excess = (evidence.shares * (scores[..., 0] ** 2 - own[..., 0])) @ scales
+        level_noise = (
+            self.level_noise + fading * units[0] * np.clip(excess, -1, 20) * frame.is_noisy[0]
+        )
+        shared = np.einsum("ic,icjk->jk", chances, evidence.information)
+        pull, score = along.T @ (shared @ along[:, 0]), np.einsum("ic,icj->j", chances, scores)
+        total = (shared @ along * along).sum(axis=0)
+        least = 0.01 * information[0] + 1e-300  # an outlier's can be less than none
+        slopes = pull / max(total[0], least)
+        apart = (score - slopes * score[0]) ** 2 - (total - slopes * pull)
+        noise = self.noise + fading * units * np.clip(units * apart, -1, 20) * frame.is_noisy
+        tails = self.tails * (1 - 1 / _SLOW) + rich @ evidence.shares
+
+        assert self.candidates is not None
+        overlap = self.candidates.overlap + (pull - self.candidates.overlap) / min(count, _QUICK)
+        along = along - along[:, :1] * overlap / max(overlap[0], least) * frame.learns_level
+        kept = shared @ along
+        covariance = evidence.seen @ before.moments()[1] @ evidence.seen.T
+        candidates = _followed(
+            self.candidates._replace(overlap=overlap),
+            np.outer(units, _GAINS**2) - (units * self.gains**2)[:, None],
+            gap,
+            np.einsum("ic,ick->k", chances, evidence.score) @ along,
+            (kept * along).sum(axis=0),
+            (covariance @ kept * kept).sum(axis=0),
+        )
+        gains, highest = _likeliest(frame, candidates.evidence), 0.4 * frame.reach**2
+        noise, level_noise = np.clip(noise, 0, highest), np.clip(level_noise, 0, highest[0])
+        return Rates(count, information, gains, noise, level_noise, tails, candidates)
+
+    def after_change(self, bank: Bank, filters: Filters) -> tuple["Rates", Bank]:
+        """A series is often more restless after a shock, and its noise another."""
+        if filters.transition is not None:
+            bank = bank.switched(
+                (1 - _AFRESH) * np.eye(len(bank.weights)) + _AFRESH * filters.prior
+            )
+        return self._replace(periods=min(self.periods, _QUICK)), bank
+
+
+def _followed(
+    candidates: Candidates,
+    steps: np.ndarray,
+    gap: float,
+    score: np.ndarray,
+    information: np.ndarray,
+    absorbed: np.ndarray,
+) -> Candidates:
+    """One step of each one's Kalman filter. `absorbed` is the information that the bank took up."""
+    evidence, offsets, variances, overlap = candidates
+    is_seen = information > 1e-6 * np.abs(steps).max(axis=1).clip(1e-300) ** -1
+    score, information = (score * is_seen)[:, None], (information * is_seen)[:, None]
+    stays = np.clip(1 - absorbed[:, None] / np.where(information > 0, information, np.inf), 0, 1)
+    variances = np.maximum(variances + gap * steps, -0.9 / np.maximum(information, 1e-300))
+    stretch, left = 1 + information * variances, score - information * offsets
+    gain = (score + left) * offsets + left**2 * variances / stretch - np.log(stretch)
+    evidence = evidence + np.clip(gain / 2, -2, 2)
+    evidence = np.maximum(evidence - evidence.max(axis=1, keepdims=True), -_DEEPEST)
+    offsets = stays * (offsets + variances * left / stretch)
+    return Candidates(evidence, offsets, stays**2 * variances / stretch, overlap)
+
+
+def _likeliest(frame: Frame, evidence: np.ndarray) -> np.ndarray:
+    """Each element's median rate, so most stand quite still. Those of one variable may agree."""
+    still = np.where(frame.is_named, _STILL_IF_NAMED, _STILL_IF_OTHER)[:, None]
+    prior = np.log(np.where(_GAINS > 0, (1 - still) / (len(_GAINS) - 1), still))
+    peers = (frame.variables[:, None] == frame.variables) & frame.is_learned
+    own, pooled = prior + evidence, prior + peers @ evidence
+    apart = log_sum_exp(own)
+    logs = np.logaddexp(pooled, own + (peers @ apart - apart)[:, None])
+    chances = np.exp(logs - log_sum_exp(logs)[:, None]).cumsum(axis=1)
+    return _GAINS[(chances < 0.5).sum(axis=1)] * frame.is_learned

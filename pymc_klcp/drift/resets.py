@@ -1,0 +1,82 @@
+"""The filters after a change."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.random import Generator
+
+from ..posteriors.protocols import Posterior
+from ..transfer.maps import Jump, Reset
+from .filtering import Tracker
+from .spaces import Space
+
+
+def directions_of(space: Space, jumps: Sequence[Jump]) -> np.ndarray:
+    return np.column_stack([space.directions[j.variable][:, j.element] for j in jumps])
+
+
+def _changed(tracker: Tracker, means: np.ndarray, covariances: np.ndarray) -> Tracker:
+    bank = tracker.bank._replace(means=means, covariances=covariances)
+    rates, bank = tracker.rates.after_change(bank, tracker.filters)
+    return tracker._replace(bank=bank, rates=rates, recent=())
+
+
+def jumped(space: Space, tracker: Tracker, jumps: Sequence[Jump]) -> tuple[Tracker, float]:
+    """A normal filter cannot follow a step far beyond the reach, so that centres on its estimate.
+
+    With the nats that the narrower prior would otherwise gain.
+    """
+    directions, names = directions_of(space, jumps), list(space.directions)
+    firsts = np.searchsorted(tracker.frame.variables, [names.index(j.variable) for j in jumps])
+    reach = tracker.frame.reach[firsts + np.array([jump.element for jump in jumps])]
+    sds, shifts, estimates = np.array([(j.sd, j.shift, j.estimate) for j in jumps]).T
+    is_far = sds > reach
+    cost = is_far @ (np.log(sds / reach) + ((estimates - shifts) / sds) ** 2 / 2)
+    shifts, sds = np.where(is_far, estimates, shifts), np.minimum(sds, reach)
+    bank = tracker.bank
+    spread = directions * sds**2 @ directions.T
+    return _changed(tracker, bank.means + directions @ shifts, bank.covariances + spread), float(
+        cost
+    )
+
+
+def _with(tracker: Tracker, lost: np.ndarray, means: np.ndarray, covariance: np.ndarray) -> Tracker:
+    bank = tracker.bank
+    covariances = bank.covariances * np.outer(~lost, ~lost) + covariance * np.outer(lost, lost)
+    return _changed(tracker, np.where(lost, means, bank.means), covariances)
+
+
+def forgotten(space: Space, tracker: Tracker, reset: Reset, priors: np.ndarray) -> Tracker:
+    """With independent normals for the forgotten variables, as wide as their own priors."""
+    mean, covariance = tracker.bank.moments()
+    lost, sds = np.zeros(len(mean), dtype=bool), (priors[2] - priors[0]) / 2
+    for name, parameter in space.graph.space.parameters.items():
+        lost[parameter.columns] = reset.kind != "unchanged" and name in (reset.forget or (name,))
+        sds[parameter.columns] *= reset.widen if parameter.is_location else 1
+    if reset.spread is not None:
+        sds = reset.spread * np.sqrt(np.diag(covariance))
+    frame = tracker.frame
+    widest = 1 / np.maximum(np.abs(frame.directions[:, 1:] / frame.reach[1:]).max(axis=1), 1e-300)
+    means = priors[1] if reset.kind == "original" else mean
+    return _with(tracker, lost, means, np.diag(np.minimum(sds, widest) ** 2))
+
+
+def replaced(space: Space, tracker: Tracker, prior: Posterior, rng: Generator) -> Tracker:
+    """With the moments of a prior from the user's own transfer map."""
+    states = tracker.frame.states(space.points_of(prior, rng))
+    covariance = np.atleast_2d(np.cov(states.T))
+    return _with(tracker, np.ones(len(covariance), dtype=bool), states.mean(axis=0), covariance)
+
+
+def described(words: dict[str, str], reset: Reset) -> dict[str, str]:
+    kept = "kept: normal in unconstrained space, with the posterior's moments"
+    if reset.kind == "jump":
+        jumps = {jump.variable for jump in reset.jumps}
+        return {
+            n: "the posterior's moments plus a normal jump" if n in jumps else kept for n in words
+        }
+    if reset.kind == "unchanged":
+        return dict.fromkeys(words, kept)
+    centre = "own prior's" if reset.kind == "original" else "posterior's"
+    own = f"forgotten: normal in unconstrained space, around the {centre} centre"
+    return {name: own if name in (reset.forget or words) else kept for name in words}

@@ -1,0 +1,161 @@
+"""A model as the filters see it: a likelihood over one unconstrained vector."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from ..data.period import Period, PeriodLog
+from ..errors import ModelError
+from ..evaluation.equation import StateEquation
+from ..posteriors.protocols import LazyGenerator, Posterior
+from ..samplers import matching
+from ..samplers.cloud import Cloud
+from ..samplers.draws import DrawsPosterior, Engine
+from ..samplers.laplace import curvature_at
+from ..samplers.shears import Shear
+from ..samplers.targets import Target
+from ..samplers.terms import prior_term
+from ..transfer.prior import RegimePrior
+
+
+class Instant(NamedTuple):
+    """A part of a period that has one state."""
+
+    period: Period
+    steps: int
+    """Of the state equation, since the part before."""
+    gap: float
+    """The time since then."""
+
+
+class Space:
+    """`graph` is a `ModelGraph`, or has the parts of one that a normal approximation needs."""
+
+    graph: Any
+    directions: dict[str, np.ndarray]
+    equation: StateEquation | None = None
+    """That of the user's latent paths."""
+    has_equation = False
+    """Whether there is that one, or a family's own."""
+    prior: Target
+
+    def __init__(self, engine: Any) -> None:
+        self.engine = engine
+
+    @functools.cached_property
+    def is_scale(self) -> np.ndarray:
+        """For each column."""
+        parameters = self.graph.space.parameters.values()
+        return np.concatenate(
+            [[p.is_scale] * (p.columns.stop - p.columns.start) for p in parameters]
+        )
+
+    def at(self, points: np.ndarray) -> Any:
+        """With the `draws`, `predict` and `pointwise` of a posterior that is these points."""
+        raise NotImplementedError
+
+    def points_of(self, still: Posterior, rng: Generator) -> np.ndarray:
+        """Of a posterior with no drift."""
+        raise NotImplementedError
+
+    def prior_range(self, points: np.ndarray, rng: Generator) -> np.ndarray:
+        """As (3, size): the own prior's median, with a standard deviation to suit each tail."""
+        raise NotImplementedError
+
+    def prior_near(
+        self,
+        mean: np.ndarray,
+        root: np.ndarray,
+        shear: Shear | None,
+        points: np.ndarray,
+        rng: Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The slope of the own prior's log density, and minus its curvature."""
+        raise NotImplementedError
+
+    def users_prior(self, result: Any, rng: LazyGenerator) -> Posterior:
+        """From what a user's transfer map returned."""
+        raise NotImplementedError
+
+    @property
+    def shocks(self) -> int:
+        return self.equation.shocks if self.equation else 0
+
+    def instants(self, period: Period, gap: float, periods: int) -> list[Instant]:
+        """The period comes so much time, and so many periods, after the last one taken in."""
+        step = self.equation.step if self.equation else "clock"
+        if step != "row":
+            return [Instant(period, min(periods if step == "period" else round(gap), 1000), gap)]
+        graph, instants, earlier = self.graph, [], period.earlier
+        rows = max(len(period.data[name]) for name in graph.along_rows)
+        for row in range(rows):
+            data = period.data | {n: period.data[n][row : row + 1] for n in graph.along_rows}
+            size = sum(np.count_nonzero(~np.isnan(data[n])) for n in graph.likelihood.outcomes)
+            earlier = Period(period.label, period.position, data, int(size), earlier=earlier)
+            steps = 1 if row else min(max((periods - 1) * rows + 1, 0), 1000)
+            instants.append(
+                Instant(earlier, steps, 1 / rows if row else max(gap - 1 + 1 / rows, 0))
+            )
+        return instants
+
+    def step(self, points: np.ndarray, shocks: np.ndarray) -> np.ndarray:
+        """The state equation, if it `has_equation`."""
+        raise NotImplementedError
+
+    def check(self, periods: Sequence[Period], points: Any) -> None:
+        """Compare any shortcut with the model itself, near the points that this function gives."""
+
+    def steps_of(self, name: str, given: Any) -> np.ndarray:
+        """A user's steps, as one for each element."""
+        count, shape = self.directions[name].shape[1], self.graph.space.parameters[name].shape
+        steps = np.asarray(given, dtype=float)
+        if steps.size not in (1, count):
+            raise ModelError(
+                f"drift gives {name!r} steps of shape {steps.shape}, and it has shape {shape}. "
+                f"Give one number, or {count}."
+            )
+        return np.broadcast_to(steps.ravel(), count)
+
+
+class ModelSpace(Space):
+    def __init__(self, engine: Engine) -> None:
+        self.engine, self.graph, self.directions = engine, engine.graph, engine.directions
+        self.equation, self.has_equation = self.graph.equation, self.graph.equation is not None
+        self.prior = Target([prior_term(self.graph, RegimePrior())])
+        if names := [n for n, each in self.graph.space.parameters.items() if each.is_discrete]:
+            raise ModelError(
+                f"Drift and latent paths need continuous parameters, and {names[0]!r} is discrete. "
+                "Sum it out, as pm.Mixture does."
+            )
+
+    def at(self, points: np.ndarray) -> DrawsPosterior:
+        return DrawsPosterior(self.engine, RegimePrior(), PeriodLog(), Cloud.of(points), 0.0)
+
+    def points_of(self, still: Any, rng: Generator) -> np.ndarray:
+        return still.cloud.equally_weighted(rng)
+
+    def prior_range(self, points: np.ndarray, rng: Generator) -> np.ndarray:
+        return matching.prior_ranges(self.graph, points, lambda: self.engine.prior_draws, rng)
+
+    def prior_near(
+        self,
+        mean: np.ndarray,
+        root: np.ndarray,
+        shear: Shear | None,
+        points: np.ndarray,
+        rng: Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return curvature_at(shear.density(self.prior) if shear else self.prior, mean, root)
+
+    def step(self, points: np.ndarray, shocks: np.ndarray) -> np.ndarray:
+        return self.graph.equation.next(points, shocks)
+
+    def users_prior(self, result: Any, rng: LazyGenerator) -> Posterior:
+        return self.engine.start(matching.users_prior(self.graph, result), rng())
+
+    def check(self, periods: Sequence[Period], points: Any) -> None:
+        if self.engine.verifier.is_due(periods):
+            self.engine.verifier.mends(periods, points())

@@ -1,0 +1,124 @@
+"""The filters for the first periods, from a fit to them that has no drift."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.random import Generator
+from scipy.special import softmax
+
+from .._linalg import times, transposed
+from ..data.period import Period
+from ..samplers.laplace import curvature_at, slopes_at
+from ..samplers.targets import Target, Term, covariance_root
+from . import grid
+from .bank import Bank, shifted
+from .filtering import Tracker, linearised
+from .frame import VAGUE, Drift, Frame, framed, normal_prior, scattered
+from .likelihood import Likelihood
+from .rates import Rates
+from .spaces import Space
+
+_SETTLING = 32  # periods
+_MOST_PASSES, _ENOUGH = 5, 0.25
+Through = Callable[[Tracker, Sequence[Period], bool], tuple[Tracker, float]]
+"""Takes in periods, for good or as a trial, and gives their log evidence too."""
+
+
+def started(
+    space: Space,
+    points: np.ndarray,
+    periods: Sequence[Period],
+    drift: Drift,
+    through: Through,
+    rng: Generator,
+) -> tuple[Tracker, float]:
+    parts = [each.period for period in periods for each in space.instants(period, 0, 0)]
+    parts = [part for part in parts if part.size]
+    frame, mean, root = framed(space, points, parts, drift, rng)
+    if space.equation is None:
+        first = Tracker.first(
+            frame, *normal_prior(space, frame, mean, root, points, len(parts), rng)
+        )
+        # A first pass finds the scale of the noise, however far that is from the model's.
+        return through(_like(first, through(first, periods[:_SETTLING], False)[0]), periods, True)
+    # A grid that moves finds the factors' posterior. One that stays there weighs it exactly.
+    prior = _GridPrior(space, frame, points, parts)
+    rough = np.diag(points.var(axis=0) + space.is_scale)
+    last = through(prior.around(Bank(np.ones(1), prior.mean[None], rough[None])), periods, False)[0]
+    for _ in range(_MOST_PASSES):
+        first = _like(prior.around(last.bank), last)
+        last, total = through(first, periods, True)
+        if grid.share_of(last.bank) > _ENOUGH:
+            break
+    return last, total
+
+
+def _like(first: Tracker, settled: Tracker) -> Tracker:
+    own, rates = first.rates, settled.rates
+    rates = rates._replace(tails=own.tails, gains=own.gains, candidates=own.candidates)
+    return first._replace(rates=rates._replace(periods=min(rates.periods, 8)))
+
+
+class _GridPrior:
+    """The user's prior at each point of a grid, with the paths at their first time."""
+
+    def __init__(self, space: Space, frame: Frame, points: np.ndarray, parts: list[Period]) -> None:
+        assert space.equation is not None
+        self._equation, self._space, self._frame, self._count = (
+            space.equation,
+            space,
+            frame,
+            len(parts),
+        )
+        self.mean, self._sds = points.mean(axis=0), points.std(axis=0)
+        # A normal filter cannot start from much beyond the reach. So a small part of one period's
+        # information holds it there, in the directions alone on which the data bear.
+        some = scattered(parts, 1000)
+        likelihood = Likelihood(space.graph, some, None)
+        target = Target([Term(likelihood, lambda: None)])
+        curvature = curvature_at(target, self.mean, 0.1 * covariance_root(points))[1]
+        scale = np.outer(*[self._sds * ~space.equation.is_factor] * 2)
+        values, axes = np.linalg.eigh(np.nan_to_num(curvature) * scale)
+        values = values * (values > 1e-6 * values.max())
+        information = axes * values @ axes.T / np.outer(self._sds, self._sds)
+        own = (information @ frame.directions * frame.directions).sum(axis=0)
+        shares = 1 / (own * frame.reach**2)[own * (self._sds @ frame.directions**2) ** 2 > 1e-9]
+        self._anchor = information * min(shares.max(initial=0), 1 / len(some))
+
+    @np.errstate(all="ignore")
+    def around(self, bank: Bank) -> Tracker:
+        space, frame, equation = self._space, self._frame, self._equation
+        values, logs = grid.proposed(bank, equation.is_factor, space.is_scale)
+        means = np.tile(self.mean, (len(values), 1))
+        means[:, equation.is_factor] = values
+        logs, covariances = space.prior(means) - logs, np.zeros((*means.shape, len(self.mean)))
+        if (rest := np.flatnonzero(~equation.is_factor & ~equation.is_state)).size:
+            steps = 0.3 * np.diag(self._sds)[rest]
+            probes = means[:, None] + np.vstack([0 * self.mean, steps, -steps])
+            slopes = slopes_at(space.prior, probes.reshape(-1, len(self.mean)), self._sds)
+            slopes = slopes.reshape(probes.shape)[..., rest]
+            curvature = (slopes[:, 1 + len(rest) :] - slopes[:, 1 : 1 + len(rest)]) / 1.2
+            sizes, axes = np.linalg.eigh(curvature + transposed(curvature))
+            sizes = np.maximum(sizes, VAGUE / self._count)
+            own = axes / sizes[:, None] @ transposed(axes)
+            moves = times(own, slopes[:, 0])
+            logs += ((moves * slopes[:, 0]).sum(axis=1) - np.log(sizes).sum(axis=1)) / 2
+            means[:, rest] += moves * self._sds[rest]
+            covariances[:, rest[:, None], rest] = (
+                own * np.outer(self._sds, self._sds)[rest][:, rest]
+            )
+        covariances += grid.narrow(means, equation.is_factor) + np.diag(1e-12 * self._sds**2)
+        bank = Bank(np.ones(len(means)), means, covariances)
+        means, slopes, shocks = linearised(equation.first, equation.shocks, bank)
+        covariances = slopes @ covariances @ transposed(slopes) + shocks @ transposed(shocks)
+        covariances += np.diag(1e-12 * self._sds**2)
+        logs, score, gain = shifted(
+            logs, 0 * self.mean, self._anchor, means - self.mean, covariances
+        )
+        weights = np.maximum(softmax(np.nan_to_num(logs, nan=-np.inf)), 1e-200)
+        bank = Bank(
+            weights,
+            means + times(covariances, score),
+            covariances - covariances @ gain @ covariances,
+        )
+        return Tracker.of(frame, bank, Rates.first(frame, len(weights)))

@@ -1,0 +1,41 @@
+"""What the filters of a drifting posterior have learned, as the rows of `misfit`."""
+
+import numpy as np
+
+from ..detection.innovations import LENGTHS
+from ..drift.posterior import DriftingPosterior
+from ..posteriors.labelled import names_of
+from ..posteriors.protocols import Layout
+from ..transfer.maps import Jump, Reset
+
+
+def misfits(posterior: DriftingPosterior, run: int) -> dict[str, float]:
+    """Factors on the level's one-step variance. Persistence is over about `run` periods."""
+    tracker = posterior.tracker
+    assert tracker is not None and tracker.calibration is not None
+    weights, noise = tracker.bank.weights, tracker.noise
+    unit = tracker.rates.units(tracker.frame)[0]
+    extra = noise.variances[..., 0] / unit
+    spread = 1 / max(1 - weights @ extra[:, 0], 1e-3)
+    tails = 1 + weights @ (noise.chances * (extra - extra[:, :1]))[:, :-1].sum(axis=1)
+    persistence = tracker.calibration.variances[np.flatnonzero(run >= LENGTHS)[-1], 0]
+    rows = {"spread": spread, "persistence": persistence, "heavy tails": tails}
+    return rows | {"delay": spread * persistence}
+
+
+def steps(posterior: DriftingPosterior, layout: Layout) -> dict[str, float]:
+    """For each element that moves, the standard deviation of one period's step."""
+    tracker, rows = posterior.tracker, {}
+    assert tracker is not None
+    # The median filter's, so a level that most likely stands still is said to.
+    order = np.argsort(tracker.filters.gains)
+    median = order[np.searchsorted(tracker.bank.weights[order].cumsum(), 0.5)]
+    directions, variances = tracker.frame.directions, tracker.steps[median]
+    in_level = np.linalg.lstsq(directions[:, 1:], directions[:, 0])[0].round(6)
+    sds = iter(np.sqrt(variances[1:] + variances[0] * in_level**2))
+    for name, own in posterior.space.directions.items():
+        for element, sd in zip(range(own.shape[1]), sds, strict=False):
+            if sd > 0:
+                reset = Reset("jump", forget=(), jumps=(Jump(name, element, sd, 0.0, sd),))
+                rows[", ".join(names_of(reset, posterior, layout))] = float(sd)
+    return rows
