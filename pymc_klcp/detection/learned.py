@@ -16,8 +16,8 @@ from .windows import window_lengths
 MEMORY = 1000
 """Periods after which a lesson has lost all but 1/e of its weight."""
 LAG = 16
-"""Learning trails the present by this many periods, or by up to twice as many under a longer
-lookback, so that a change is found before it can teach."""
+"""Learning trails the present by about this many periods, from half to twice as many as
+experience grows, so that a change is found before it can teach."""
 _BATCH = 8
 
 
@@ -187,7 +187,8 @@ class LearnedNull:
 
     def after(self, lessons: Sequence[Lesson], position: int) -> "LearnedNull":
         # A null that knows little cannot wait as long.
-        lag = min(self.experience.periods, max(self.experience.lookback, LAG), 2 * LAG)
+        known = self.experience.periods
+        lag = min(known, max(known // 4, LAG // 2), max(self.experience.lookback, LAG), 2 * LAG)
         pending = (*self.pending, *[each for each in lessons if each.position > self.until])
         ripe = [lesson for lesson in pending if lesson.position <= position - lag]
         batch = 1 if self.experience.periods < 4 * LAG else _BATCH
