@@ -139,7 +139,29 @@ def _after_a_baseline(model):
     return monitor, {"data": _SERIES[38:]}, [42]
 
 
+def _drifting(model):
+    y = (
+        _noise(90, 2)[:, 0]
+        + 0.2 * _noise(90, 2)[:, 1].cumsum()
+        + np.repeat([0, 15, -15], [70, 14, 6])
+    )
+    monitor = monitor_of(model, drift="auto", **_SMALL).fit(y[:64]).run(y[64:80])
+    return monitor, {"data": y[80:]}, [84]
+
+
+def _walk():
+    with pm.Model() as model:
+        level = pm.GaussianRandomWalk(
+            "level", 0, pm.HalfNormal("step"), init_dist=pm.Normal.dist(), shape=30
+        )
+        mean = level[np.arange(30)] + 2 * _SERIES["x"][:30].to_numpy()
+        pm.Normal("y", mean, 0.5, observed=_SERIES["y"][:30])
+    return model
+
+
 OTHERS = {
+    "drifting": (normal_family, _drifting),
+    "walk": (_walk, _after_a_baseline),
     "overruled": (normal_family, _overruled),
     "growing": (lambda: families.GammaPoisson(2, 0.02), _growing),
     "large": (lambda: regression_model(2, "student"), _large),

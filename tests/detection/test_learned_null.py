@@ -185,3 +185,21 @@ def test_alpha_is_chosen_with_a_baseline(rng):
 
     # A step of 6 is plain to the model, and small beside the baseline's noise of 5.
     assert delay(baseline=40) < 1.5 and delay(baseline=past) > 4
+
+
+@pytest.mark.slow
+def test_quiet_periods_after_a_short_baseline_soon_make_it_as_keen_as_a_long_one(rng):
+    def delay(baseline, y, n):
+        data = [{"y": a, "n": b} for a, b in zip(y, n, strict=True)]
+        monitor = monitor_of(klcp.families.BetaBinomial(), alpha=0.002).fit(data[:baseline])
+        alarms = [c.detected_at - 54 for c in monitor.run(data[baseline:]).change_points]
+        return min([each for each in alarms if each >= 0], default=12)
+
+    n = np.full(66, 10_000)
+    rates = np.where(np.arange(66) < 54, 0.9, 0.84) + rng.normal(0, 0.012, (16, 66))
+    short, long = (
+        np.mean([delay(b, y, n) for y in draws])
+        for draws in [rng.binomial(n, rates)]
+        for b in (24, 48)
+    )
+    assert short < long + 3
