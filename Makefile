@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test quick lint notebooks benchmarks-env wheel-check
+.PHONY: demo test quick lint notebooks benchmarks-env wheel-check floors
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/nile.py nile.png
@@ -26,6 +26,10 @@ notebooks: $(VENV)/.dev
 	$(BIN)/python notebooks/execute.py $(if $(QUICK),--quick)
 
 benchmarks-env: $(VENV)/.benchmarks
+
+# The quick tests, on the lowest versions that pyproject.toml allows.
+floors:
+	bash .ci/check-floors $(PYTHON)
 
 wheel-check:
 	bash .ci/check-wheel $(PYTHON)

@@ -108,7 +108,7 @@ def cost(scale):
         plain, drifting = np.median(seconds, axis=1)
         late = np.median(seconds[1, -300:]) / np.median(seconds[1, 50:350])
         print(
-            f"{name}: {drifting / plain:.2f} times the cost with no drift; late, {late:.2f} of early"
+            f"{name}: {drifting / plain:.2f} of the cost with no drift; late, {late:.2f} of early"
         )
 
 

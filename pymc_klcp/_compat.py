@@ -27,6 +27,13 @@ def group(idata: Any, name: str) -> xr.Dataset | None:
     return getattr(idata, name, None)
 
 
+def posterior_of(idata: Any) -> xr.Dataset | None:
+    """Of a whole fit, or of its posterior group given alone."""
+    if isinstance(idata, xr.DataTree) and idata.has_data and "posterior" not in idata.children:
+        return idata.to_dataset()
+    return idata if isinstance(idata, xr.Dataset) else group(idata, "posterior")
+
+
 def default_ci_prob() -> float:
     return float(az.rcParams["stats.ci_prob"])
 

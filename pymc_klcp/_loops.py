@@ -21,6 +21,19 @@ _unregistered: list[Callable[..., Any]] = []
 _lock = threading.Lock()
 
 
+def numba_kernel(**options: Any) -> Callable[[Function], Function]:
+    """Numba's `njit`, with a cache wherever one can be written."""
+    import numba
+
+    def compiled(function: Function) -> Any:
+        try:
+            return numba.njit(cache=True, nogil=True, **options)(function)
+        except RuntimeError:
+            return numba.njit(nogil=True, **options)(function)
+
+    return compiled
+
+
 def in_loops(function: Function) -> Function:
     """Let a `Loop` call this function."""
     _unregistered.append(function)
@@ -75,14 +88,13 @@ class Loop:
 
     @functools.cached_property
     def compiled(self) -> Callable[..., Any]:
-        import numba
         from numba.extending import register_jitable
 
         with _lock:
             try:
                 _link_scipy()
-                compiled = numba.njit(cache=True, nogil=True, error_model="numpy")(self.plain)
-            except (ValueError, RuntimeError):  # another SciPy, or nowhere to keep the code
+                compiled = numba_kernel(error_model="numpy")(self.plain)
+            except ValueError:  # another SciPy
                 return self.plain
             while _unregistered:
                 register_jitable(error_model="numpy")(_unregistered.pop())

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from .checkpoints import files, pickling
+from .data.columns import separator_in_mind
 from .data.splitting import split
 from .data.times import moment
 from .options import Options
@@ -151,7 +152,8 @@ class SequentialKLMonitor:
         >>> monitor.fit([8, 31, 15, 42, 11, 25, 6, 36, 19, 28, 9, 22]).update(44).changed
         False
         """
-        self._run = fitted(self._run, data, by, idata)
+        with separator_in_mind(data):
+            self._run = fitted(self._run, data, by, idata)
         return self
 
     def update(self, data: Any, label: Hashable = None) -> Step:
@@ -163,14 +165,15 @@ class SequentialKLMonitor:
         """
         run = self._run
         when, reading = moment(label, run.notes.reading)
-        for _ in run.feed(iter([(label, data, when)]), read_ahead=False):
-            pass
+        with separator_in_mind(data):
+            for _ in run.feed(iter([(label, data, when)]), read_ahead=False):
+                pass
         if reading != run.notes.reading:
             run.notes = run.notes._replace(reading=reading)
         return run.history.records[-1].step()
 
     def run(
-        self, data: Any, by: Any = None, seen: str = "error", *, last: str = "take"
+        self, data: Any, by: Any = None, seen: str = "error", *, last: str | int = "take"
     ) -> "SequentialKLMonitor":
         """Call `update` on each period, with dates in order. If one fails, the earlier ones stand.
 
@@ -183,7 +186,8 @@ class SequentialKLMonitor:
             ``"skip"`` passes over the periods that were already monitored, and warns if their
             values differ now. A last period that has gained rows is monitored again.
         last
-            ``"wait"`` leaves the last period for a later call, since it may be incomplete.
+            ``"wait"`` leaves the last period for a later call, since it may be incomplete. A number
+            leaves so many, for reports that come in late.
 
         Examples
         --------
@@ -193,10 +197,11 @@ class SequentialKLMonitor:
         4
         """
         run, choices = self._run, feeding_choices(seen, last)
-        periods = split(data, by, run.notes.reading)
-        with progress_bar("periods", periods.total, run.options.progressbar) as report:
-            for done in feed(run, periods, *choices):
-                report(done, len(run.changes))
+        with separator_in_mind(data):
+            periods = split(data, by, run.notes.reading)
+            with progress_bar("periods", periods.total, run.options.progressbar) as report:
+                for done in feed(run, periods, *choices):
+                    report(done, len(run.changes))
         return self
 
     def declare_change(self, start: Hashable = None) -> "SequentialKLMonitor":

@@ -1,6 +1,8 @@
 """The one place that decides a table's periods: their rows, their order and their labels."""
 
 import hashlib
+import itertools
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -21,8 +23,16 @@ from .keys import (
     unwrapped,
     wraps,
 )
-from .times import DATES, is_monotonic, is_regular
+from .times import DATES, is_monotonic, is_regular, times_of_numbers
 from .values import is_blank
+
+
+class Bins(NamedTuple):
+    """How a `pd.Grouper` cut the times."""
+
+    width: Any
+    zones: Sequence[Any] | None
+    """Of each period, where the times were text with offsets, and local days are meant."""
 
 
 class Arrangement(NamedTuple):
@@ -35,6 +45,7 @@ class Arrangement(NamedTuple):
     reading: int | None = None
     date_column: Any = None
     """Where the times come from a column that gives no labels."""
+    bins: "Bins | None" = None
 
     def digest(self, frame: pd.DataFrame, count: int) -> str | None:
         """Of the first periods. It only ever saves a closer look, so None is always safe."""
@@ -121,7 +132,7 @@ def _by_rows(frame: pd.DataFrame, reading: int | None) -> Arrangement:
             every = labelled_rows(frame, [key])
     keys = _date_columns(frame, reading)
     if key and not keys:
-        key.note_any_doubt()
+        key.note_any_doubt() if key.is_doubtful else _note_falling_numbers(key)
     rows, stamps = every if keys else _without_a_total(frame, every), None
     if keys:
         rows = labelled_rows(frame, keys)
@@ -135,6 +146,23 @@ def _by_rows(frame: pd.DataFrame, reading: int | None) -> Arrangement:
     return Arrangement(
         rows, np.arange(len(rows) + 1), labels, stamps, reading, keys[0].name if keys else None
     )
+
+
+def _note_falling_numbers(key: Key) -> None:
+    """Of labels taken in the table's order. Plain row numbers fall if it is turned over."""
+    labels = key.labels[~key.is_stray]
+    if len(labels) < 4 or (labels.dtype.kind in "iu" and key.name is None):
+        return
+    if labels.dtype.kind in "iuf":
+        is_falling = labels.is_monotonic_decreasing
+    else:
+        numbers = (tuple(map(int, re.findall(r"\d{1,18}", str(each)))) for each in labels)
+        is_falling = all(first > second > () for first, second in itertools.pairwise(numbers))
+    if is_falling:
+        warn(
+            f"{key.title} falls from {labels[0]} to {labels[-1]}, and was taken in that order. If "
+            "the table has the newest first, turn it over, or use pd.to_datetime(..., format=)."
+        )
 
 
 def _or_none(name: Any, column: Any, reading: int | None) -> Key | None:
@@ -152,8 +180,13 @@ def _tells_time(key: Key) -> bool:
     is_years = "year" in str(key.name).lower() or (
         is_falling and ranks[-1] >= 1000 and ranks[0] < 3000
     )
+    is_epochs = is_falling and times_of_numbers(ranks.astype(float), ranks[-1] > 1e8) is not None
     return bool(
-        is_years or is_plain_time(key.name) or (key.unit and key.labels.dtype.kind in "OUT")
+        is_years
+        or is_epochs
+        or key.labels.dtype.kind == "m"
+        or is_plain_time(key.name)
+        or (key.unit and key.labels.dtype.kind in "OUT")
     )
 
 
@@ -270,14 +303,14 @@ def _by_groups(frame: pd.DataFrame, by: Any, reading: int | None) -> Arrangement
         is_several = all(
             find([k], frame.columns) is not None or k in frame.index.names for k in map(str, by)
         )
-    wanted = list(by) if is_several else [by]
+    wanted, bins = list(by) if is_several else [by], None
     try:
         keys = [read_key(*column_for(frame, each), reading) for each in wanted]
         rows = labelled_rows(frame, keys)
         rows = _by_index_within(frame, rows)
         for at, each in enumerate(wanted):
             if getattr(each, "freq", None) is not None and isinstance(each, pd.Grouper):
-                keys[at], rows = _binned(keys[at], each, rows)
+                keys[at], rows, bins = _binned(keys[at], each, rows)
     except DataError:
         raise
     except (KeyError, TypeError, ValueError, IndexError) as error:
@@ -288,9 +321,45 @@ def _by_groups(frame: pd.DataFrame, by: Any, reading: int | None) -> Arrangement
     for key in keys:
         key.note_any_doubt()
     reading = next((key.reading for key in keys if key.reading is not None), None)
-    if not is_several:
-        return _by_one(frame, keys[0], rows, isinstance(by, pd.Grouper))._replace(reading=reading)
-    return _by_several(keys, rows)._replace(reading=reading)
+    if is_several:
+        arranged = _by_several(keys, rows)
+    else:
+        arranged = _by_one(frame, keys[0], rows, isinstance(by, pd.Grouper))._replace(bins=bins)
+    if arranged.stamps is None and not bins:
+        given, arranged = arranged, _forwards(frame, arranged, keys, reading)
+        if arranged is given and keys[0].ranks is None and not keys[0].is_doubtful:
+            _note_falling_numbers(keys[0])
+    return arranged._replace(reading=reading)
+
+
+def _forwards(
+    frame: pd.DataFrame, arranged: Arrangement, keys: Sequence[Key], reading: int | None
+) -> Arrangement:
+    """Whatever names the periods, the table's own dates must not show them running backwards."""
+    (rows, edges, labels), index = arranged[:3], frame.index
+    try:
+        others = frame.drop(columns=[key.name for key in keys], errors="ignore")
+        dates = _date_columns(others, reading)
+        if not dates and (key := _or_none(index.name, index, reading)) and key.is_time:
+            dates = [key]
+    except DataError:
+        return arranged  # `by` was given, so they need not be readable
+    if not dates or len(edges) < 3 or not all(key.has_label[rows].all() for key in dates):
+        return arranged
+    ranks = np.column_stack([_of_rows(key, rows) for key in dates])
+    times = np.unique(ranks, axis=0, return_inverse=True)[1].ravel()
+    firsts, lasts = (each.reduceat(times, edges[:-1]) for each in (np.minimum, np.maximum))
+    falls, rises = lasts[1:] < firsts[:-1], firsts[1:] > lasts[:-1]
+    if falls.sum() <= rises.sum():
+        return arranged
+    if not rises.any() and any(key.ranks is None for key in keys):
+        assert labels is not None
+        return Arrangement(rows[::-1], edges[-1] - edges[::-1], labels[::-1])
+    warn(
+        f"{dates[0].title} shows that the periods of {keys[0].name!r} mostly run backwards in "
+        "time. Sort the table by it and name the periods in that order, or pass it as by=."
+    )
+    return arranged
 
 
 def _by_index_within(frame: pd.DataFrame, rows: np.ndarray) -> np.ndarray:
@@ -301,20 +370,28 @@ def _by_index_within(frame: pd.DataFrame, rows: np.ndarray) -> np.ndarray:
     return _in_order([index.asi8[rows]], rows)
 
 
-def _binned(key: Key, grouper: pd.Grouper, rows: np.ndarray) -> tuple[Key, np.ndarray]:
+def _binned(key: Key, grouper: pd.Grouper, rows: np.ndarray) -> tuple[Key, np.ndarray, Bins]:
     """The grouper's periods in place of the times, empty ones too; and the rows in order."""
     if key.ranks is None or (key.stamps is None and key.labels.dtype.kind != "m"):
         example = key.labels[0] if len(key.labels) else None
         raise ValueError(f"it holds values such as {example!r}, which spell no certain date")
-    rows = _in_order([_of_rows(key, rows)], rows)
+    rows, zones = _in_order([_of_rows(key, rows)], rows), None
     if isinstance(key.labels, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
         times = key.labels[key.codes[rows]]
     else:
         stamps: Any = _taken(key.stamps, key.codes[rows])
-        # Offsets differ between summer and winter, and it is the local day that is meant.
+        # Offsets differ between summer and winter. A day is the local one; an hour is not.
         is_mixed = len({stamp.utcoffset() for stamp in stamps}) > 1
-        times = pd.DatetimeIndex([s.tz_localize(None) for s in stamps] if is_mixed else stamps)
-        rows, times = rows[(order := times.argsort(kind="stable"))], times[order]
+        is_short = isinstance(grouper.freq, pd.offsets.Tick) and grouper.freq.nanos <= 3600e9
+        zone = stamps[0].tzinfo if len(stamps) else None
+        own = (
+            [s.tz_convert(zone) if is_short else s.tz_localize(None) for s in stamps]
+            if is_mixed
+            else stamps
+        )
+        order = (times := pd.DatetimeIndex(own)).argsort(kind="stable")
+        rows, times = rows[order], times[order]
+        zones = [stamps[at].tzinfo for at in order] if zone and not is_short else None
     level = getattr(grouper, "level", None)
     times = times.rename(level if isinstance(level, str) else None)
     table = pd.DataFrame({} if grouper.key is None else {grouper.key: times.array}, index=times)
@@ -322,7 +399,8 @@ def _binned(key: Key, grouper: pd.Grouper, rows: np.ndarray) -> tuple[Key, np.nd
     codes = np.full(len(key.codes), -1)
     codes[rows] = np.repeat(np.arange(len(sizes)), sizes.to_numpy())
     ranks, none = np.arange(len(sizes)), np.zeros(len(sizes), dtype=bool)
-    return Key(key.name, sizes.index, codes, none, ranks, reading=key.reading), rows
+    bins = Bins(grouper.freq, zones and [zones[at] for at in sizes.cumsum() - sizes])
+    return Key(key.name, sizes.index, codes, none, ranks, reading=key.reading), rows, bins
 
 
 def _by_one(frame: pd.DataFrame, key: Key, rows: np.ndarray, has_bins: bool) -> Arrangement:
@@ -331,6 +409,7 @@ def _by_one(frame: pd.DataFrame, key: Key, rows: np.ndarray, has_bins: bool) -> 
     ranks = np.arange(len(key.labels)) if key.ranks is None else key.ranks
     # Two spellings of one time are one period.
     levels, firsts = np.unique(ranks[places], return_index=True)
+    _note_merged(key, places, ranks[places])
     groups = np.searchsorted(levels, ranks[key.codes[rows]])
     order, places = np.argsort(groups, kind="stable"), places[firsts]
     sizes = np.bincount(groups, minlength=len(levels))
@@ -341,6 +420,22 @@ def _by_one(frame: pd.DataFrame, key: Key, rows: np.ndarray, has_bins: bool) -> 
     if stamps is not None and not has_bins:
         _note_a_repeated_hour(key, stamps, sizes)
     return arranged
+
+
+def _note_merged(key: Key, places: np.ndarray, ranks: np.ndarray) -> None:
+    """Spellings of one time hold the same numbers. Labels that do not may be meant to differ."""
+    is_shared = pd.Index(ranks).duplicated(keep=False)
+    firsts: dict[Any, tuple[Any, set]] = {}
+    for label, rank in zip(key.labels[places[is_shared]], ranks[is_shared], strict=True):
+        words = re.findall(r"\d+|(?<![a-z])[qhw](?=\d)", str(label).casefold())
+        own = {word.lstrip("0") for word in words} - {""}
+        other, theirs = firsts.setdefault(rank, (label, own))
+        if not (own <= theirs or theirs <= own):
+            warn(
+                f"{key.title} holds {other!r} and {label!r}, which were read as one time and so "
+                "are one period. If they are not, convert them with pd.to_datetime(..., format=)."
+            )
+            return
 
 
 def _refuse_several_years(frame: pd.DataFrame, key: Key, rows: np.ndarray) -> None:

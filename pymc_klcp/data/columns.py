@@ -1,7 +1,9 @@
 """Find a model's variables among the names in a user's data."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -35,6 +37,22 @@ def named_columns(data: Any) -> dict[Any, Any] | None:
         return {name: data[name] for name in data.columns}
     names = getattr(getattr(data, "dtype", None), "names", None)
     return {name: data[name] for name in names} if names else None
+
+
+@contextlib.contextmanager
+def separator_in_mind(data: Any) -> Iterator[None]:
+    """If a table of one column fails, and its name holds a separator, that is the likely cause."""
+    try:
+        yield
+    except DataError as error:
+        names = list(getattr(data, "columns", ()))
+        found = len(names) == 1 and re.search(r"[;\t|,]", str(names[0]))
+        if not found:
+            raise
+        raise DataError(
+            f"The table has one column, {names[0]!r}, so it was probably read with the wrong "
+            f"separator. Read it with sep={found[0]!r}. ({error})"
+        ) from None
 
 
 def _folded(name: Any) -> str:

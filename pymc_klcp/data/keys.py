@@ -121,6 +121,8 @@ def _plain_index(column: Any) -> pd.Index:
     if getattr(column, "dtype", None) == np.float16:
         column = np.asarray(column, dtype=float)
     index = pd.Index(column, tupleize_cols=False)
+    if isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind in "mM":
+        index = pd.Index(index.tolist())
     return pd.Index(index.astype(object).tolist()) if index.dtype == "category" else index
 
 

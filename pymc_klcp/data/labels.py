@@ -2,15 +2,19 @@
 
 import datetime as dt
 import re
-from collections.abc import Container, Hashable
+from collections.abc import Container, Hashable, Sequence
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ..errors import DataError
+from ..errors import DataError, warn
 from .times import DATES, stamp_of
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?Z?)?)?$")
+RISING = 6
+_CYCLE_ENDS = (6, 7, 12, 23, 24, 28, 29, 30, 31, 52, 53, 365, 366)
 SKIP = "To pass over what was seen, use run(..., seen='skip')."
 
 
@@ -65,6 +69,26 @@ def check_label(label: Hashable, seen: Container, also_seen: Container) -> None:
             f"this label was already monitored. {SKIP} To make one period of several rows, use "
             f"run(data, by=...).{hint}"
         )
+
+
+def check_number(label: Hashable, earlier: Sequence[Hashable]) -> None:
+    """Numbers may be mere names. After a run of rising ones, a lower one is out of its place."""
+    numbers: list = [*earlier, label]
+    if len(earlier) < RISING or not all(isinstance(each, Real) for each in numbers[-2:]):
+        return
+    if label >= numbers[-2] or not all(isinstance(each, Real) for each in numbers):
+        return
+    if np.diff(numbers[:-1]).min() <= 0 or (label in (0, 1) and earlier[-1] in _CYCLE_ENDS):
+        return
+    if all(1000 <= each < 3000 for each in numbers):
+        raise DataError(
+            f"that year is before {earlier[-1]}, which was already monitored. Pass years in order; "
+            "start a new monitor to use a late one."
+        )
+    warn(
+        f"period {label} comes after {earlier[-1]}, though the labels before it rose. It was taken "
+        "as the newest period. If it is a late one, start a new monitor with the periods in order."
+    )
 
 
 def check_order(label: Hashable, time: pd.Timestamp, last: pd.Timestamp) -> None:

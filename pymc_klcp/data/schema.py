@@ -14,7 +14,7 @@ from .columns import find, named_columns, not_found
 from .period import Period
 from .values import as_numbers
 
-MAX_VALUES = 5_000_000
+MAX_VALUES, MAX_PARAMETERS = 5_000_000, 2_000
 
 LARGEST_VALUE = 1e140  # sums of squares must not overflow
 _LARGEST_COUNT = 2.0**53

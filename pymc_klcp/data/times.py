@@ -66,12 +66,18 @@ def _year(text: str) -> int:
 
 
 def start_of(year: int, unit: str, part: int, day: int = 1) -> dt.date:
-    """Of a half, quarter, month or ISO week."""
+    """Of a half, quarter, month or week."""
     if unit in ("h", "q", "m"):
         return dt.date(year, (part - 1) * {"h": 6, "q": 3, "m": 1}[unit] + 1, day)
     if not 0 <= part <= 53:
         raise ValueError
-    return dt.date.fromisocalendar(year, 1, day) + dt.timedelta(weeks=part - 1)
+    start = dt.date.fromisocalendar(year, 1, day) + dt.timedelta(weeks=part - 1)
+    if start.isocalendar().year == year:
+        return start
+    if day > 1:
+        raise ValueError
+    # Other calendars have these weeks. They go between the ISO ones, whose dates are taken.
+    return start + dt.timedelta(days=-2 if part else 6)
 
 
 def _days(text: str) -> list[tuple[Any, Any, Any] | None]:
@@ -217,6 +223,7 @@ def read_times(labels: pd.Index, name: Any, reading: int | None) -> Times | None
         if known not in options or stamps == known
     ]
     times = _likeliest(candidates, items, name)
+    _check_century(times, items, name)
     zoned = {stamp.tzinfo is None: at for at, stamp in enumerate(times.stamps or ()) if stamp}
     if len(zoned) > 1:
         raise DataError(
@@ -224,6 +231,18 @@ def read_times(labels: pd.Index, name: Any, reading: int | None) -> Times | None
             "with one. Give all of them one, or none."
         )
     return times
+
+
+def _check_century(times: Times, items: list, name: Any) -> None:
+    """Years of two digits are read as 1969 to 2068, which cuts a series that spans either end."""
+    years = {stamp.year: at for at, stamp in enumerate(times.stamps or ()) if stamp}
+    if not years or max(np.diff(sorted(years)), default=0) < 50:
+        return
+    if isinstance(item := items[years[max(years)]], str) and str(max(years)) not in item:
+        raise DataError(
+            f"{name} holds {item!r} and {items[years[min(years)]]!r}, whose centuries are not "
+            "certain. Convert them with pd.to_datetime(..., format=), and set the century."
+        )
 
 
 def _likeliest(candidates: list[Times], items: list, name: Any) -> Times:

@@ -17,6 +17,7 @@ from .likelihood import Likelihood
 
 _FEW = 8  # directions, whose axes the replicates themselves can show
 _REPLICATES, _MORE = 128, 16
+_MOST_WORK = 2 * 10**8  # log-likelihood terms
 _TAIL = 20  # replicates, from which a tail is continued
 _STEP = 0.01  # in standard deviations
 
@@ -117,7 +118,8 @@ def innovation_of(
             axis=0
         )
         if ((np.abs(z) > 2) & (is_far | (size <= 2))).any() or not np.isfinite(observed).all():
-            replicates = turned(replicated(_MORE * _REPLICATES)[0])
+            more = min(_MORE * _REPLICATES, _MOST_WORK // (likelihood.size * (2 * size + 1)))
+            replicates = turned(replicated(more)[0]) if more > 2 * count else replicates
             z = normal_scores(observed, replicates, coins)
             for sign in (1, -1):
                 beyond = sign * observed > (sign * replicates).max(axis=0) + 1e-9 * np.abs(observed)

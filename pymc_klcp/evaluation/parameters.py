@@ -12,12 +12,11 @@ from pymc.distributions.distribution import support_point
 from pymc.distributions.transforms import _default_transform
 from pytensor.graph.basic import Variable
 
+from ..data.schema import MAX_PARAMETERS
 from ..errors import NeedsBaseline, reading
 from .lowering.program import Program
 from .surgery import depends_on, frozen, placeholder, substitute
 from .template import Template
-
-MAX_PARAMETERS = 2_000
 
 
 @dataclass(frozen=True)

@@ -84,7 +84,7 @@ class PriorGraph:
         return gradient_program(self._inputs, self.expression, self._space.inputs)
 
     def draw(
-        self, prior: RegimePrior, size: int, rng: np.random.Generator
+        self, prior: RegimePrior, size: int, rng: np.random.Generator, with_lkj: bool = False
     ) -> tuple[np.ndarray, bool]:
         """Points, and whether they are exact draws rather than a place to start from."""
         points = np.tile(self._space.start, (size, 1))
@@ -95,7 +95,7 @@ class PriorGraph:
             )
         exact, numbers = not self._has_potentials, prior.numbers()
         for name in self._rvs:
-            values, is_exact = self.draw_one(name, points, numbers, rng)
+            values, is_exact = self.draw_one(name, points, numbers, rng, with_lkj)
             if name in prior.moved:
                 shift, scale = prior.moved[name]
                 values = shift.ravel() + scale.ravel() * values
@@ -109,17 +109,17 @@ class PriorGraph:
         points: np.ndarray,
         numbers: Mapping,
         rng: np.random.Generator,
-        is_for_scale: bool = False,
+        with_lkj: bool = False,
     ) -> tuple[np.ndarray, bool]:
         """One variable's columns, given its parents in `points`.
 
-        An LKJ generator is slow, and its density may lack a constant, so it only gives a scale.
+        An LKJ generator is slow, and its density may lack a constant, so it must be asked for.
         """
         parameter, sampler = self._space.parameters[name], self._samplers[name]
         start = self._space.start[parameter.columns]
         rough = start + rng.standard_normal((len(points), len(start)))
         rough = rough.round() if parameter.is_discrete else rough
-        if parameter.is_lkj and not is_for_scale:
+        if parameter.is_lkj and not with_lkj:
             return rough, False
         try:
             given = {**self._space.split(points), **numbers}

@@ -9,9 +9,10 @@ from numpy.random import Generator
 
 from ..data.clock import Clock
 from ..data.period import Period
-from ..data.schema import Field
+from ..data.schema import MAX_PARAMETERS, Field
 from ..detection.null import Null, Scan
 from ..detection.statistic import Scores, joined_scores
+from ..errors import ModelError
 from ..posteriors.protocols import Draws
 from ..transfer.causes import LONE_WEIGHT
 from ..transfer.maps import Jump, Reset
@@ -25,6 +26,14 @@ def positive(name: str, value: Any) -> float:
     if np.ndim(value) or not 0 < value < np.inf:
         raise ValueError(f"{name} must be a positive number, not {value!r}.")
     return float(value)
+
+
+def check_size(parameters: int) -> None:
+    if parameters > MAX_PARAMETERS:
+        raise ModelError(
+            f"The family has {parameters:,} parameters and the limit is {MAX_PARAMETERS:,}. Split "
+            "it into independent streams and use run_streams."
+        )
 
 
 class ConjugateFamily:

@@ -24,7 +24,7 @@ from ..posteriors.protocols import (
     Source,
 )
 from ..transfer.maps import Jump, Reset
-from .base import ConjugateFamily, joined
+from .base import ConjugateFamily, check_size, joined
 from .gaussian import Gaussian
 
 
@@ -35,6 +35,8 @@ class FamilySource(Source):
         self._schema = Schema(family._fields())
         draws = family._draw(family._example_state(), 1, np.random.default_rng(0))
         self.dimension = sum(values.size for values in draws.values())
+        is_matrix = [family._supports.get(name) == "covariance" for name in draws]
+        check_size(sum(v.size // (1 + m) for v, m in zip(draws.values(), is_matrix, strict=True)))
         discrete = ("y",) if family.discrete else ()
         self.layout = Layout(tuple(draws), ("y",), discrete, family._dims, family._coords, ("y",))
         self._warned: set[str] = set()
@@ -128,7 +130,9 @@ class FamilyPosterior(Posterior, Approximation):
         """The closed form is exact, so the draws are only checked against it."""
         posterior = self.absorb(periods, rng)
         exact = self.engine.family._draw(posterior.state, 4000, rng())
-        given, chains = draws_in(idata, {name: values.shape[1:] for name, values in exact.items()})
+        given, chains = draws_in(
+            idata, {name: values.shape[1:] for name, values in exact.items()}, self.engine.layout
+        )
         check_observed(idata, periods, ["y"])
         for name, values in given.items():
             effective = effective_draws(values.reshape(chains, len(values) // chains, -1))

@@ -14,7 +14,7 @@ from ..errors import DataError
 from ..posteriors.protocols import Draws
 from ..transfer.maps import Reset
 from ..transfer.prior import Prior, show
-from .base import Data, joined, positive
+from .base import Data, check_size, joined, positive
 from .causes import regression_causes
 from .gaussian import Gaussian, GaussianFamily
 from .multivariate import finite_vector, labels_of, positive_definite
@@ -34,6 +34,7 @@ class Regression(GaussianFamily):
     _follows: dict[str, str] = {}  # noqa: RUF012
 
     def _set_prior(self, mean: np.ndarray, kappa: Any, alpha: float, beta: float) -> None:
+        check_size(len(mean) + 1)
         precision = positive_definite("kappa", kappa, len(mean))
         scale = np.array([[2 * positive("beta", beta)]])
         self._prior = Gaussian(mean[:, None], precision, scale, 2 * positive("alpha", alpha))
@@ -138,6 +139,7 @@ class Autoregression(Regression):
     ) -> None:
         if not isinstance(order, int | np.integer) or order < 1:
             raise ValueError(f"order must be a whole number, at least 1, not {order!r}.")
+        check_size(order + 2)
         self._set_prior(np.zeros(order + 1), kappa, alpha, beta)
         self._dims = {"coef": ("covariate",)}
         self._coords = {"covariate": ("intercept", *[f"lag {k + 1}" for k in range(order)])}

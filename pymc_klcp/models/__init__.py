@@ -1,16 +1,20 @@
 """A `pm.Model`, a function or a Bambi model, read and checked as one `Source` of periods."""
 
+import contextlib
+from collections.abc import Iterable
 from typing import Any
 
 import pymc as pm
 
-from ..errors import ModelError, only_model_errors
+from ..data.matching import Columns, columns_of
+from ..errors import DataError, ModelError, only_model_errors
 from ..families.base import ConjugateFamily
 from ..families.posterior import FamilySource
 from ..options import Options
 from ..posteriors.protocols import Source
 from .bambi_model import BambiSource, CompiledBambi
 from .function import FunctionSource
+from .series import matching_rows, rows_of
 from .series_source import CompiledModel
 from .template import read_template
 
@@ -24,6 +28,16 @@ def compile_once(model: Any) -> Any:
         with only_model_errors():
             return CompiledBambi(model)
     return model
+
+
+def own_columns(model: Any, baselines: Iterable[Any]) -> Columns | None:
+    """Those of the baseline on which a model was built, if it is one of these."""
+    is_long = isinstance(model, CompiledModel) and rows_of(model.template, {}) > 1
+    for baseline in baselines if is_long else ():
+        with contextlib.suppress(DataError, ModelError):  # that stream will say what is wrong
+            if own := matching_rows(model.template, columns_of(baseline)):
+                return own
+    return None
 
 
 def as_given(model: Any) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._compat import bambi_parts, bambi_response, group, inference_data
+from .._compat import bambi_parts, bambi_response, group, inference_data, posterior_of
 from ..data.columns import find, named_columns, not_found
 from ..data.period import Period
 from ..data.schema import is_empty
@@ -24,6 +24,7 @@ from ..options import Options
 from ..samplers.nuts import quietly
 from . import ranges
 from .bambi_design import Rebuild, name_of, response_roles, term_roles
+from .bambi_rows import RowWise
 from .constants import dissect, with_inputs
 from .densities import open_closures
 from .description import Description
@@ -58,6 +59,10 @@ class CompiledBambi:
         self.description = Description(with_inputs(template, self._find_designs(template)))
         if not np.allclose(self.response(self.frame).ravel(), observation.example.ravel()):
             raise ModelError("The response cannot be rebuilt for new data. Use a plain column.")
+        self.recipes = {
+            name: RowWise(each, self.frame, model) for name, each in self.recipes.items()
+        }
+        self.coded_response = RowWise(self.response, self.frame, model)
 
     def _find_designs(self, template: Template) -> dict[str, Any]:
         """The graph's arrays along the rows. Each is rebuilt as the term whose place it has."""
@@ -152,7 +157,7 @@ class BambiSource(ModelSource):
 
     def in_own_terms(self, idata: Any) -> Any:
         """Bambi drops the offsets of group effects, and moves each intercept off the centre."""
-        posterior, template = group(idata, "posterior"), self.graph.template
+        posterior, template = posterior_of(idata), self.graph.template
         if posterior is None or "bambi" not in str(posterior.attrs.get("modeling_interface")):
             return idata
         posterior = posterior.copy()
@@ -227,8 +232,8 @@ class BambiSource(ModelSource):
                             f"{role.name} was {value:g} throughout the model's own data, so Bambi "
                             "fixed it there. Build the model on data in which it varies."
                         )
-            return design | {compiled.observed: compiled.response(frame)}
-        except DataError:
+            return design | {compiled.observed: compiled.coded_response(frame)}
+        except (DataError, ModelError):
             raise
         except (ValueError, AssertionError, UserWarning) as error:
             raise DataError(

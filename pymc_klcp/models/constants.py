@@ -1,11 +1,13 @@
 """The constants that a model has baked in, in an order that two builds of it share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
 
 from ..evaluation.surgery import arguments_of, value_of
 from ..evaluation.template import Template
@@ -24,11 +26,33 @@ class Anatomy:
     """For each leaf, the first model variable that uses it."""
     users: list[str] = field(default_factory=list)
     """For each leaf, the kind of operation that takes it."""
+    hidden: list[tuple[str, Any]] = field(default_factory=list)
+    """By variable, what no leaf shows: plain indices, and what operations hold within them."""
     in_prior: int = 0
     """The first so many leaves belong to the priors and potentials."""
 
     def values(self) -> list[np.ndarray]:
         return [value_of(leaf) for leaf in self.leaves]
+
+
+def _held_by(op: Any) -> Iterator[Any]:
+    """Its settings, the constants of an inner graph, and those that a function closes over."""
+    for value in getattr(op, "__dict__", {}).values():
+        cells = getattr(value, "__closure__", None) or ()
+        for each in [
+            value,
+            *[cell.cell_contents for cell in cells],
+            *(getattr(value, "__defaults__", None) or ()),
+        ]:
+            if isinstance(each, int | float | np.number | np.ndarray):
+                yield np.asarray(each).tobytes()
+            elif isinstance(each, tuple) and all(isinstance(part, int | float) for part in each):
+                yield each
+    for variable in ancestors(getattr(op, "inner_outputs", ())):
+        if isinstance(variable, Constant):
+            yield repr(variable.data) if np.ndim(variable.data) == 0 else variable.data.tobytes()
+        elif variable.owner:
+            yield from _held_by(variable.owner.op)
 
 
 def dissect(template: Template) -> Anatomy:
@@ -45,6 +69,8 @@ def dissect(template: Template) -> Anatomy:
         node = variable.owner
         if node is None:
             if not isinstance(variable.type, pt.TensorType) or variable in shocks:
+                if isinstance(variable, Constant):
+                    anatomy.hidden.append((owner, repr(variable.data)))
                 return -1
             anatomy.leaves.append(variable)
             anatomy.owners.append(owner)
@@ -53,10 +79,13 @@ def dissect(template: Template) -> Anatomy:
         else:
             kind, scalar_op = type(node.op).__name__, getattr(node.op, "scalar_op", None)
             if kind in _TRANSPARENT or type(scalar_op).__name__ == "Cast":
+                if list(order := getattr(node.op, "shuffle", ())) != sorted(order):
+                    anatomy.hidden.append((owner, tuple(order)))
                 return visit(node.inputs[0], owner, kind)
             # The size of an observed variable follows its data, and is not part of the model.
             is_sized = hasattr(node.op, "ndim_supp") and variable not in free
             inputs = arguments_of(variable) if is_sized else node.inputs
+            anatomy.hidden += [(owner, each) for each in _held_by(node.op)]
             user = "Elemwise" if is_sized else kind
             entry = (kind, type(scalar_op).__name__, *[visit(v, owner, user) for v in inputs])
         anatomy.structure.append(entry)

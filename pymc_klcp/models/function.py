@@ -4,6 +4,7 @@ import contextlib
 import copy
 import warnings
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..data.schema import is_empty
 from ..data.values import as_numbers
 from ..errors import DataError, ModelError, only_model_errors
 from ..evaluation.lowering.looping import PYTENSOR_LOCK
-from ..evaluation.template import Template
+from ..evaluation.template import Observation, Template
 from ..options import Options
 from ..posteriors.protocols import LazyGenerator, Posterior, Source
 from .constants import Anatomy, data_like, dissect, with_inputs
@@ -40,6 +41,10 @@ def _numeric_columns(raw: Any) -> dict[Any, np.ndarray]:
         with contextlib.suppress(DataError):
             columns[name] = as_numbers(column)
     return columns
+
+
+def _filled(observation: Observation) -> Observation:
+    return replace(observation, example=np.nan_to_num(observation.example, nan=1.0))
 
 
 class FunctionSource(Source):
@@ -106,6 +111,7 @@ class FunctionSource(Source):
         shapes = [observation.example.shape for observation in template.observed.values()]
         key = (
             tuple(anatomy.structure),
+            tuple(anatomy.hidden),
             tuple(
                 (at, v.dtype.kind) if at in lifted else v.tobytes() for at, v in enumerate(values)
             ),
@@ -151,6 +157,18 @@ class FunctionSource(Source):
                 "function."
             )
 
+    def _check_density(self, template: Template, anatomy: Anatomy, period: Period) -> None:
+        """The compiled graph must agree with this period's own model, wherever a value hides."""
+        if self._compiled.agrees_with(template, period):
+            return
+        pairs = zip(anatomy.hidden, self._anatomy.hidden, strict=False)
+        owner = next((a[0] for a, b in pairs if a != b), next(iter(template.observed)))
+        raise ModelError(
+            f"a value that {owner!r} uses changed where it cannot be replaced: in a plain index or "
+            "a slice, a scan, or an operation of your own. Give it as an array with an entry for "
+            "each row, as in level[rows['k'].to_numpy()], or pass it to the operation as an input."
+        )
+
     def _given(self, template: Template, anatomy: Anatomy) -> dict[str, Any]:
         values = anatomy.values()
         # A first period of one row cannot tell a covariate from an array that broadcasts.
@@ -186,6 +204,8 @@ class FunctionSource(Source):
             raise DataError(f"{error}{hint}") from None
         if is_first:
             self.first_data = period.data
+        if anatomy.hidden != self._anatomy.hidden or (position.bit_count() == 1 and not is_first):
+            self._check_density(template, anatomy, period)
         period.raw = raw
         return period
 
@@ -227,4 +247,9 @@ class FunctionSource(Source):
         like = {name: np.atleast_1d(given[name]) for name in template.observed}
         like = {n: v[None] if n in self.layout.added_rows else v for n, v in like.items()}
         data = self._compiled.schema.with_blank_observations(data, like)
+        if anatomy.hidden != self._anatomy.hidden:  # any values will show whether that matters
+            names = template.observed
+            template = replace(template, observed={n: _filled(names[n]) for n in names})
+            filled = self._compiled.schema.read(self._given(template, anatomy))
+            self._check_density(template, anatomy, self._compiled.following(filled, None))
         return Period(None, position_after(previous), data, 0)

@@ -9,9 +9,21 @@ import numpy as np
 from ..data.columns import find, named_columns
 from ..data.period import Period, position_after
 from ..data.schema import Schema, make_period, without_partial_rows
-from ..errors import DataError, ModelError, NeedsBaseline, collected_warnings, warn
+from ..errors import (
+    DataError,
+    ModelError,
+    NeedsBaseline,
+    collected_warnings,
+    only_model_errors,
+    warn,
+)
 from ..evaluation.blocks import chunks
-from ..evaluation.surgery import value_of
+from ..evaluation.likelihood import Likelihood
+from ..evaluation.lowering.looping import PYTENSOR_LOCK
+from ..evaluation.parameters import ParameterSpace
+from ..evaluation.priors import PriorGraph
+from ..evaluation.surgery import frozen, substitute, value_of
+from ..evaluation.template import Template
 from ..options import Options
 from ..posteriors.protocols import Layout, LazyGenerator, Source
 from ..samplers.draws import DrawsPosterior, Engine
@@ -287,6 +299,22 @@ class ModelSource(Source):
             shocks = np.linspace(0.3, 1, equation.shocks)
             own = np.append(own, [equation.first(points, shocks), equation.next(points, shocks)])
         return own
+
+    def agrees_with(self, template: Template, period: Period) -> bool:
+        """Whether the model as it was built for this period has the same densities."""
+        points, graph = self._probes[:6], self.graph
+        with PYTENSOR_LOCK, only_model_errors(), np.errstate(all="ignore"):
+            space = ParameterSpace(template)
+            own = Likelihood(template, space, {})
+            new = frozen(template.potentials.values()) | space.values
+            prior = PriorGraph(space, substitute(template.potentials.values(), new), RegimePrior())
+            given = space.split(points)
+            inputs = own.inputs_for({name: period.data[name] for name in own.outcomes}) | given
+            theirs = own.total(inputs)[0] + prior.density(given)[0]
+            ours = graph.likelihood.total(graph.likelihood.inputs_for(period.data) | given)[0]
+            ours = ours + graph.priors.graph(RegimePrior()).density(given)[0]
+        is_known = np.isfinite(ours) & np.isfinite(theirs)
+        return bool((np.isclose(ours, theirs, 1e-6, 1e-6) | ~is_known).all())
 
     def has_example(self, example: Data) -> bool:
         pairs = [(own, example.get(name, np.zeros(0))) for name, own in self.graph.example.items()]

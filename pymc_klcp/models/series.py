@@ -88,15 +88,16 @@ def rows_of(template: Template, columns: Columns) -> int:
 
 
 def whole_series(
-    template: Template, columns: Columns, step: str | None
+    template: Template, columns: Columns, step: str | None, others: Columns
 ) -> tuple[Template, Recipes]:
     """The template for going on from `columns`, and how to get its data from a table.
 
     `step` is that of the paths which an index reads. With None they are parameters like any other.
+    `others` are the values of its data that statistics are taken from, if not its own.
     """
     template = _with_lags_shown(open_closures(template, constants=True))
     rows = rows_of(template, columns)
-    template = _with_statistics_frozen(template, rows)
+    template = _with_statistics_frozen(template, rows, others)
     template = with_paths(template, rows, times_of(template, rows) if step else None, step or "row")
     template, recipes = _with_constants_lifted(template, columns, rows)
     template = integrate_latents(
@@ -158,7 +159,7 @@ def _with_lags_shown(template: Template) -> Template:
     return replace(template, observed=observed, data=data)
 
 
-def _with_statistics_frozen(template: Template, rows: int) -> Template:
+def _with_statistics_frozen(template: Template, rows: int, others: Columns) -> Template:
     """Replace what the data alone decide, and whose shape does not follow their rows."""
     along = [leaf for leaf in template.data.values() if value_of(leaf).shape[:1] == (rows,)]
     rvs = [*template.free.values(), *[o.rv for o in template.observed.values()]]
@@ -186,16 +187,52 @@ def _with_statistics_frozen(template: Template, rows: int) -> Template:
     program = Program(list(inputs.values()), substitute(candidates, inputs | lengths))
     own = {inputs[leaf].name: value_of(leaf) for leaf in along}
     longer = {name: np.concatenate([values, values]) for name, values in own.items()}
+    given = own
+    if others:
+        count, names = len(next(iter(others.values()))), {v: n for n, v in template.data.items()}
+        given = {
+            inputs[v].name: others.get(names[v], value_of(v)[np.arange(count) % rows]).astype(
+                v.dtype
+            )
+            for v in along
+        }
     try:
-        pairs = zip(candidates, program(own), program(longer), strict=True)
+        results = zip(candidates, program(own), program(longer), program(given), strict=True)
     except (ValueError, IndexError):
         return template  # its rows cannot vary, which is reported later
     new = {
-        variable: pt.constant(np.asarray(value, dtype=variable.dtype))
-        for variable, value, other in pairs
+        variable: pt.constant(np.asarray(wanted, dtype=variable.dtype))
+        for variable, value, other, wanted in results
         if np.shape(value) == np.shape(other)
     }
-    return template.substituted(new)
+    return template.substituted(new) if new else template
+
+
+def has_statistics(template: Template) -> bool:
+    return _with_statistics_frozen(template, rows_of(template, {}), {}) is not template
+
+
+def data_on(template: Template, own: Columns, columns: Columns) -> Columns:
+    """Its data along the rows as another baseline's complete rows give them. `own` may be empty."""
+    rows, found = rows_of(template, own), {}
+    count = max(map(len, columns.values()), default=0)
+    for name, leaf in template.data.items():
+        values, key = value_of(leaf), find([name], columns)
+        if values.shape[:1] != (rows,) or values.dtype.kind not in "biuf":
+            continue
+        if own and (recipe := Recipe.of(values, own)):
+            found[name] = recipe.apply(columns, count)
+        elif key is not None or (set(columns) == {None} and len(template.data) == 1):
+            found[name] = columns[key]
+    found = {
+        n: v
+        for n, v in found.items()
+        if v.dtype == float and v.shape[1:] == value_of(template.data[n]).shape[1:]
+    }
+    is_whole = np.all(
+        [~np.isnan(v).reshape(len(v), -1).any(axis=1) for v in found.values()], axis=0
+    )
+    return {name: values[is_whole] for name, values in found.items()} if np.any(is_whole) else {}
 
 
 def _row_constants(template: Template, rows: int) -> Iterator[tuple[str, Variable]]:

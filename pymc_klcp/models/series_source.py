@@ -21,11 +21,14 @@ from .description import Description
 from .latents import has_latents, integrate_latents
 from .paths import times_of, with_paths
 from .pymc_model import ModelSource
-from .series import Recipes, matching_rows, rows_of, whole_series
+from .series import Recipes, data_on, has_statistics, matching_rows, rows_of, whole_series
 
 _FEWEST_OF_A_SERIES = 8
+_LONGER = 4  # than a period, for a model's own rows to be a series of them
 _STEP = "the step of the paths"
 """A key among a source's columns, so that a saved run is opened as it was begun."""
+_OTHER = "another baseline"
+"""Likewise. With the name of some data after it, those that the statistics are taken from."""
 _STEPS = ("row", "period", "clock")
 
 
@@ -69,9 +72,11 @@ class CompiledModel:
             raise ModelError(str(refusal)) from None
 
     def as_series(self, columns: Columns, options: Options) -> "SeriesSource":
-        step, columns = columns.get(_STEP), {n: c for n, c in columns.items() if n != _STEP}
-        kind = None if step is None else _STEPS[step[0]]
-        template, recipes = whole_series(self.template, columns, kind)
+        notes = {n: c for n, c in columns.items() if str(n).startswith((_STEP, _OTHER))}
+        columns = {n: c for n, c in columns.items() if n not in notes}
+        others = {n: notes[key] for n in self.template.data if (key := f"{_OTHER}: {n}") in notes}
+        kind = _STEPS[notes[_STEP][0]] if _STEP in notes else None
+        template, recipes = whole_series(self.template, columns, kind, others)  # type: ignore[arg-type]
         known = self.description
         is_same = isinstance(known, Description) and known.template.graphs() == template.graphs()
         if not (is_same and known.graph.joins_rows and not known.computed):  # type: ignore[union-attr]
@@ -80,7 +85,20 @@ class CompiledModel:
         used = [name for recipe in recipes.values() for name in recipe.columns]
         used += [find([f.name, *f.aliases], columns) for f in known.fields()]
         kept = {n: c for n, c in columns.items() if n in used}
-        return SeriesSource(known, recipes, kept if step is None else kept | {_STEP: step}, options)
+        return SeriesSource(known, recipes, kept | notes, options)
+
+    def goes_on_from(self, columns: Columns, labels: Callable[[], list | None]) -> bool:
+        """Whether it was built on many periods like these, and cannot take each one by itself."""
+        rows, known = rows_of(self.template, {}), self.description
+        is_row_wise = isinstance(known, Description) and known.graph.joins_rows
+        if (
+            is_row_wise
+            and not has_statistics(self.template)
+            and times_of(self.template, rows) is None
+        ):
+            return False
+        usual = max(map(len, columns.values()), default=rows) / max(len(labels() or ()), 1)
+        return rows >= max(_FEWEST_OF_A_SERIES, _LONGER * usual)
 
     def step_for(self, columns: Columns, labels: Callable[[], list | None]) -> Columns:
         """An index is one of time if it takes a new value with each row, or with each period."""
@@ -100,13 +118,20 @@ class _Choosing(Source):
     compiled: CompiledModel
     options: Options
 
-    def for_baseline(self, data: Any, labels: Callable[[], list | None]) -> Source:
+    def for_baseline(self, data: Any, labels: Callable[[], list | None], like: Any) -> Source:
         columns = {} if data is None else columns_of(data)
         own = columns if data is None else matching_rows(self.compiled.template, columns)
         if own is not None:
             with PYTENSOR_LOCK, only_model_errors():
                 step = self.compiled.step_for(own, labels)
             return self.for_columns(own | step)
+        compiled, template = self.compiled, self.compiled.template
+        with PYTENSOR_LOCK, only_model_errors():
+            if like is not None or compiled.goes_on_from(columns, labels):
+                notes = compiled.step_for(like or {}, lambda: None) | {_OTHER: np.zeros(1)}
+                others = data_on(template, like or {}, columns) if has_statistics(template) else {}
+                notes |= {f"{_OTHER}: {name}": values for name, values in others.items()}
+                return compiled.as_series((like or {}) | notes, self.options)
         numbers = [column for column in columns.values() if column.dtype == float]
         for name, values in self.compiled.arrays_in_priors().items():
             if any(np.isin(values, column).all() for column in numbers) and np.ptp(values):
@@ -126,12 +151,22 @@ class _Single(ModelSource, _Choosing):
     def __init__(self, compiled: CompiledModel, description: Description, options: Options) -> None:
         super().__init__(description, options)
         self.compiled, self.options = compiled, options
+        self._own_size = sum(each.example.size for each in compiled.template.observed.values())
 
     def with_options(self, options: Options) -> "_Single":
         return _Single(self.compiled, self.description, options)
 
     def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
-        period = super().read(raw, label, previous)
+        period, graph = super().read(raw, label, previous), self.graph
+        is_whole = graph.joins_rows or self.options.carry is not None or "rows" in self._warned
+        if not is_whole and 0 < _LONGER * period.size <= self._own_size >= _FEWEST_OF_A_SERIES:
+            self._warned.add("rows")
+            warn(
+                f"period {label}: the model's rows depend on one another, as through a lag or a "
+                f"mean, and it was built on {self._own_size} values. Each period is taken by "
+                f"itself, and this one has {period.size}. If the model is of the whole series, "
+                "pass a baseline to fit first; if not, pass carry=0."
+            )
         for name in self.compiled.arrays_in_priors() if previous is None else ():
             warn(
                 f"The pm.Potential {name!r} holds a fixed array, so it counts once, as part of the "
@@ -208,7 +243,7 @@ class SeriesSource(ModelSource):
     def check_baseline(self, periods: Sequence[Period]) -> None:
         """As read and cut, the periods must have the likelihood of the model's own data."""
         graph = self.graph
-        if not graph.joins_rows:
+        if not graph.joins_rows or _OTHER in self.columns:
             return
         points, filled = self._probes[:4], [period for period in periods if period.size]
         ours = sum(block.log_likelihood(points) for block in graph.blocks(filled))

@@ -5,19 +5,45 @@ from typing import Any
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from .._compat import group
+from .._compat import group, posterior_of
+from ..data.labels import text_of
 from ..data.period import Period
 from ..errors import ForeignDraws, ModelError
-from .protocols import Draws
+from .protocols import Draws, Layout
 
 _ERRORS = 4.5
 
 
-def draws_in(idata: Any, shapes: Mapping[str, tuple[int, ...]]) -> tuple[Draws, int]:
+def _by_coords(array: xr.DataArray, name: str, layout: Layout) -> xr.DataArray:
+    """With its dims and labels in the model's order. Draws that have no labels go by position."""
+    dims = layout.dims.get(name, ())
+    array = array.transpose("chain", "draw", *(dims if {*dims} <= {*array.dims} else ()), ...)
+    for dim, own in zip(dims, array.dims[2:], strict=False):
+        if dim not in layout.coords or own not in array.indexes:
+            continue
+        wanted, labels = (pd.Index(list(each)) for each in (layout.coords[dim], array.indexes[own]))
+        if len(labels) != len(wanted) or labels.equals(wanted):
+            continue
+        texts = [pd.Index([text_of(each) for each in index]) for index in (labels, wanted)]
+        places = texts[0].get_indexer(texts[1]) if texts[0].is_unique else np.array([-1])
+        if (places >= 0).all():
+            array = array.isel({own: places})
+        elif not labels.equals(pd.RangeIndex(len(labels))) and own == dim:
+            raise ModelError(
+                f"The draws of {name!r} are labelled {labels.tolist()[:6]} along {dim!r}, and the "
+                f"model's variable {wanted.tolist()[:6]}. Use a fit of this model."
+            )
+    return array
+
+
+def draws_in(
+    idata: Any, shapes: Mapping[str, tuple[int, ...]], layout: Layout
+) -> tuple[Draws, int]:
     """The draws of the variables with these shapes, and the number of chains."""
-    posterior = idata if isinstance(idata, xr.Dataset) else group(idata, "posterior")
+    posterior = posterior_of(idata)
     missing = [name for name in shapes if posterior is None or name not in posterior]
     if posterior is None or missing:
         raise ModelError(
@@ -28,7 +54,7 @@ def draws_in(idata: Any, shapes: Mapping[str, tuple[int, ...]]) -> tuple[Draws, 
     for name, shape in shapes.items():
         if not {"chain", "draw"} <= set(posterior[name].dims):
             raise ModelError(f"The draws of {name!r} need the dims chain and draw. Unstack them.")
-        values = posterior[name].transpose("chain", "draw", ...).to_numpy()
+        values = _by_coords(posterior[name], name, layout).to_numpy()
         if values.shape[2:] != shape:
             raise ModelError(
                 f"The draws of {name!r} have shape {values.shape[2:]}, and the model's variable "
@@ -45,17 +71,22 @@ def effective_draws(points: np.ndarray) -> float:
     return float(min(np.nan_to_num(sizes.min(), nan=1.0), points[..., 0].size))
 
 
-def check_observed(idata: Any, periods: Sequence[Period], names: Sequence[str]) -> None:
-    """Where a fit recorded its data, they must be those of the periods, in any order."""
+def check_observed(
+    idata: Any, periods: Sequence[Period], names: Sequence[str], lags: int = 0
+) -> None:
+    """Where a fit recorded its data, they must be those of the periods, in any order.
+
+    The first so many `lags` of a series may only have served as covariates.
+    """
     recorded = group(idata, "observed_data")
     for name in names:
         if recorded is None or name not in recorded or recorded[name].dtype.kind not in "biuf":
             continue
         ours = np.concatenate([period.data[name].ravel() for period in periods])
-        ours, theirs = (
-            np.sort(values[~np.isnan(values)])
-            for values in (ours, recorded[name].to_numpy().astype(float).ravel())
-        )
+        theirs = recorded[name].to_numpy().astype(float).ravel()
+        ours, theirs = (values[~np.isnan(values)] for values in (ours, theirs))
+        spare = len(theirs) - len(ours)
+        ours, theirs = np.sort(ours), np.sort(theirs[spare if 0 < spare <= lags else 0 :])
         if len(theirs) != len(ours):
             raise ForeignDraws(f"they come from {len(theirs)} values of {name!r}, not {len(ours)}")
         if not np.allclose(theirs, ours, rtol=1e-6, atol=0):

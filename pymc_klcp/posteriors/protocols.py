@@ -192,10 +192,11 @@ class Source(Protocol):
     columns: Any = None
     """For a model of the whole series, the baseline's columns that it was matched to."""
 
-    def for_baseline(self, data: Any, labels: Callable[[], list | None]) -> Source:
+    def for_baseline(self, data: Any, labels: Callable[[], list | None], like: Any) -> Source:
         """The source that goes on from this baseline, or from the model's own data if None.
 
-        `labels` gives those of its periods, where they are known yet.
+        `labels` gives those of its periods, where they are known yet. `like` are the columns of
+        the baseline that the model was built on, if that is another stream's.
         """
         return self
 

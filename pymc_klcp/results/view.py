@@ -11,7 +11,7 @@ import xarray as xr
 
 from ..data.labels import key_of, text_of
 from ..data.period import Period
-from ..errors import ModelError
+from ..errors import DataError, ModelError
 from ..evaluation.threads import single_blas
 from ..method.changes import Change
 from ..method.forecasting import predict
@@ -25,6 +25,8 @@ from ..records import ChangePoint
 from ..transfer.maps import Reset
 from .digest import digest
 from .history import Digest, History, Record
+
+_MOST_PREDICTED = 10**9  # 8 GB
 
 
 class Span(NamedTuple):
@@ -85,6 +87,12 @@ class View:
 
     def prediction(self, period: Period) -> xr.Dataset:
         posterior, rng = self.state.regime.posterior, self.rng(period.position, Purpose.PREDICTION)
+        size = sum(period.data[name].size for name in self.layout.observed)
+        if size * self.options.draws > _MOST_PREDICTED:
+            raise DataError(
+                f"{self.options.draws:,} draws of {size:,} values are over the limit of "
+                f"{_MOST_PREDICTED:,} numbers for a prediction. Predict fewer rows at a time."
+            )
         replicates = self.replicates(posterior, period, self.options.draws, rng)
         if not replicates:
             raise ModelError(

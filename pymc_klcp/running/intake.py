@@ -23,8 +23,13 @@ from .progress import progress_bar
 from .run import Run
 
 
-def fitted(run: Run, data: Any, by: Any, idata: Any = None) -> Run:
-    """The run with its baseline. It is a new one if that shows the model to be a whole series."""
+def fitted(
+    run: Run, data: Any, by: Any, idata: Any = None, like: Any = None, may_be_empty: bool = False
+) -> Run:
+    """The run with its baseline. It is a new one if that shows the model to be a whole series.
+
+    `like` is as for `Source.for_baseline`.
+    """
     if run.history.records:
         done = "has a baseline" if run.baseline else "has been updated"
         raise ValueError(
@@ -38,11 +43,14 @@ def fitted(run: Run, data: Any, by: Any, idata: Any = None) -> Run:
         items = split(data, by, run.notes.reading)[0]
         return [label if when is None else when for label, raw, when in items if not is_empty(raw)]
 
-    source, notes = run.source.for_baseline(data, labels), run.notes
+    source, notes = run.source.for_baseline(data, labels, like), run.notes
     run = run if source is run.source else Run(source, run.options, run.model)
     periods, reading = _read(run, data, by)
-    source.check_baseline(periods)
-    take_baseline(run, periods, idata)
+    if may_be_empty and not any(period.size for period in periods):
+        warn("its baseline holds no observed value, so it starts without one.")
+    else:
+        source.check_baseline(periods)
+        take_baseline(run, periods, idata)
     run.notes = notes._replace(reading=notes.reading if reading is None else reading)
     return run
 

@@ -2,13 +2,14 @@
 
 import copy
 import functools
+from collections import deque
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import xarray as xr
 
-from ..data.labels import check_label, check_order, key_of, time_of
+from ..data.labels import RISING, check_label, check_number, check_order, key_of, time_of
 from ..data.period import Period, clock_after, position_after
 from ..data.splitting import Item
 from ..detection.assessment import ChangeTest, Verdict
@@ -167,10 +168,13 @@ class Run:
         previous, known = self.history.last_period(), self.history.positions
         fresh: set[Hashable] = set()
         last = previous.date if previous else None
-        for label, raw, when in items:
-            label = position_after(previous) if label is None else label
+        recent = deque([record.period.label for record in self.history.records[-RISING:]], RISING)
+        for given, raw, when in items:
+            label = position_after(previous) if given is None else given
             try:
                 check_label(label, known, fresh)
+                if given is not None and when is None:
+                    check_number(label, recent)
                 time = time_of(label, when)
                 if time is not None and last is not None:
                     check_order(label, time, last)
@@ -178,6 +182,7 @@ class Run:
             except (DataError, ModelError) as error:
                 raise named(error, label) from None
             into.append(previous)
+            recent.append(label)
             fresh.add(key_of(label))
             if len(into) == size:
                 return

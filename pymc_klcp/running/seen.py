@@ -1,7 +1,9 @@
 """A table that has grown: which of its periods are new, and whether the others still hold."""
 
 import hashlib
-from collections import defaultdict
+import itertools
+import numbers
+from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -10,38 +12,42 @@ from ..data.labels import SKIP, is_before, key_of, text_of, time_of
 from ..data.period import Period
 from ..data.splitting import Item, Split, Table
 from ..errors import DataError, ModelError, collected_warnings, warn
+from .bins import continuing
 from .run import Bookmark, Run
 
 _MOST_NAMED = 3
+_LATEST = 60  # periods, by which a report may come late
 
 
-def feeding_choices(seen: str, last: str) -> tuple[bool, bool]:
-    """Whether to skip, and whether to wait."""
+def feeding_choices(seen: str, last: str | int) -> tuple[bool, int]:
+    """Whether to skip, and how many of the last periods must wait."""
     if seen not in ("error", "skip"):
         raise ValueError(f"seen must be 'error' or 'skip', not {seen!r}.")
+    if isinstance(last, numbers.Integral) and not isinstance(last, bool) and int(last) >= 0:
+        return seen == "skip", int(last)
     if last not in ("take", "wait"):
-        raise ValueError(f"last must be 'take' or 'wait', not {last!r}.")
-    return seen == "skip", last == "wait"
+        raise ValueError(f"last must be 'take', 'wait' or a number of periods, not {last!r}.")
+    return seen == "skip", int(last == "wait")
 
 
-def feed(run: Run, split: Split, skips: bool, waits: bool) -> Iterator[int]:
-    """Monitor the periods, and yield how many are done. `waits` leaves the last for next time."""
+def feed(run: Run, split: Split, skips: bool, waits: int) -> Iterator[int]:
+    """Monitor the periods, and yield how many are done. `waits` leaves so many for next time."""
+    split = continuing(run, split, skips)
     if split.table and split.table.arrangement.reading is not None:
         run.notes = run.notes._replace(reading=split.table.arrangement.reading)
     if skips:
         yield from _feed_unseen(run, split, waits)
         return
     _refuse_a_repeated_day(run, split.table)
-    periods = _all_but_the_last(split.periods) if waits else split.periods
+    periods = _all_but_the_last(split.periods, waits) if waits else split.periods
     yield from run.feed(periods, read_ahead=split.total is not None)
 
 
-def _all_but_the_last(items: Iterator[Item]) -> Iterator[Item]:
-    held = next(items, None)
+def _all_but_the_last(items: Iterator[Item], count: int) -> Iterator[Item]:
+    held = deque(itertools.islice(items, count))
     for item in items:
-        assert held is not None
-        yield held
-        held = item
+        held.append(item)
+        yield held.popleft()
 
 
 def _refuse_a_repeated_day(run: Run, table: Table | None) -> None:
@@ -56,16 +62,17 @@ def _refuse_a_repeated_day(run: Run, table: Table | None) -> None:
         )
 
 
-def _feed_unseen(run: Run, split: Split, waits: bool) -> Iterator[int]:
+def _feed_unseen(run: Run, split: Split, waits: int) -> Iterator[int]:
     table, bookmark, first = split.table, run.notes.bookmark, 0
     if table and bookmark and bookmark.digest and bookmark.periods <= (split.total or 0):
         first = bookmark.periods * (table.digest(bookmark.periods) == bookmark.digest)
     items = list(table.items(first) if table else split.periods)
     offset = bookmark.offset if bookmark else _offset(run, items)
     positions = _positions(run, items, first + offset, _ties_before(table, first))
-    positions = _after_a_review(run, items, positions)
+    positions = _after_a_review(run, items, positions, waits)
     new = _in_time(run, items, positions, has_started=first > 0)
-    new = new[:-1] if waits and new and new[-1] is items[-1] else new
+    waiting = set(map(id, items[max(len(items) - waits, 0) :]))
+    new = [item for item in new if id(item) not in waiting]
     done = first + len(items) - len(new)
     # The last period goes alone, so that the state before it is kept.
     for part in (new[:-1], new[-1:]):
@@ -76,7 +83,7 @@ def _feed_unseen(run: Run, split: Split, waits: bool) -> Iterator[int]:
     if new and run.history.records[-1].period.size:
         run.notes = run.notes._replace(undo=(len(run.history.records) - 1, before))
     # The last period is always looked at again, since it may have grown.
-    count = max(first + len(items) - 1, 0)
+    count = max(first + len(items) - max(waits, 1), 0)
     bookmark = Bookmark(count, table.digest(count) if table else None, offset)
     run.notes = run.notes._replace(bookmark=bookmark)
     yield done
@@ -97,11 +104,19 @@ def _offset(run: Run, items: Sequence[Item]) -> int:
     length = run.baseline.length if run.baseline else 0
     if not length or not items or items[0][0] is not None:
         return 0
-    return (
-        length
-        if any(_difference(run, *pair) for pair in zip(items[:8], range(length), strict=False))
-        else 0
-    )
+    if len(items) < length:
+        return length
+    differs = [bool(_difference(run, item, at)) for at, item in enumerate(items[:length])]
+    name, records = run.source.layout.observed[0], run.history.records[:length]
+    values = [record.period.data.get(name, np.zeros(0)).tobytes() for record in records]
+    if any(differs):  # it may have been revised, but rare events agree by chance
+        return 0 if not any(differs[:8]) and len(set(values[:8])) > 3 else length
+    if len(set(values)) == 1:
+        warn(
+            f"These rows have no labels, and the first {length} equal the baseline, which is "
+            "constant. They were taken to be the baseline. If they are new, label the periods."
+        )
+    return 0
 
 
 def _positions(run: Run, items: Sequence[Item], first: int, ties: int) -> list[int | None]:
@@ -156,7 +171,7 @@ def _difference(run: Run, item: Item, position: int) -> tuple[str, Period | None
 
 
 def _after_a_review(
-    run: Run, items: Sequence[Item], positions: list[int | None]
+    run: Run, items: Sequence[Item], positions: list[int | None], waits: int
 ) -> list[int | None]:
     """Warn of revised periods. Take back a last one that has grown, and so make it new."""
     records, revised, undone = run.history.records, {}, None
@@ -178,10 +193,13 @@ def _after_a_review(
         )
     if notes := [each for key, each in revised.items() if key not in run.warned]:
         names = [f"{text_of(records[at].period.label)} ({name})" for at, name in notes]
-        hint = " If the last period is incomplete when you run, pass last='wait'."
+        wait = waits + 1 + filled - notes[0][0]  # with those that did wait
+        last = "'wait'" if wait == 1 else wait
+        hint = f" If the last periods are incomplete when you run, pass last={last}."
+        hint *= notes[-1][0] == filled and wait <= _LATEST
         warn(
             f"The values of {_listed(names)} were revised since they were monitored. The monitor "
-            f"keeps the old ones; start a new one to use the new.{hint * (notes[-1][0] == filled)}"
+            f"keeps the old ones; start a new one to use the new.{hint}"
         )
         run.warned |= set(revised)
     if undone is None:

@@ -132,8 +132,8 @@ class DrawsPosterior(Posterior):
     def adopt(self, idata: Any, periods: Sequence[Period], rng: LazyGenerator) -> "DrawsPosterior":
         graph, space = self.engine.graph, self.engine.graph.space
         # The evidence of a regime is only ever compared with its own, so any constant will do.
-        cloud = cloud_from(idata, space, self.prior_log_mass)
-        check_observed(idata, periods, self.engine.layout.observed)
+        cloud = cloud_from(idata, space, self.engine.layout, self.prior_log_mass)
+        check_observed(idata, periods, self.engine.layout.observed, graph.carry)
         self.engine.verifier.mends(periods, cloud.points)
         target = posterior_target(graph, self.prior, periods)
         effective = effective_draws(cloud.points.reshape(cloud.chains, -1, space.size))
@@ -156,7 +156,9 @@ class DrawsPosterior(Posterior):
         model = regime_model(graph, self.prior, self.periods.all(), start)
         with model:
             idata = self.engine.refit(model, int(rng().integers(2**30)))
-        return replace(self, cloud=cloud_from(idata, graph.space, self.cloud.log_mass))
+        return replace(
+            self, cloud=cloud_from(idata, graph.space, self.engine.layout, self.cloud.log_mass)
+        )
 
     def null(self, periods: Sequence[Period], rng: Generator) -> Null:
         graph = self.engine.graph

@@ -47,6 +47,11 @@ def prior_cloud(
             "(Bambi's own are not, under truncated(): pass priors=), its potentials, and that a "
             "transfer map keeps each variable's support."
         )
+    if not is_trial and any(each.is_lkj for each in graph.space.parameters.values()):
+        # Markov moves seldom reach the neck of its funnel. They have only found its mass.
+        points, is_exact = prior_graph.draw(prior, count, rng, with_lkj=True)
+        if is_exact and np.isfinite(target(points)).all():
+            return Cloud.of(points, cloud.log_mass)
     return cloud
 
 

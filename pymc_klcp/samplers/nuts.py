@@ -16,6 +16,7 @@ from .._compat import group
 from ..errors import ModelError
 from ..evaluation.parameters import ParameterSpace
 from ..posteriors.given_fit import draws_in, effective_draws
+from ..posteriors.protocols import Layout
 from .cloud import Cloud
 
 
@@ -58,8 +59,8 @@ def nuts(draws: int, sample_kwargs: Mapping[str, Any] | None) -> Callable[[pm.Mo
     return sample
 
 
-def cloud_from(idata: Any, space: ParameterSpace, log_mass: float) -> Cloud:
-    draws, chains = draws_in(idata, {name: p.shape for name, p in space.parameters.items()})
+def cloud_from(idata: Any, space: ParameterSpace, layout: Layout, log_mass: float) -> Cloud:
+    draws, chains = draws_in(idata, {name: p.shape for name, p in space.parameters.items()}, layout)
     points = space.unconstrain(draws)
     if not np.isfinite(points).all():
         raise ModelError("Some draws are NaN or outside the model's support. Check the sampler.")

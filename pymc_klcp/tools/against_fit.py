@@ -67,7 +67,7 @@ def kl_test(
     if not period.size:
         raise DataError("The data hold no observed value to test.")
     engine = run.source.engine
-    cloud = cloud_from(idata, engine.graph.space, 0.0)
+    cloud = cloud_from(idata, engine.graph.space, engine.layout, 0.0)
     if cloud.problem:
         warn(f"In the fit that was given, {cloud.problem}")
     engine = replace(engine, count=len(cloud.points))

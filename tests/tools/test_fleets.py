@@ -107,8 +107,9 @@ def test_a_change_is_new_until_its_message_has_gone(tmp_path):
             raise ConnectionError
         sent.append((stream, report["start"]))
 
-    with pytest.raises(ConnectionError):
-        night(TABLE, tmp_path, notify=fails_for_the_south)
+    with pytest.warns(klcp.MonitorWarning, match="1 of the streams failed"):
+        failures = night(TABLE, tmp_path, notify=fails_for_the_south).failures
+    assert isinstance(failures["south"], ConnectionError)
     night(TABLE[:0], tmp_path, notify=lambda stream, report: sent.append((stream, report["start"])))
     assert sent == [("north", "2024-01-15"), ("south", "2024-01-20")]
 

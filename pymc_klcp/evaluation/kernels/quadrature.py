@@ -5,10 +5,11 @@ Adaptive Gauss-Hermite quadrature: the nodes sit at the peak of each integrand, 
 
 import math
 
-import numba
 import numpy as np
 
-_compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
+from ..._loops import numba_kernel
+
+_compiled = numba_kernel(error_model="numpy")
 
 
 def _rule(count: int) -> np.ndarray:

@@ -1,18 +1,19 @@
 """The bin-by-bin loops behind `RenewalNetwork`."""
 
-import numba
 import numpy as np
 from scipy import sparse
 
+from ..._loops import numba_kernel
 
-@numba.njit(cache=True, nogil=True)
+
+@numba_kernel()
 def _count_bin(counts: np.ndarray, fired: np.ndarray) -> None:
     for k in range(len(fired)):
         for other in range(len(fired)):
             counts[k, other] = fired[other] + (0 if fired[k] else counts[k, other])
 
 
-@numba.njit(cache=True, nogil=True)
+@numba_kernel()
 def simulate(beta: np.ndarray, n_bins: int, rng: np.random.Generator) -> np.ndarray:
     """One trial for each (neurons, neurons) matrix of connections."""
     size = beta.shape[1]
@@ -34,7 +35,7 @@ def simulate(beta: np.ndarray, n_bins: int, rng: np.random.Generator) -> np.ndar
     return spikes
 
 
-@numba.njit(cache=True, nogil=True)
+@numba_kernel()
 def _stretches(values: np.ndarray, multipliers: np.ndarray) -> tuple:
     """For each neuron, the runs of bins over which no count changes."""
     groups, trials, n_bins, size = values.shape

@@ -3,11 +3,12 @@
 Both give the sum over rows of log(1 + z²). One logarithm serves a long product of terms.
 """
 
-import numba
 import numpy as np
 
+from ..._loops import numba_kernel
+
 _LARGE = 1e100
-_compiled = numba.njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
+_compiled = numba_kernel(fastmath={"contract", "reassoc"})
 
 
 @_compiled

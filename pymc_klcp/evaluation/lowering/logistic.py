@@ -5,13 +5,14 @@ NumPy's exp and log1p work on one double at a time on most processors. These ser
 
 import math
 
-import numba
 import numpy as np
+
+from ..._loops import numba_kernel
 
 _EXP = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
 _ATANH = np.array([2 / power for power in range(33, 0, -2)])
 _LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.4286068203094173e-06
-_compiled = numba.njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+_compiled = numba_kernel(fastmath={"contract"}, error_model="numpy")
 
 
 @_compiled

@@ -5,19 +5,17 @@ import hashlib
 import json
 import os
 import re
-import sys
-import threading
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
+from filelock import FileLock
 
 from ...data.labels import key_of
 
 _STREAM = re.compile(r"[a-z0-9_]*-[0-9a-f]{24}\.nc")
-_THREAD_LOCKS: dict[Path, threading.Lock] = defaultdict(threading.Lock)
 
 
 def plain(name: Any) -> Any:
@@ -43,20 +41,6 @@ def file_name(name: Hashable) -> str:
     return f"{letters[:40] or 'stream'}-{digest}.nc"
 
 
-def _wait_for(file: IO) -> None:
-    """A lock that ends with its process, and that workers forked meanwhile do not inherit."""
-    if sys.platform == "win32":
-        import msvcrt
-
-        while True:
-            with contextlib.suppress(OSError):  # it gives up after ten seconds
-                return msvcrt.locking(file.fileno(), msvcrt.LK_LOCK, 1)
-    else:
-        import fcntl
-
-        fcntl.lockf(file, fcntl.LOCK_EX)
-
-
 class Folder:
     def __init__(self, path: str | os.PathLike) -> None:
         self.path = Path(path).expanduser().resolve()
@@ -66,8 +50,7 @@ class Folder:
     def locked(self) -> Iterator[None]:
         """A second job waits for the first. Only the job that holds the lock writes."""
         self.path.mkdir(parents=True, exist_ok=True)
-        with _THREAD_LOCKS[self.path], (self.path / ".lock").open("ab") as file:
-            _wait_for(file)
+        with FileLock(self.path / ".lock"):
             for left in self.path.glob(".*-*.nc.*.partial"):
                 left.unlink()
             yield

@@ -1,8 +1,9 @@
 """One model over many streams, on the user's own executor."""
 
 import contextlib
+import numbers
 import os
-from collections import UserDict
+from collections import UserDict, defaultdict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,9 +14,10 @@ import pandas as pd
 
 from ...checkpoints import files
 from ...checkpoints.pickling import Pickled
+from ...data.columns import separator_in_mind
 from ...data.labels import text_of
 from ...errors import warn
-from ...models import compile_once
+from ...models import compile_once, own_columns
 from ...monitor import SequentialKLMonitor
 from ...records import ChangePoint
 from ...running.progress import progress_bar
@@ -71,7 +73,7 @@ def run_streams(
     stream_by: Any = None,
     baseline: Any = None,
     checkpoints: str | os.PathLike | None = None,
-    last: str = "take",
+    last: str | int = "take",
     notify: Callable[[Hashable, dict[str, Any]], Any] | None = None,
     **options: Any,
 ) -> StreamResults:
@@ -93,7 +95,8 @@ def run_streams(
         again. The column ``new`` marks the changes that no earlier call has reported.
     notify
         Called with a stream's name and the `SequentialKLMonitor.report` of each new change. A
-        change counts as reported only once that call has returned.
+        change counts as reported only once that call has returned. If it raises, that stream is
+        among the failures, and the others are still told.
     **options
         The monitor's options. A stream's results depend on `random_seed` and its name alone.
 
@@ -114,7 +117,8 @@ def run_streams(
         feeding_choices("skip", last)[1],
         None if checkpoints is None else Folder(checkpoints),
     )
-    data = streams_in(streams, stream_by, "streams")
+    with separator_in_mind(streams):
+        data = streams_in(streams, stream_by, "streams")
     baselines = {} if baseline is None else streams_in(baseline, stream_by, "baseline")
     if baselines and data and not set(baselines) & set(data):
         raise ValueError(
@@ -123,12 +127,10 @@ def run_streams(
         )
     compiled = compile_once(model)
     checked = SequentialKLMonitor(compiled, **options)._run.options
-    given = tuple(
-        n for n in options if n not in ("progressbar", "random_seed") and not callable(options[n])
-    )
+    is_seeded = isinstance(options.get("random_seed"), numbers.Integral)
     reading = None if stream_by is None else reading_in(streams, by)
     skips = folder is not None or baseline is not None
-    job = Job(compiled, checked, given, by, reading, skips, waits, folder is not None)
+    job = Job(compiled, checked, is_seeded, by, reading, skips, waits, folder is not None)
 
     def task(name: Hashable) -> Task:
         own = (data[name](),) if name in data else ()
@@ -144,6 +146,11 @@ def run_streams(
                 p.name for p in map(folder.file_of, data) if known.get(p.name) and not p.exists()
             ]
             folder.note([(file, None) for file in gone])
+        starting = [
+            n for n in data if n in baselines and not (folder and folder.file_of(n).exists())
+        ]
+        if starting:
+            job = job._replace(like=own_columns(compiled, (each() for each in baselines.values())))
         done = _run_all(job, {name: partial(task, name) for name in names}, executor, folder)
         return _reported(job, {name: done[name] for name in names}, folder, notify)
 
@@ -228,12 +235,19 @@ def _reported(
         ],
         columns=columns,
     ).astype({"declared": bool, "new": bool})
-    _warn_of(failures, [f"stream {name}, {text}" for name in done for text in done[name].messages])
-    new = [(name, point) for name, point, is_new in rows if is_new]
+    new, untold = [(name, point) for name, point, is_new in rows if is_new], set()
     for name, point in new if notify else ():
-        notify(name, monitors[name].report(point))  # type: ignore[misc]
+        if name in untold:  # its changes go out in order
+            continue
+        try:
+            notify(name, monitors[name].report(point))  # type: ignore[misc]
+        except Exception as error:
+            untold.add(name)
+            failures.setdefault(name, error)
+            continue
         if folder:
             folder.note([(paths[name].name, _entry(point))])
+    _warn_of(failures, done)
     for name in failures.keys() & monitors.keys():
         del monitors.data[name]
     marks = {name: outcome.marks for name, outcome in done.items()}
@@ -245,7 +259,18 @@ def _reported(
     return results
 
 
-def _warn_of(failures: dict[Hashable, BaseException], messages: list[str]) -> None:
+def _warn_of(failures: dict[Hashable, BaseException], done: dict[Hashable, Outcome]) -> None:
+    keeping = defaultdict(list)
+    for name, outcome in done.items():
+        for option in outcome.kept:
+            keeping[option].append(name)
+    for option, names in keeping.items():
+        more = f" and {len(names) - 1} more" * (len(names) > 1)
+        warn(
+            f"stream {names[0]}{more}: it goes on with {option}, as in its checkpoint. For other "
+            "options, use a new folder."
+        )
+    messages = [f"stream {name}, {text}" for name in done for text in done[name].messages]
     if failures:
         name, error = next(iter(failures.items()))
         warn(

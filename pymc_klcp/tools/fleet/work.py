@@ -5,7 +5,7 @@ import hashlib
 import pickle
 import threading
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,8 +13,9 @@ import cloudpickle
 
 from ...checkpoints import files
 from ...checkpoints.pickling import Pickled
+from ...data.columns import separator_in_mind
 from ...data.splitting import split
-from ...errors import collected_warnings, warn
+from ...errors import collected_warnings
 from ...evaluation.threads import one_thread, single_blas
 from ...models import compile_once
 from ...options import Options
@@ -33,13 +34,14 @@ _JOBS_LOCK = threading.Lock()
 class Job(NamedTuple):
     model: Any
     options: Options
-    given: tuple[str, ...]
-    """The options that the user named."""
+    is_seeded: bool
     by: Any
     reading: int | None
     skips: bool
-    waits: bool
+    waits: int
     saves: bool
+    like: Any = None
+    """The columns of the baseline that the model was built on, if it is among the fleet's."""
 
     def reopened(self, checkpoint: files.Checkpoint) -> Run:
         functions = [getattr(self.options, name) for name in ("transfer", "sampler")]
@@ -70,6 +72,8 @@ class Outcome(NamedTuple):
     marks: dict[str, list[Mark]] = {}  # noqa: RUF012 (it is never changed)
     messages: Sequence[str] = ()
     error: BaseException | None = None
+    kept: Sequence[str] = ()
+    """The saved options that differ from tonight's."""
 
 
 def _options_for(options: Options, name: Hashable) -> Options:
@@ -79,17 +83,23 @@ def _options_for(options: Options, name: Hashable) -> Options:
 
 def _opened(job: Job, task: Task, checkpoint: files.Checkpoint | None) -> Run:
     if checkpoint is not None:
-        run = job.reopened(checkpoint)
-        for name in job.given:
-            if (own := getattr(run.options, name, None)) != getattr(job.options, name, None):
-                warn(
-                    f"it goes on with {name}={own!r}, as in its checkpoint. For other options, "
-                    "use a new folder."
-                )
-        return run
+        return job.reopened(checkpoint)
     run = Run.open(job.model, _options_for(job.options, task.name))
     run.notes = run.notes._replace(reading=job.reading, stream=(plain(task.name),) * job.saves)
-    return run if task.baseline is None else fitted(run, task.baseline, job.by)
+    if task.baseline is None:
+        return run
+    return fitted(run, task.baseline, job.by, like=job.like, may_be_empty=True)
+
+
+def _kept(job: Job, name: Hashable, saved: Options) -> list[str]:
+    wanted, differences = _options_for(job.options, name), []
+    for option in fields(Options):
+        own, other = getattr(saved, option.name), getattr(wanted, option.name)
+        if option.name == "seed":
+            differences += ["its own random_seed"] * (job.is_seeded and own != other)
+        elif option.name != "progressbar" and own != other and not callable(own):
+            differences.append(f"{option.name}={own!r}")
+    return differences
 
 
 def _marks(run: Run) -> dict[str, list[Mark]]:
@@ -115,14 +125,17 @@ def take_turn(job: Job, task: Task) -> Outcome:
             was = run.state, len(run.history.records), run.warned, run.notes.bookmark
             for data in task.data:
                 reading = job.reading if run.notes.reading is None else run.notes.reading
-                for _ in feed(run, split(data, job.by, reading), job.skips, job.waits):
-                    pass
+                with separator_in_mind(data):
+                    for _ in feed(run, split(data, job.by, reading), job.skips, job.waits):
+                        pass
         except Exception as failure:
             error = failure
     if run is None or (error and not job.saves):
         return Outcome(None, error=error)
     points = [change.point for change in run.changes]
-    outcome = Outcome(run, False, points, _marks(run), messages, error)
+    outcome = Outcome(
+        run, False, points, _marks(run), messages, error, _kept(job, task.name, run.options)
+    )
     if not job.saves:
         return outcome
     if checkpoint is not None and was == (
