@@ -21,7 +21,7 @@ _unregistered: list[Callable[..., Any]] = []
 _lock = threading.Lock()
 
 
-def numba_kernel(**options: Any) -> Callable[[Function], Function]:
+def numba_kernel(**options: Any) -> Callable[[Function], Any]:
     """Numba's `njit`, with a cache wherever one can be written."""
     import numba
 

@@ -265,9 +265,9 @@ def _warn_of(failures: dict[Hashable, BaseException], done: dict[Hashable, Outco
         for option in outcome.kept:
             keeping[option].append(name)
     for option, names in keeping.items():
-        more = f" and {len(names) - 1} more" * (len(names) > 1)
+        others = f" and {len(names) - 1} more" * (len(names) > 1)
         warn(
-            f"stream {names[0]}{more}: it goes on with {option}, as in its checkpoint. For other "
+            f"stream {names[0]}{others}: it goes on with {option}, as in its checkpoint. For other "
             "options, use a new folder."
         )
     messages = [f"stream {name}, {text}" for name in done for text in done[name].messages]
