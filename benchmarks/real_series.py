@@ -25,8 +25,6 @@ def monitored(series: pd.Series) -> tuple[klcp.ChangePoint, ...]:
     monitor = klcp.SequentialKLMonitor(
         klcp.families.TrendAndSeason(),
         alpha=0.002,
-        lookback=32,
-        confirm=2,
         random_seed=1,
         progressbar=False,
     )

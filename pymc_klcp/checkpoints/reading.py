@@ -28,10 +28,12 @@ from ..samplers.cloud import Cloud
 from ..samplers.coresets import Coreset, Rows
 from ..samplers.draws import DrawsPosterior
 from ..samplers.shears import Shear
+from ..structural.posterior import StructuralSource
 from ..transfer.maps import Jump, MomentMatch, Reset, Restart
 from ..transfer.prior import Prior, RegimePrior
 from .drifting import record_from
 from .facts import OWN_FUNCTION, Facts, dense
+from .structural import posteriors_from
 
 
 def options_from(facts: Facts, functions: dict[str, Callable[..., Any] | None]) -> Options:
@@ -78,7 +80,9 @@ class _Document:
     def __init__(self, run: Run, facts: Facts, periods: list[Period], caches: Facts | None) -> None:
         self._run, self._facts, self._periods, self._caches = run, facts, periods, caches
         self._changes: dict[int, Change] = {}
-        if table := facts.get("closed_forms"):
+        if isinstance(run.source, StructuralSource):
+            posteriors = posteriors_from(run.source, facts, periods)
+        elif table := facts.get("closed_forms"):
             states = [map(_closed_form, table[name]) for name in ("parameters", "prior")]
             posteriors = list(map(functools.partial(FamilyPosterior, run.source.engine), *states))
         else:
@@ -157,7 +161,10 @@ class _Document:
             held and Held(tuple(self._in(held["periods"])), held["p_value"]),
             facts["outliers"],
             baseline and Baseline(baseline["length"], self._posteriors[baseline["posterior"]]),
-            facts["calibration"] and _learned(facts["calibration"], self._run.options.lookback),
+            None
+            if self._run.drifts
+            else facts["calibration"]
+            and _learned(facts["calibration"], self._run.options.lookback),
             self._reference(facts["reference"]),
             self._periods[0].label if self._periods else None,
             tuple(Declared(e["position"], e["start"], e["time"]) for e in facts["declared"]),

@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 
 from ..data.period import Period
+from ..drift.posterior import DriftingPosterior
 from ..errors import DataError, ModelError, collected_warnings
 from ..running.run import Run
 from .facts import Facts
@@ -54,7 +55,7 @@ def own_data_facts(run: Run, points: np.ndarray | None = None) -> Facts | None:
 
 
 def _points_of(posterior: Any) -> np.ndarray | None:
-    if posterior.drifts and posterior.tracker:
+    if isinstance(posterior, DriftingPosterior) and posterior.tracker:
         return posterior.points(_DRAWS, np.random.default_rng(0))
     return posterior.sampling.points[:_DRAWS] if posterior.sampling else None
 

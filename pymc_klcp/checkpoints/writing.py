@@ -25,10 +25,12 @@ from ..records import ChangePoint
 from ..results.history import Digest, Record
 from ..running.run import Run
 from ..samplers.draws import DrawsPosterior
+from ..structural.posterior import StructuralPosterior
 from ..transfer.maps import MomentMatch, Reset, Restart
 from ..transfer.prior import RegimePrior
 from .drifting import facts_from
 from .facts import OWN_FUNCTION, Facts, runs_of, sparse
+from .structural import facts_of_fit, facts_of_posterior
 
 VOLUME = 512  # periods
 
@@ -125,9 +127,16 @@ class _Document:
 
     def _posterior_tables(self) -> Facts:
         every = self._posteriors
+        recent, fits = _Numbered(), _Numbered()
+        if every and isinstance(every[0], StructuralPosterior):
+            rows = [facts_of_posterior(each, fits.number, recent.number) for each in every]
+            shared = {
+                "fits": list(map(facts_of_fit, fits)),
+                "recent": list(map(facts_from, recent)),
+            }
+            return {"structural": rows} | shared
         if not every or not isinstance(every[0], DriftingPosterior):
             return self._still_tables(every)
-        recent = _Numbered()
 
         def tracker(own: Tracker) -> Facts:
             return facts_from(own._replace(recent=tuple(map(recent.number, own.recent))))  # type: ignore[arg-type]

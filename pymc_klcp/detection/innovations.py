@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import chdtrc, ndtr, ndtri
 
 from .._linalg import root_of
+from .assessment import NULL_SAMPLE, ChangeTest, Verdict
 from .windows import distinct_tests, window_lengths
 
 LONGEST = 32  # periods. What takes longer to show is drift
@@ -138,6 +139,10 @@ class Calibration(NamedTuple):
         own = np.sqrt((self.fourth_powers / 3 + prior) / (self.weights + prior))
         return np.maximum(own - _BY_CHANCE, 1)
 
+    def persistence(self, run: int) -> float:
+        """The factor on the KL of a window of about so many periods."""
+        return float(self.variances[np.flatnonzero(run >= LENGTHS)[-1], 0])
+
     def plus(self, scores: np.ndarray) -> "Calibration":
         weights, powers = (each * (1 - 1 / _MEMORY) for each in self)
         highest = _WILDEST**2 * self.variances[: len(scores)]
@@ -146,7 +151,30 @@ class Calibration(NamedTuple):
         return Calibration(weights, powers)
 
 
-def p_values(scores: np.ndarray, worth: np.ndarray, longest: int, is_two_sided: bool) -> np.ndarray:
+def verdict_on(
+    windows: Windows,
+    calibration: Calibration | None,
+    test: ChangeTest,
+    longest: int,
+    rng: np.random.Generator,
+) -> Verdict:
+    scores = windows.scores
+    scores = scores / np.sqrt(calibration.variances[: len(scores)]) if calibration else scores
+    chances = _p_values(scores, windows.worth, longest, test.tail == "both")
+    at, p_value = int(chances.argmin()), float(chances.min())
+    sample = (
+        windows.least
+        + rng.standard_normal((NULL_SAMPLE, len(windows.weights))) ** 2 @ windows.weights
+    )
+    uniform = float(2 * ndtr(-np.nan_to_num(scores[0, 0])))
+    return Verdict(
+        windows.kl, p_value, bool(0 < test.alpha >= p_value), int(LENGTHS[at]), uniform, sample
+    )
+
+
+def _p_values(
+    scores: np.ndarray, worth: np.ndarray, longest: int, is_two_sided: bool
+) -> np.ndarray:
     """Of each window up to the `longest`, among them all."""
     lengths = LENGTHS[: len(scores)][LENGTHS[: len(scores)] <= longest]
     scores, tests = scores[: len(lengths)], distinct_tests(lengths, _STEEPNESS)

@@ -155,7 +155,9 @@ def tilted(
         # The mean log-likelihood over the nodes, less what the curvature explains of it.
         excess = (values[:, 1:] - values[:, :1]).sum(axis=1) / 6
         excess += (curvature @ axes * axes).sum(axis=(1, 2)) / 2
-        evidence = np.where(is_valid, height + excess + gain + volume, -np.inf)
+        # Far out, that is the difference of huge numbers. Where it means anything, it is small.
+        reached = np.where(is_valid, height + np.minimum(excess, size) + volume, -np.inf)
+        evidence = reached + gain
         is_lost = ~(height >= floor)
         is_done = is_valid & ~is_lost & (gain < 0.05) & (np.abs(volume - earlier) < 0.1 * size)
         best = np.where(is_done, evidence + log_weights, -np.inf).max()
@@ -184,7 +186,7 @@ def tilted(
     # Slopes that bend over the normal make the data less telling than their curvature says.
     root = _normal(precision - 2 * transposed(bends) @ bends)[0]
     moved = np.where((is_valid & (gain < 2))[:, None], times(basis, white), 0)
-    evidence = np.where(gain < 2, evidence, evidence - gain)
+    evidence = np.where(gain < 2, evidence, reached)
     return Tilted(evidence, np.where(is_valid[:, None], place + moved, 0), root @ transposed(root))
 
 

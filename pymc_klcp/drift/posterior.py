@@ -8,12 +8,11 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import ndtr
 
 from .._linalg import root_of
 from ..data.period import Period
-from ..detection.assessment import NULL_SAMPLE, ChangeTest, Verdict
-from ..detection.innovations import LENGTHS, LONGEST, p_values
+from ..detection.assessment import ChangeTest, Verdict
+from ..detection.innovations import LONGEST, verdict_on
 from ..errors import Unreachable
 from ..families.posterior import FamilySource
 from ..options import Options
@@ -23,7 +22,7 @@ from ..posteriors.randomness import Purpose, generator
 from ..samplers import causes
 from ..samplers.approximation import NormalApproximation
 from ..transfer.maps import Jump, Reset
-from . import grid, resets
+from . import grid, learned, resets
 from .families import FamilySpace
 from .filtering import Tracker
 from .frame import Drift
@@ -199,16 +198,9 @@ class DriftingPosterior(Posterior, Approximation):
     ) -> Verdict:
         assert self.tracker is not None
         tracker, score = self._next(self.tracker, period)
-        windows, scores = tracker.recent[-1].windows, tracker.recent[-1].windows.scores
-        if self.setting.is_calibrated and self.tracker.calibration:
-            scores = scores / np.sqrt(self.tracker.calibration.variances[: len(scores)])
-        chances = p_values(scores, windows.worth, longest, test.tail == "both")
-        at = int(chances.argmin())
-        p_value = float(chances[at]) if score > -math.inf else 0.0
-        squares = rng().standard_normal((NULL_SAMPLE, len(windows.weights))) ** 2
-        uniform = float(2 * ndtr(-np.nan_to_num(scores[0, 0])))
-        alarm, sample = bool(0 < test.alpha >= p_value), windows.least + squares @ windows.weights
-        return Verdict(windows.kl, p_value, alarm, int(LENGTHS[at]), uniform, sample)
+        calibration = self.tracker.calibration if self.setting.is_calibrated else None
+        verdict = verdict_on(tracker.recent[-1].windows, calibration, test, longest, rng())
+        return verdict if score > -math.inf else verdict._replace(p_value=0.0, alarm=test.alpha > 0)
 
     def null(self, periods: Sequence[Period], rng: Generator) -> NoReturn:
         raise TypeError("A posterior that drifts gives its own verdict.")
@@ -280,6 +272,13 @@ class DriftingPosterior(Posterior, Approximation):
             resets.directions_of(self.space, jumps),
         )
         return (mean @ along).tolist(), (covariance @ along * along).sum(axis=0).tolist()
+
+    def misfits(self, run: int) -> dict[str, float]:
+        assert self.tracker is not None
+        return learned.misfits(self.tracker, run)
+
+    def steps(self) -> dict[str, float]:
+        return learned.steps(self)
 
     def points(self, count: int, rng: Generator) -> np.ndarray:
         assert self.tracker is not None

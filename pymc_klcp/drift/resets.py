@@ -10,6 +10,8 @@ from ..transfer.maps import Jump, Reset
 from .filtering import Tracker
 from .spaces import Space
 
+_STEEPEST = 3.0  # of a scale's fall, in its log
+
 
 def directions_of(space: Space, jumps: Sequence[Jump]) -> np.ndarray:
     return np.column_stack([space.directions[j.variable][:, j.element] for j in jumps])
@@ -33,6 +35,9 @@ def jumped(space: Space, tracker: Tracker, jumps: Sequence[Jump]) -> tuple[Track
     is_far = sds > reach
     cost = is_far @ (np.log(sds / reach) + ((estimates - shifts) / sds) ** 2 / 2)
     shifts, sds = np.where(is_far, estimates, shifts), np.minimum(sds, reach)
+    # A few values that are fitted exactly ask for no noise at all. A further fall can follow.
+    is_spread = tracker.frame.spreads @ directions != 0
+    shifts = np.where(is_spread, np.maximum(shifts, -_STEEPEST), shifts)
     bank = tracker.bank
     spread = directions * sds**2 @ directions.T
     return _changed(tracker, bank.means + directions @ shifts, bank.covariances + spread), float(

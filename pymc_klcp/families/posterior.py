@@ -86,6 +86,13 @@ class FamilySource(Source):
         period.label = period.position
         return period
 
+    def check_transferred(self, new: Any) -> None:
+        if type(new) is not type(self.family):
+            raise ModelError(
+                f"For a family, a transfer map must return a new {type(self.family).__name__}, "
+                f"not {new!r}."
+            )
+
     def with_options(self, options: Options) -> "FamilySource":
         return FamilySource(self.family, options.draws)
 
@@ -180,11 +187,7 @@ class FamilyPosterior(Posterior, Approximation):
             state = family._transfer(self.state, reset)
             return FamilyPosterior(self.engine, state, state)
         new = reset.function(as_dataset(self.draws(rng()), self.engine.layout, 1))
-        if type(new) is not type(family):
-            raise ModelError(
-                f"For a family, a transfer map must return a new {type(family).__name__}, "
-                f"not {new!r}."
-            )
+        self.engine.check_transferred(new)
         state = family._continued(new._first_state(), self.state)
         return FamilyPosterior(self.engine, state, state)
 

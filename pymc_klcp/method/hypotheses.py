@@ -71,6 +71,8 @@ class Filtering:
 
     def _prior(self, before: Posterior, earlier: Filter | None, reset: Reset) -> Filter:
         if reset.returns_to is not None:
+            if not self.past[reset.returns_to].posterior.is_proper:  # it predicts nothing
+                raise Unreachable.of_prior()
             return self.quick(self.past[reset.returns_to].posterior)
         if reset.kind != "jump":
             return before.transfer(reset._replace(needs_evidence=True), self.rng)

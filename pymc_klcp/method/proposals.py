@@ -193,14 +193,16 @@ class Search:
 
     def weigh_ramps(self, index: int) -> None:
         comparison, periods = self.comparison, self.periods[index:]
+        if self._state.regime.posterior.has_slope:
+            return
         if len(periods) > 1 and (step := self.best_step(index, _is_level)):
             before = comparison.filtering.approximation(comparison.before(index)[0])
             for path in ramps(before, step, periods, comparison.dispersion, self._rng):  # type: ignore[arg-type]
                 comparison.weigh(index, path)
 
-    def weigh_starts(self, index: int, earliest: int) -> None:
+    def weigh_starts(self, index: int, earliest: int, kind: Callable[[Reset], bool] = bool) -> None:
         """The best step at this period, at others too: by bisection, where the best may lie."""
-        if (reset := self.best_step(index)) is None:
+        if (reset := self.best_step(index, kind)) is None:
             return
         comparison, scores = self.comparison, dict[int, float]()
 
@@ -242,6 +244,8 @@ class Search:
             self.weigh_priors(looks[1])
         for index in looks:
             self.weigh_starts(index, earliest)
+        if regime.posterior.drifts:  # from too early a start, a step looks like heavy tails
+            self.weigh_starts(looks[0], earliest, _is_level)
         for _ in range(2):
             best = comparison.best(self.hypotheses(is_new=True))
             if best is None or (index := self.index(best)) in looks:

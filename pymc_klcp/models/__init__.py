@@ -10,8 +10,10 @@ from ..data.matching import Columns, columns_of
 from ..errors import DataError, ModelError, only_model_errors
 from ..families.base import ConjugateFamily
 from ..families.posterior import FamilySource
+from ..families.seasonal import TrendAndSeason
 from ..options import Options
 from ..posteriors.protocols import Source
+from ..structural.posterior import StructuralSource
 from .bambi_model import BambiSource, CompiledBambi
 from .function import FunctionSource
 from .series import matching_rows, rows_of
@@ -57,6 +59,8 @@ def open_source(model: Any, options: Options) -> Source:
     if isinstance(model, ConjugateFamily):
         if options.sampler != "smc":
             raise ValueError("A family has a closed form and needs no sampler. Use its to_model().")
+        if isinstance(model, TrendAndSeason):
+            return StructuralSource(model, options)
         return FamilySource(model, options.draws)
     if isinstance(model, CompiledBambi):
         return BambiSource(model, options)

@@ -159,7 +159,8 @@ class FunctionSource(Source):
 
     def _check_density(self, template: Template, anatomy: Anatomy, period: Period) -> None:
         """The compiled graph must agree with this period's own model, wherever a value hides."""
-        if self._compiled.agrees_with(template, period):
+        inputs = {name: anatomy.leaves[at] for name, at in self._inputs.items()}
+        if self._compiled.agrees_with(with_inputs(template, inputs), period):
             return
         pairs = zip(anatomy.hidden, self._anatomy.hidden, strict=False)
         owner = next((a[0] for a, b in pairs if a != b), next(iter(template.observed)))

@@ -214,7 +214,7 @@ class _Walk:
                 known = pt.concatenate([now, *ahead], axis=-1)
                 mean = (rho[..., -order:] * known[..., ::-1]).sum(axis=-1, keepdims=True)
                 mean += rho[..., :1] if node.op.constant_term else 0
-                last = self._drawn(pt.random.normal(mean, sigma[..., None]), shape, name, _SCALED)
+                last = self._drawn(pm.Normal.dist(mean, sigma[..., None]), shape, name, _SCALED)
                 wholes = self._drawn(start, (*shape[:-1], order), name, _SCALED), known[..., 1:]
                 wholes = wholes[0], pt.concatenate([wholes[1], last], axis=-1)
                 for own, rest, whole in zip((firsts, nexts), hidden, wholes, strict=True):

@@ -305,11 +305,11 @@ class ModelSource(Source):
         points, graph = self._probes[:6], self.graph
         with PYTENSOR_LOCK, only_model_errors(), np.errstate(all="ignore"):
             space = ParameterSpace(template)
-            own = Likelihood(template, space, {})
+            own = Likelihood(template, space, graph.likelihood.covariates)
             new = frozen(template.potentials.values()) | space.values
             prior = PriorGraph(space, substitute(template.potentials.values(), new), RegimePrior())
             given = space.split(points)
-            inputs = own.inputs_for({name: period.data[name] for name in own.outcomes}) | given
+            inputs = own.inputs_for(period.data) | given
             theirs = own.total(inputs)[0] + prior.density(given)[0]
             ours = graph.likelihood.total(graph.likelihood.inputs_for(period.data) | given)[0]
             ours = ours + graph.priors.graph(RegimePrior()).density(given)[0]

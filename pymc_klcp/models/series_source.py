@@ -1,5 +1,6 @@
 """A `pm.Model` as a source: of single periods or, once `fit` shows it to be one, a whole series."""
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -97,8 +98,9 @@ class CompiledModel:
             and times_of(self.template, rows) is None
         ):
             return False
-        usual = max(map(len, columns.values()), default=rows) / max(len(labels() or ()), 1)
-        return rows >= max(_FEWEST_OF_A_SERIES, _LONGER * usual)
+        own = max([each.example.size for each in self.template.observed.values()], default=rows)
+        usual = max(map(np.size, columns.values()), default=math.inf) / max(len(labels() or ()), 1)
+        return own >= max(_FEWEST_OF_A_SERIES, _LONGER * usual)
 
     def step_for(self, columns: Columns, labels: Callable[[], list | None]) -> Columns:
         """An index is one of time if it takes a new value with each row, or with each period."""
@@ -127,7 +129,9 @@ class _Choosing(Source):
             return self.for_columns(own | step)
         compiled, template = self.compiled, self.compiled.template
         with PYTENSOR_LOCK, only_model_errors():
-            if like is not None or compiled.goes_on_from(columns, labels):
+            if like is not None or (
+                self.options.carry != 0 and compiled.goes_on_from(columns, labels)
+            ):
                 notes = compiled.step_for(like or {}, lambda: None) | {_OTHER: np.zeros(1)}
                 others = data_on(template, like or {}, columns) if has_statistics(template) else {}
                 notes |= {f"{_OTHER}: {name}": values for name, values in others.items()}

@@ -84,6 +84,8 @@ class Posterior(Filter, Testable, Protocol):
 
     drifts: bool = False
     """If so, it gives its own `verdict`, and soon mends a change that was explained wrongly."""
+    has_slope: bool = False
+    """If so, a ramp is a jump in that, and needs no path of its own."""
     longest_window: int = 2**30
 
     @property

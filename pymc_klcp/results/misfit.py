@@ -10,7 +10,6 @@ from ..detection.stretch import ratios_of_bins
 from ..detection.windows import window_lengths
 from ..method.learning import lessons_of
 from ..posteriors.randomness import Purpose
-from . import rates
 from .view import View
 
 _RUN = 16  # periods, about as many as a small shift needs
@@ -43,13 +42,13 @@ def _in_hindsight(view: View, rng: np.random.Generator) -> Experience:
 
 
 def _with_drift(posterior: Any, view: View) -> pd.DataFrame:
-    if posterior.tracker is None or len(view.records) < _FEWEST:
+    if not posterior.is_proper or sum(bool(r.period.size) for r in view.records) < _FEWEST:
         raise ValueError(f"misfit needs at least {_FEWEST} periods. Run more.")
-    rows = rates.misfits(posterior, _RUN)
+    rows = posterior.misfits(_RUN)
     advice = {
         name: _ADVICE.get(name, "") if value > _NOTABLE else "" for name, value in rows.items()
     }
-    for name, sd in rates.steps(posterior, view.layout).items():
+    for name, sd in posterior.steps().items():
         rows[f"drift of {name}"], advice[f"drift of {name}"] = sd, ""
     return pd.DataFrame({"factor": rows, "try": advice}).rename_axis("misfit")
 

@@ -127,7 +127,8 @@ class Run:
                     f"{list(layout.parameters)}, or use drift='auto'."
                 )
         if self.drifts:
-            return State(Regime(DriftingPosterior.of(prior, options), options.lookback))
+            prior = prior if prior.drifts else DriftingPosterior.of(prior, options)
+            return State(Regime(prior, options.lookback))
         if options.null_draws:
             fewest = self.test.fewest_null_draws(prior.dimension, prior.blur)
             if options.null_draws < fewest:

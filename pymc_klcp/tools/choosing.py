@@ -11,6 +11,7 @@ from scipy import stats
 
 from ..data.period import Period
 from ..data.splitting import split
+from ..drift.posterior import DriftingPosterior
 from ..drift.simulating import Wandering
 from ..errors import DataError, ModelError, collected_warnings
 from ..monitor import SequentialKLMonitor
@@ -260,7 +261,9 @@ def simulate_alarms(
                 truth[name] = (
                     np.broadcast_to(value, truth[name].shape) if pool else np.array([value])
                 )
-            world = (Wandering if base.drifts else _Still)(source, truth, rng)  # type: ignore[arg-type]
+            world = (Wandering if isinstance(source, DriftingPosterior) else _Still)(
+                source, truth, rng
+            )  # type: ignore[arg-type]
             own = replace(base.options, seed=seed_from(rng), history=None, progressbar=False)
             run = base.branch(own)
             with collected_warnings():

@@ -36,8 +36,10 @@ def test_a_file_shows_what_it_did_and_so_does_a_copy_in_todays_format(path, tmp_
     monitor = load(path, model())
     monitor.save(tmp_path / "copy.nc")
     for now in map(shown, [monitor, load(tmp_path / "copy.nc", model())]):
-        for key in then.keys() - {"means", "sds"}:
+        for key in then.keys() - {"means", "sds", *["priors"] * (path.stem == "seasonal")}:
             assert json.dumps(now[key]) == json.dumps(then[key]), key
+        if path.stem == "seasonal":  # its posterior is rebuilt, with the level at each regime's end
+            continue
         # Another version of NumPy may draw other numbers from the same posterior.
         assert (
             np.abs(np.subtract(now["means"], then["means"])) < 0.5 * np.array(then["sds"])

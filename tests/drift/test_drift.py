@@ -1,3 +1,4 @@
+import contextlib
 import pickle
 
 import numpy as np
@@ -7,6 +8,9 @@ import pytest
 
 import pymc_klcp as klcp
 from pymc_klcp import families
+from pymc_klcp.drift.bank import Bank
+from pymc_klcp.drift.likelihood import Likelihood
+from pymc_klcp.errors import Unreachable
 
 from ..helpers import (
     as_function,
@@ -255,3 +259,24 @@ def test_a_stuck_sensor_and_a_gap_leave_whole_results(rng):
     summary = monitor.to_inference_data().posterior_summary["mu"].sel(statistic="mean")
     assert np.abs(summary[-1]) < 1.5 and np.isfinite(summary).all()
     assert klcp.plot_parameters(monitor) is not None and klcp.plot_monitor(monitor) is not None
+
+
+def test_no_update_has_more_evidence_than_its_likelihood_allows(rng):
+    """However far out a hypothesis puts the state, and however small it makes the noise.
+
+    The exact density is at most -0.9 here. Newton's method may stop 2 short, and its nodes add 1.
+    """
+    posterior = (
+        monitor_of(regression_model(2), drift="auto")
+        .run(rows(rng.normal(size=(9, 2)), rng.normal(size=9)))
+        ._run.state.regime.posterior
+    )
+    tracker, period = posterior.tracker, posterior.start.periods[-1]
+    likelihood = Likelihood(posterior.space.graph, [period], None)
+    for _ in range(200):
+        size, log_sigma = 10 ** rng.uniform(0, 7), rng.uniform(-22, 0)
+        means = np.array([[*rng.normal(0, size, 2), log_sigma]])
+        bank = Bank(tracker.bank.weights, means, np.diag([size**2, size**2, 1e-4])[None])
+        with contextlib.suppress(Unreachable):
+            evidence = bank.updated(likelihood, tracker.noise, tracker.frame.spreads, None)[1]
+            assert evidence < -np.log(size * np.linalg.norm(period.data["X"])) + 2.1

@@ -1,29 +1,28 @@
-"""What the filters of a drifting posterior have learned, as the rows of `misfit`."""
+"""What the filters have learned, as the rows of `misfit`."""
+
+from typing import Any
 
 import numpy as np
 
-from ..detection.innovations import LENGTHS
-from ..drift.posterior import DriftingPosterior
 from ..posteriors.labelled import names_of
-from ..posteriors.protocols import Layout
 from ..transfer.maps import Jump, Reset
+from .filtering import Tracker
 
 
-def misfits(posterior: DriftingPosterior, run: int) -> dict[str, float]:
+def misfits(tracker: Tracker, run: int) -> dict[str, float]:
     """Factors on the level's one-step variance. Persistence is over about `run` periods."""
-    tracker = posterior.tracker
-    assert tracker is not None and tracker.calibration is not None
+    assert tracker.calibration is not None
     weights, noise = tracker.bank.weights, tracker.noise
     unit = tracker.rates.units(tracker.frame)[0]
     extra = noise.variances[..., 0] / unit
     spread = 1 / max(1 - weights @ extra[:, 0], 1e-3)
     tails = 1 + weights @ (noise.chances * (extra - extra[:, :1]))[:, :-1].sum(axis=1)
-    persistence = tracker.calibration.variances[np.flatnonzero(run >= LENGTHS)[-1], 0]
+    persistence = tracker.calibration.persistence(run)
     rows = {"spread": spread, "persistence": persistence, "heavy tails": tails}
     return rows | {"delay": spread * persistence}
 
 
-def steps(posterior: DriftingPosterior, layout: Layout) -> dict[str, float]:
+def steps(posterior: Any) -> dict[str, float]:
     """For each element that moves, the standard deviation of one period's step."""
     tracker, rows = posterior.tracker, {}
     assert tracker is not None
@@ -37,5 +36,5 @@ def steps(posterior: DriftingPosterior, layout: Layout) -> dict[str, float]:
         for element, sd in zip(range(own.shape[1]), sds, strict=False):
             if sd > 0:
                 reset = Reset("jump", forget=(), jumps=(Jump(name, element, sd, 0.0, sd),))
-                rows[", ".join(names_of(reset, posterior, layout))] = float(sd)
+                rows[", ".join(names_of(reset, posterior, posterior.engine.layout))] = float(sd)
     return rows

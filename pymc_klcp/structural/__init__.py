@@ -1,0 +1,1 @@
+"""`TrendAndSeason`: a local level and slope, on a series with its seasons taken out."""

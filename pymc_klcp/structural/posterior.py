@@ -1,0 +1,344 @@
+"""The posterior of `TrendAndSeason`, and the source of its periods."""
+
+import functools
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.random import Generator
+from scipy import stats
+
+from ..data.period import Period
+from ..detection.assessment import ChangeTest, Verdict
+from ..detection.innovations import LAG, LONGEST, verdict_on
+from ..errors import ModelError
+from ..families.posterior import FamilySource
+from ..families.seasonal import TrendAndSeason
+from ..options import Options
+from ..posteriors.labelled import as_dataset
+from ..posteriors.protocols import Approximation, Draws, LazyGenerator, Posterior
+from ..transfer.maps import Jump, Reset
+from .filters import LEVEL_STEPS, NOISE, SLOPE_STEPS, Filters
+from .fitting import afresh, fitted
+from .state import Leeway, Track
+
+WARM_UP = 7  # values
+_OUTLIER = 0.0012  # the chance of one on either side
+_GROWTH = 12  # the fit is made anew once the values have grown by one part in so many
+_KNOWN, _SHARP = 5, 3  # a window's lengths in the values so far; and the periods that a step needs
+_NAMES = ("level", "slope", "sigma")
+_WEIGHTS = {("level",): 0.6, ("level", "slope"): 0.1, ("sigma",): 0.1, ("level", "sigma"): 0.2}
+
+
+class StructuralSource(FamilySource):
+    family: TrendAndSeason
+    has_paths = True
+
+    def __init__(self, family: TrendAndSeason, options: Options) -> None:
+        super().__init__(family, options.draws)
+        if options.drift not in (None, "auto"):
+            raise ModelError("TrendAndSeason learns its own drift. Leave drift out.")
+        self.options = options
+
+    def prior(self, rng: LazyGenerator) -> Any:
+        return StructuralPosterior(self)
+
+    def with_options(self, options: Options) -> "StructuralSource":
+        return StructuralSource(self.family, options)
+
+    def _period(self, data: Draws, label: Hashable, previous: Period | None) -> Period:
+        period = super()._period(data, label, previous)
+        period.earlier = previous
+        return period
+
+
+@dataclass(frozen=True, eq=False)
+class StructuralPosterior(Posterior, Approximation):
+    engine: StructuralSource
+    first: Period | None = None
+    last: Period | None = None
+    count: int = 0
+    """Of the values that it has taken in, in any regime."""
+    jumps: tuple[tuple[int, tuple[str, ...]], ...] = ()
+    """The positions of recent changes, each with what moved."""
+    known: Track | None = None
+    """None until it is needed, where it follows from the periods alone."""
+    due: int = 0
+    """The count at which the fit is made anew."""
+    log_evidence: float = 0.0
+    unsized: tuple[str, ...] = ()
+    """What has just changed by an amount that only the next value will show."""
+    is_quick: bool = False
+
+    drifts = has_slope = True
+    longest_window = LONGEST
+
+    @property
+    def is_proper(self) -> bool:
+        return self.count >= WARM_UP
+
+    @property
+    def dimension(self) -> int:
+        return self.engine.dimension
+
+    @functools.cached_property
+    def track(self) -> Track:
+        if self.last is None or not self.is_proper:
+            raise ModelError(
+                f"There are too few values so far: the first {WARM_UP} set the series' scale. Add "
+                "periods."
+            )
+        return self.known or Track(*fitted(self.engine.family, self.last, dict(self.jumps)))
+
+    @functools.cached_property
+    def summary(self) -> "StructuralPosterior":
+        if self.known is None or self.known.calibration is None:
+            return self
+        return replace(self, known=Track(self.known.fit, self.known.filters, None))
+
+    def _gap(self, period: Period) -> float:
+        assert self.last is not None
+        return min(max(period.time - self.last.time, 0), 1e4)
+
+    def _cycles(self, period: Period) -> float:
+        """Of the shortest season, since the first period."""
+        assert self.first is not None
+        seasons = self.track.fit.seasons
+        return (period.time - self.first.time) / seasons[0].length if seasons else math.inf
+
+    def _leeway(self, period: Period) -> Leeway:
+        family, (fit, filters) = self.engine.family, self.track[:2]
+        assert self.first and self.first.clock and period.clock
+        variance, unit = (
+            (family._floor * fit.move) ** 2 - filters.weights @ filters.total(),
+            filters.variance.max(),
+        )
+        if fit.is_new(self.first.clock, period.clock) or family._is_holiday(period):
+            variance = 1e8 * (unit + (self.track.rest_of(period)[0] - filters.level[0]) ** 2)
+        elif self._cycles(period) < 1:  # a year is too long to be deaf for
+            variance = max(variance, 2 * filters.weights @ filters.total())
+        lag = min(self.count // (2 * _KNOWN), LAG) * (self._cycles(period) > 2)
+        # With `confirm`, a spike is for the monitor to set aside.
+        return Leeway(max(variance, 0), _OUTLIER * (not self.engine.options.confirm), lag)
+
+    def _next(self, period: Period) -> tuple[Track, float]:
+        """The test takes this step too, so the latest one is remembered."""
+        if (known := vars(self).get("latest")) and known[0] is period:
+            return known[1]
+        track, is_ordinary = self.track, not self.engine.family._is_holiday(period)
+        if self.unsized:
+            coming, floor = np.array([[track.rest_of(period)[0]]]), np.array([[track.fit.floor]])
+            filters = afresh(
+                Filters(*[v[None] for v in track.filters]), self.unsized, coming, floor
+            )
+            track = track._replace(filters=Filters(*[v[0] for v in filters]))
+        leeway = None if self.is_quick else self._leeway(period)
+        result = track.after(period, self._gap(period), is_ordinary, leeway)
+        vars(self)["latest"] = period, result
+        return result
+
+    def absorb(self, periods: Sequence[Period], rng: LazyGenerator) -> "StructuralPosterior":
+        new = self
+        for period in periods:
+            track, score = new._next(period) if new.is_proper else (None, 0.0)
+            vars(new).pop("latest", None)
+            new = replace(
+                new,
+                first=new.first or period,
+                last=period,
+                count=new.count + 1,
+                known=track,
+                log_evidence=new.log_evidence + score,
+                unsized=(),
+            )
+            if new.is_proper and new.count >= new.due and not new.is_quick:
+                new = new._refitted(period)
+        return new
+
+    def _refitted(self, last: Period) -> "StructuralPosterior":
+        jumps = tuple(each for each in self.jumps[-32:] if each[0] <= last.position)
+        fit, filters = fitted(self.engine.family, last, dict(jumps))
+        track = self.known._replace(fit=fit, filters=filters) if self.known else Track(fit, filters)
+        return replace(
+            self, known=track, jumps=jumps, due=self.count + 1 + min(self.count, 3000) // _GROWTH
+        )
+
+    def verdict(
+        self, test: ChangeTest, period: Period, longest: int, rng: LazyGenerator
+    ) -> Verdict:
+        windows = self._next(period)[0].recent[-1].windows
+        # Floors make a series look too good for its noise, and that is no change.
+        scores = windows.scores.copy()
+        scores[:, 2] = np.maximum(scores[:, 2], 0)
+        calibration = None if self.engine.options.null == "model" else self.track.calibration
+        # A slow turn can only be told from the series' own ways once those are known.
+        longest = min(longest, max(self.count // _KNOWN * (self._cycles(period) > 2), _SHARP))
+        return verdict_on(windows._replace(scores=scores), calibration, test, longest, rng())
+
+    def null(self, periods: Sequence[Period], rng: Generator) -> NoReturn:
+        raise TypeError("A posterior that drifts gives its own verdict.")
+
+    def log_predictive(self, periods: Sequence[Period]) -> float:
+        quick = replace(self, is_quick=True, known=self.track, log_evidence=0.0)
+        return quick.absorb(periods[-2:], np.random.default_rng).log_evidence
+
+    def approximation(self, rng: LazyGenerator) -> "StructuralPosterior | None":
+        return replace(self, known=self.track, is_quick=True) if self.is_proper else None
+
+    def as_prior(self, rng: LazyGenerator) -> "StructuralPosterior":
+        track = self.track._replace(recent=()) if self.is_proper else None
+        return replace(self, known=track, log_evidence=0.0, is_quick=False, due=self.count + 4)
+
+    def conflicts_with(self, prior: Any, periods: Sequence[Period], rng: LazyGenerator) -> bool:
+        return False
+
+    def transfer(self, reset: Reset, rng: LazyGenerator) -> "StructuralPosterior":
+        position = self.last.position + 1 if self.last else 0
+        if reset.function and self.is_proper:
+            self.engine.check_transferred(
+                reset.function(as_dataset(self.draws(rng()), self.engine.layout, 1))
+            )
+        if reset.kind != "jump":
+            names = (
+                ()
+                if reset.kind == "unchanged"
+                else _NAMES
+                if reset.forget is None
+                else reset.forget
+            )
+            new = replace(self.as_prior(rng), unsized=names) if self.is_proper else self
+            return replace(
+                new,
+                jumps=(*self.jumps, (position, names)),
+                is_quick=reset.needs_evidence and self.is_proper,
+            )
+        filters, own = self.track.filters, {jump.variable: jump for jump in reset.jumps}
+        unit = filters.weights @ filters.variance
+        filters = filters.jumped(*[own[n].sd ** 2 * unit if n in own else 0.0 for n in _NAMES[:2]])
+        if "level" in own:
+            filters = filters._replace(level=filters.level + own["level"].shift * unit**0.5)
+        if "sigma" in own:
+            variance = filters.variance * math.exp(2 * own["sigma"].estimate)
+            filters = filters.rescaled(np.maximum(variance, self.track.fit.floor))
+        track = self.track._replace(filters=filters, recent=())
+        return replace(self, known=track, jumps=(*self.jumps, (position, tuple(own))))
+
+    def causes(
+        self,
+        periods: Sequence[Period],
+        ordinary: Sequence[Period],
+        dispersion: float,
+        rng: LazyGenerator,
+    ) -> list[Reset]:
+        """Steps are in units of the one-step error, which mean the same on either scale."""
+        filters, gaps = self.track.filters, np.array(list(map(self._gap, periods)))
+        weights, values = filters.weights, np.array([self.track.rest_of(p)[0] for p in periods])
+        errors = values - weights @ filters.level - gaps * (weights @ filters.slope)
+        errors /= np.sqrt(weights @ filters.variance)
+        level, steps = float(np.median(errors[:5])), np.diff(errors)
+        slope = float(np.median(steps)) if len(steps) else level
+        noises = np.mean(errors**2), np.mean(steps**2) / 2 if len(steps) > 1 else 1 + abs(level)
+        resets = []
+        for names, weight in _WEIGHTS.items():
+            sizes = level, slope, math.log(max(noises["level" in names], 0.01)) / 2
+            jumps = [
+                Jump(n, 0, 2 * math.hypot(v, 0.1), v, 1.0)
+                for n, v in zip(_NAMES, sizes, strict=True)
+                if n in names
+            ]
+            # A fitted variance has a price, as a fitted width has.
+            cost = math.log(weight) - 1.5 * ("sigma" in names)
+            resets.append(
+                Reset("jump", cost, forget=names, jumps=tuple(jumps), is_level=names == ("level",))
+            )
+        return resets
+
+    def moments(self, jumps: Sequence[Jump]) -> tuple[list[float], list[float]]:
+        raise TypeError("Its slope follows a ramp.")
+
+    def misfits(self, run: int) -> dict[str, float]:
+        """Its spread and its tails are its own to learn, so only persistence can be left."""
+        calibration = self.track.calibration
+        persistence = calibration.persistence(run) if calibration else 1.0
+        return {"spread": 1.0, "persistence": persistence, "heavy tails": 1.0, "delay": persistence}
+
+    def steps(self) -> dict[str, float]:
+        """The standard deviations of one period's steps, in the series' own units."""
+        fit, filters = self.track[:2]
+        stretch = fit.stretch(fit.unscaled(filters.weights @ filters.level))
+        variances = np.array([LEVEL_STEPS, SLOPE_STEPS]) @ (filters.weights * filters.variance)
+        return dict(zip(_NAMES, (stretch * variances**0.5).tolist(), strict=False))
+
+    def describe_prior(self) -> dict[str, str]:
+        moved = self.jumps[-1][1] if self.jumps else None
+        words = dict.fromkeys(self.engine.layout.parameters, "vague, on the first values' scale")
+        return (
+            words if moved is None else {n: "free to jump" if n in moved else "kept" for n in words}
+        )
+
+    def _states(self, filters: Filters, count: int, rng: Generator) -> tuple[np.ndarray, ...]:
+        """The filter, level, slope and one-step variance of each draw."""
+        which = rng.choice(len(NOISE), count, p=filters.weights)
+        level, slope, own, link, bend, variance, seen = np.array(filters[:7])[:, which]
+        stretch = seen / rng.chisquare(seen)
+        first, second = rng.standard_normal((2, count)) * np.sqrt(stretch)
+        slope = (
+            slope + first * link / own**0.5 + second * np.sqrt(np.maximum(bend - link**2 / own, 0))
+        )
+        return which, level + first * own**0.5, slope, variance * stretch
+
+    def draws(self, rng: Generator, period: Period | None = None) -> Draws:
+        """In the series' own units, at its present level."""
+        fit, count = self.track.fit, self.engine.count
+        which, level, slope, variance = self._states(self.track.filters, count, rng)
+        stretch = fit.stretch(level := fit.unscaled(level))
+        draws = {"level": level, "slope": slope * stretch}
+        if terms := self.engine.layout.coords.get("term"):
+            means, errors = self.engine.family._harmonics(
+                [
+                    (s.length, e.means, e.error)
+                    for s, e in zip(fit.seasons, fit.effects, strict=True)
+                ]
+            )
+            draws["season"] = rng.normal(means, errors, (count, len(terms))) * stretch[:, None]
+        return draws | {"sigma": np.hypot(np.sqrt(variance * NOISE[which]) * stretch, fit.within)}
+
+    def _centres(self, period: Period, draws: Draws) -> np.ndarray:
+        fit, level = self.track.fit, draws["level"]
+        rest = fit.scaled(level) + self._gap(period) * draws["slope"] / fit.stretch(level)
+        return fit.unscaled(rest + self._effect(period))[:, None]
+
+    def _effect(self, period: Period) -> float:
+        fit = self.track.fit
+        return fit.at(period)[0] + fit.holiday * self.engine.family._is_holiday(period)
+
+    def predict(self, period: Period, draws: Draws | int, rng: Generator) -> Draws:
+        fit, rows = self.track.fit, len(period.data["y"])
+        if not isinstance(draws, int):
+            centres = self._centres(period, draws)
+            return {"y": rng.normal(centres, draws["sigma"][:, None], (len(centres), rows))}
+        filters = self.track.filters.ahead(self._gap(period))
+        which, (freedom, share) = rng.choice(len(NOISE), draws, p=filters.weights), filters.tails
+        sds = np.sqrt(filters.total(fit.at(period)[1]) * share)[which]
+        # The far tail of a Student-t on a log scale has no mean.
+        errors = rng.standard_t(freedom[which]).clip(-12, 12)
+        means = fit.unscaled(filters.level[which] + self._effect(period) + sds * errors)
+        within = rng.normal(0, fit.within, (draws, rows))
+        return {"y": means[:, None] + within - within.mean(axis=1, keepdims=True)}
+
+    def pointwise(self, period: Period, draws: Draws) -> Draws:
+        centres, sds = self._centres(period, draws), draws["sigma"][:, None]
+        return {"y": stats.norm.logpdf(period.data["y"], centres, sds)}
+
+
+def rebuilt(
+    engine: StructuralSource, periods: Sequence[Period], count: int, start: int
+) -> StructuralPosterior:
+    """From the first so many of these periods alone, for a regime that begins at this position."""
+    if not count:
+        return StructuralPosterior(engine)
+    first, last, jumps = periods[0], periods[count - 1], ((start, _NAMES),) * (start > 0)
+    unsized = _NAMES * (start > last.position)
+    return StructuralPosterior(engine, first, last, count, jumps, unsized=unsized)
