@@ -1,10 +1,11 @@
 """The recipe for a series with no model, on simulated series and on the field cases.
 
-python benchmarks/no_model.py [FILE], where FILE defines cases(): see docs/detection.md
+python benchmarks/no_model.py [FILE], where FILE defines cases(), beside life_cases.py
 """
 
 import argparse
 import runpy
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -71,13 +72,34 @@ def on_field_cases(path: Path) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
+def on_lives(path: Path) -> pd.DataFrame:
+    """Likewise, each to its end and at its own alpha."""
+    sys.path.insert(0, str(path.parent))
+    rows = {}
+    for life in runpy.run_path(str(path))["lives"]():
+        table, case = life.table(), life.case
+        series = (table["y"] / table.get("size", 1)).groupby(table["time"]).mean()
+        alarms = pd.DatetimeIndex([point.detected_at for point in monitored(series, case.alpha)])
+        events = [*filter(None, [case.event]), *life.later_events]
+
+        def quiet(times: pd.Index, case=case) -> int:
+            return int(((times > case.baseline_end) & (times <= case.quiet_end)).sum())
+
+        found = sum(((alarms >= first) & (alarms <= last)).any() for first, last in events)
+        rows[case.name] = quiet(alarms), case.alpha * quiet(series.index), found, len(events)
+    return pd.DataFrame(rows, ["false alarms", "allowed", "found", "events"]).T
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     default = Path(__file__).resolve().parents[2] / "shared" / "field_cases.py"
     parser.add_argument("file", type=Path, nargs="?", default=default)
-    table = on_simulations(range(100, 120))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(200, 210))
+    arguments = parser.parse_args()
+    print(on_lives(arguments.file.with_name("life_cases.py")).to_string(), flush=True)
+    table = on_simulations(range(*arguments.seeds))
     print(table.round(2).to_string(), table.mean().round(2).to_string(), sep="\n\n")
-    print(on_field_cases(parser.parse_args().file).to_string())
+    print(on_field_cases(arguments.file).to_string())
 
 
 if __name__ == "__main__":

@@ -20,11 +20,11 @@ import pymc_klcp as klcp
 MARGIN = 5
 
 
-def monitored(series: pd.Series) -> tuple[klcp.ChangePoint, ...]:
+def monitored(series: pd.Series, alpha: float = 0.002) -> tuple[klcp.ChangePoint, ...]:
     """The recipe that docs/choosing.md gives for a series with no model."""
     monitor = klcp.SequentialKLMonitor(
         klcp.families.TrendAndSeason(),
-        alpha=0.002,
+        alpha=alpha,
         random_seed=1,
         progressbar=False,
     )

@@ -146,8 +146,8 @@ class Bank(NamedTuple):
         means, best = self.means + times(links, pull), weights.argmax()
         if factors is not None and (is_lost := weights < _HOPELESS).any():
             # Far from the data a normal filter can diverge, and would spoil the bank's moments.
-            means[is_lost], covariances[is_lost] = means[best], covariances[best]
-            weights[is_lost] = 1e-200
+            means[is_lost] = np.where(factors, self.means[is_lost], means[best])
+            covariances[is_lost] = covariances[best]
         return (
             Bank(weights / weights.sum(), means, covariances),
             total,

@@ -94,7 +94,7 @@ def renewed(bank: Bank, is_factor: np.ndarray) -> Bank:
     # A share of the spread among the filters goes into each, along the line that they lie on.
     gaps = bank.means - mean
     among = gaps.T * bank.weights @ gaps[:, is_factor]
-    slopes = among @ np.linalg.inv(among[is_factor])
+    slopes = among @ np.linalg.pinv(among[is_factor], hermitian=True)
     means = bank.means - (1 - np.sqrt(1 - _KERNEL**2)) * gaps[:, is_factor] @ slopes.T
     parents = np.searchsorted(bank.weights.cumsum(), (np.arange(count) + 0.5) / count)
     means = means[parents]

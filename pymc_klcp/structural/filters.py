@@ -18,6 +18,7 @@ _PRIOR = np.where(HAS_SLOPE, -1.0, 0) + np.where(_LEVEL + _SLOPE == 0, 1.0, 0)
 _MEMORY, _FADING = 60, 0.99  # of the variance in periods, and of the weights in each period
 _WILD, _CLIPPED = 6.25, 0.977  # a squared error, and the mean of those cut down to it
 _OUTLIERS = -7.5  # the log of their density, times their size
+_BEND = 0.05  # the variance of the slope's step at any change of level, in one-step variances
 _LOST = 6  # wild values on one side, after which the level must have moved
 
 
@@ -122,12 +123,13 @@ class Filters(NamedTuple):
 
     def jumped(self, level: np.ndarray | float, slope: np.ndarray | float) -> "Filters":
         """By steps of these variances. After a change, a series may move in another way too."""
-        # A filter with no slope cannot tell that one has set in, so the others get their turn.
+        # A few values cannot tell a step from the start of a slope, so some filters allow for one.
+        slope = slope + _BEND * self.variance * np.any(level)
         log_weights = np.maximum(self.log_weights - self.log_weights.max(-1, keepdims=True), -6)
         return self._replace(
             level_variance=self.level_variance + level,
             slope_variance=self.slope_variance + slope * HAS_SLOPE,
-            log_weights=log_weights * (0.2 if np.any(slope) else 0.7),
+            log_weights=log_weights * 0.4,
             count=np.minimum(self.count, _MEMORY / 4),
             run=0 * self.run,
         )

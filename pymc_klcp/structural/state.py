@@ -46,7 +46,9 @@ class Track(NamedTuple):
             return self._replace(filters=new, recent=()), float(score) * is_ordinary
         # Quick filters win once a collapse is under way, and would then hide it.
         recent, calibration = self.recent, self.calibration
-        weights = recent[-lag].weights if (lag := min(leeway.lag, len(recent))) else filters.weights
+        weights = (
+            recent[-lag].weights if (lag := min(leeway.lag, len(recent) // 2)) else filters.weights
+        )
         own = _innovation(filters, weights, value, doubt, leeway, is_ordinary)
         windows = windows_of([*[each.innovation for each in recent], own], DIRECTIONS)
         if calibration and len(recent) >= LAG:

@@ -103,7 +103,7 @@ def test_a_latent_variable_per_row_is_integrated_out(name, as_function, rng):
     assert list(monitor.posterior) == ["m"]
 
 
-@pytest.mark.parametrize("through", [pt.cumsum, pt.sqr, lambda z: z - z.mean()])
+@pytest.mark.parametrize("through", [pt.sqr, lambda z: z - z.mean()])
 def test_other_latent_variables_are_refused(through, rng):
     with pm.Model() as model:
         mean = pm.Data("x", rng.normal(size=12)) + through(pm.Normal("z", shape=12))

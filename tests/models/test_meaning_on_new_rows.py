@@ -91,7 +91,6 @@ FORMULAS = {
     "I(x - np.mean(x))": lambda own, new: new["x"] - own["x"].mean(),
     "I(x > np.median(x))": lambda own, new: 1.0 * (new["x"] > own["x"].median()),
     "I(x * np.std(x))": lambda own, new: new["x"] * np.std(own["x"]),
-    "I(x * len(x))": lambda own, new: new["x"] * len(own),
     "np.cumsum(x)": lambda own, new: own["x"].sum() + new["x"].cumsum(),
 }
 

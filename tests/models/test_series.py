@@ -83,7 +83,8 @@ def test_carry_is_the_users_to_set():
     model, within = slope_model(lambda x: x.cumsum()), TABLE.groupby("day")["x"].cumsum()
     assert_slope(monitor_of(model, alpha=0, carry=0).fit(OLD, by="day").run(NEW, by="day"), within)
     table = TABLE.rename(columns={"sales": "y"})
-    assert_slope(monitor_of(model, alpha=0).run(table, by="day"), within)
+    with pytest.warns(klcp.MonitorWarning, match="taken by itself"):
+        assert_slope(monitor_of(model, alpha=0).run(table, by="day"), within)
     lagged = monitor_of(slope_model(INSIDE["lag"][0]), alpha=0, carry=3).run(table, by="day")
     assert_slope(lagged, shifted(X, 3))
     with pytest.raises(ValueError, match=r"carry needs a pm\.Model"):

@@ -85,7 +85,8 @@ def test_compilations_do_not_grow_with_periods_or_changes(rng, model, monkeypatc
         return [rng.normal(5 * (at // 4 % 2), 1, rng.integers(5, 30)) for at in range(count)]
 
     with pytest.warns(klcp.MonitorWarning, match="does not fit"):
-        monitor = monitor_of(model).run(periods(24))
+        # A function is compared with its rebuilt model at positions 32, 64 and so on.
+        monitor = monitor_of(model).run(periods(40))
     # A gradient is compiled once, but only when a move first needs it, which may be late.
     graph = monitor._run.source.engine.graph
     assert graph.likelihood.gradient and all(p.gradient for p in graph.priors._graphs.values())
