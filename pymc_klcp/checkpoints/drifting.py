@@ -3,6 +3,8 @@
 Arrays that posteriors share are stored once, so a record that is repeated costs only its numbers.
 """
 
+from typing import Any
+
 from ..detection.innovations import Calibration, Innovation, Windows
 from ..drift.bank import Bank
 from ..drift.filtering import Recent, Tracker
@@ -33,7 +35,7 @@ def facts_from(record: tuple) -> Facts:
     return {key: facts_from(each) if type(each) in _KEYS else each for key, each in facts.items()}
 
 
-def record_from(name: str, facts: Facts) -> tuple:
+def record_from(name: str, facts: Facts) -> Any:
     keys = _KEYS[_KINDS[name]].split()
     values = [record_from(k, facts[k]) if isinstance(facts[k], dict) else facts[k] for k in keys]
     return _KINDS[name](*values)

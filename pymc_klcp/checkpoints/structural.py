@@ -16,14 +16,21 @@ from .facts import Facts
 
 # These are keys of the format, in the order of each record's fields.
 _FIT = "knee", "seasons", "effects", "holiday", "floor", "move", "within"
-_FILTERS = "level", "slope", "level_variance", "covariance", "slope_variance", "variance"
-_FILTERS += "count", "log_weights", "run"  # type: ignore[assignment]
+_FILTERS = (
+    "level",
+    "slope",
+    "level_variance",
+    "covariance",
+    "slope_variance",
+    "variance",
+    "seen",
+    "log_weights",
+    "run",
+)
 
 
 def facts_of_fit(fit: Fit) -> Facts:
-    plain = fit._replace(
-        seasons=tuple(map(tuple, fit.seasons)), effects=tuple(map(tuple, fit.effects))
-    )  # type: ignore[arg-type]
+    plain = [tuple(map(tuple, each)) if isinstance(each, tuple) else each for each in fit]
     return dict(zip(_FIT, plain, strict=True))
 
 

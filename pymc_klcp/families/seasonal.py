@@ -66,7 +66,8 @@ class TrendAndSeason(Trend):
             raise ValueError(f"scale must be one of {_SCALES}, not {scale!r}.")
         self._lengths: np.ndarray = np.array(lengths, dtype=float)
         self._floor: float = float(noise_floor)
-        self._holidays, self._scale = _days_of(holidays), scale
+        self._holidays: frozenset[int] = _days_of(holidays)
+        self._scale: str = scale
         cycles = [f"/{each:g}" for each in lengths] or [""] * self._is_automatic
         terms = [f"{f} {k}{cycle}" for f in ("sin", "cos") for cycle in cycles for k in _HARMONICS]
         self._mean_names = ("level", "slope", "season") if terms else ("level", "slope")
@@ -99,7 +100,7 @@ class TrendAndSeason(Trend):
 
     def _harmonics(self, seasons: Sequence[tuple[float, np.ndarray, float]]) -> tuple[Any, Any]:
         """The `season` variable's means and errors, from each cycle's length, effects and error."""
-        by_length = {length: rest for length, *rest in seasons[::-1]}
+        by_length = {length: (effects, error) for length, effects, error in seasons[::-1]}
         cycles = [length for length, *_ in seasons[:1]] if self._is_automatic else self._lengths
         means, errors = np.zeros((2, 2, max(len(cycles), 1), len(_HARMONICS)))
         for at, length in enumerate(cycles):
@@ -121,12 +122,8 @@ def _days_of(holidays: Iterable[Any] | None) -> frozenset[int]:
     if holidays is None:
         return frozenset()
     try:
-        dates = (
-            [holidays]
-            if isinstance(holidays, str)
-            or (np.ndim(holidays) == 0 and not isinstance(holidays, Iterable))
-            else list(holidays)
-        )
+        is_one = isinstance(holidays, str) or not isinstance(holidays, Iterable)
+        dates = [holidays] if is_one else list(holidays)
         if any(isinstance(each, numbers.Real) for each in dates):
             raise TypeError
         return frozenset(int(Clock.at(pd.Timestamp(each)).reading // DAY) for each in dates)

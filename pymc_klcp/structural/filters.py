@@ -47,7 +47,7 @@ class Filters(NamedTuple):
     slope_variance: np.ndarray
     variance: np.ndarray
     """Of a one-step error, once the filter has settled."""
-    count: np.ndarray
+    seen: np.ndarray
     """The values that it rests on."""
     log_weights: np.ndarray
     run: np.ndarray
@@ -68,7 +68,7 @@ class Filters(NamedTuple):
     @property
     def tails(self) -> tuple[np.ndarray, np.ndarray]:
         """A Student-t's degrees of freedom, and its squared scale as a share of the variance."""
-        return 1 / (1 / _FREEDOM + 1 / self.count), 1 - 1.3 / _FREEDOM
+        return 1 / (1 / _FREEDOM + 1 / self.seen), 1 - 1.3 / _FREEDOM
 
     def ahead(self, gap: float) -> "Filters":
         level, slope, own, link, bend, variance = self[:6]
@@ -130,9 +130,9 @@ class Filters(NamedTuple):
             level_variance=self.level_variance + level,
             slope_variance=self.slope_variance + slope * HAS_SLOPE,
             log_weights=log_weights * 0.4,
-            count=np.minimum(self.count, _MEMORY / 4),
+            seen=np.minimum(self.seen, _MEMORY / 4),
             run=0 * self.run,
         )
 
     def rescaled(self, variance: np.ndarray) -> "Filters":
-        return self._replace(variance=variance, count=np.minimum(self.count, 3))
+        return self._replace(variance=variance, seen=np.minimum(self.seen, 3))

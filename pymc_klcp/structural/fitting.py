@@ -52,7 +52,7 @@ class Fit(NamedTuple):
         day, (daily, weekend, *_) = days_from_first_saturday(first, clock), self.effects
         if day == 0:  # what has no daily pattern is taken to have no weekly one
             return cycles < 2 or bool(daily.means.any())
-        return day in (1, 2) and np.count_nonzero((weekend.means + weekend.doubts)[24:]) > 3
+        return day in (1, 2) and int(np.count_nonzero((weekend.means + weekend.doubts)[24:])) > 3
 
     def at(self, period: Period) -> tuple[float, float]:
         """The seasons' effect, and the variance to allow beyond the usual."""
@@ -152,10 +152,8 @@ def fitted(family: TrendAndSeason, last: Period, jumps: Mapping[int, tuple]) -> 
     assert last.clock is not None
     every = history_of(last)
     periods = [p for p in every if not family._is_holiday(p)] or every
-    values, places = (
-        np.array(list(map(value_of, periods))),
-        np.array([p.clock[:2] for p in periods]).T,
-    )  # type: ignore[index]
+    values = np.array(list(map(value_of, periods)))
+    places = np.array([period.clock[:2] for period in periods if period.clock]).T
     seasons = seasons_of(last.clock, family._lengths.tolist(), family._is_automatic)
     seasons = seasons if np.isfinite(places).all() or not family._is_automatic else []
     slots, recent = [season.slots_of(*places) for season in seasons], slice(-_REPLAYED, None)

@@ -27,7 +27,7 @@ from .state import Leeway, Track
 WARM_UP = 7  # values
 _OUTLIER = 0.0012  # the chance of one on either side
 _GROWTH = 12  # the fit is made anew once the values have grown by one part in so many
-_KNOWN, _SHARP = 5, 3  # a window's lengths in the values so far; and the periods that a step needs
+_KNOWN, _SHARP = 3, 3  # a window's lengths in the values so far; and the periods that a step needs
 _NAMES = ("level", "slope", "sigma")
 _WEIGHTS = {("level",): 0.6, ("level", "slope"): 0.1, ("sigma",): 0.1, ("level", "sigma"): 0.2}
 

@@ -39,16 +39,14 @@ def _trend(values: np.ndarray, window: int, is_rough: bool) -> np.ndarray:
     """Over whole cycles, and along the usual slope at either end."""
     window = min(max(window, 3), len(values))
     lagged = values[window:] - values[:-window]
-    slopes = {0.0, float(np.median(lagged)) / window if len(lagged) > window / 3 else 0.0}
-    trends = []
-    for line in [
-        slope * np.arange(len(values)) for slope in sorted(slopes)
-    ]:  # a step may pose as one
+    slope, trends = np.median(lagged) / window if len(lagged) > window / 3 else 0.0, []
+    for line in np.outer([0, slope] if slope else [0], np.arange(len(values))):
         rolling = pd.Series(values - line).rolling(window, center=True)
-        trends.append(
-            line + (rolling.mean() if is_rough else rolling.median()).bfill().ffill().to_numpy()
-        )
-    return min(trends, key=lambda trend: np.median(np.abs(values - trend)))
+        middle = rolling.mean() if is_rough else rolling.median()
+        trends.append(line + middle.bfill().ffill().to_numpy())
+    # A step may pose as a slope, so that must fit better.
+    level, sloping = (spread_of(values - trends[at]) for at in (0, -1))
+    return trends[-1 if sloping < 0.99 * level else 0]
 
 
 def _medians(values: np.ndarray, slots: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -76,7 +74,9 @@ def _fitted(season: Season, residuals: np.ndarray, slots: np.ndarray) -> tuple:
     seen = counts > 1
     explained = np.mean(np.minimum(means**2, 30 * errors)[seen]) if noise < np.inf else 0.0
     dense = 1 - np.mean(errors[seen]) / explained if explained else 0.0
-    dense = dense if dense > max(_DENSE, 1 - 1 / (1 + 4 / np.sqrt(max(seen.sum(), 1)))) else 0.0
+    dense = (
+        dense if dense > max(_DENSE, 1 - 1 / (1 + 4 / np.sqrt(max(int(seen.sum()), 1)))) else 0.0
+    )
 
     def shrunk(own: np.ndarray, count: np.ndarray) -> np.ndarray:
         alone = 1 - _CLEAR * noise**2 / np.maximum(count * own**2, 1e-300)

@@ -261,9 +261,11 @@ def simulate_alarms(
                 truth[name] = (
                     np.broadcast_to(value, truth[name].shape) if pool else np.array([value])
                 )
-            world = (Wandering if isinstance(source, DriftingPosterior) else _Still)(
-                source, truth, rng
-            )  # type: ignore[arg-type]
+            world: _Still | Wandering = (
+                Wandering(source, truth, rng)
+                if isinstance(source, DriftingPosterior)
+                else _Still(source, truth, rng)
+            )
             own = replace(base.options, seed=seed_from(rng), history=None, progressbar=False)
             run = base.branch(own)
             with collected_warnings():
