@@ -15,7 +15,7 @@ def misfits(tracker: Tracker, run: int) -> dict[str, float]:
     weights, noise = tracker.bank.weights, tracker.noise
     unit = tracker.rates.units(tracker.frame)[0]
     extra = noise.variances[..., 0] / unit
-    spread = 1 / max(1 - weights @ extra[:, 0], 1e-3)
+    spread = 1 + weights @ noise.variances[:, 0, 0] * tracker.frame.information[0]
     tails = 1 + weights @ (noise.chances * (extra - extra[:, :1]))[:, :-1].sum(axis=1)
     persistence = tracker.calibration.persistence(run)
     rows = {"spread": spread, "persistence": persistence, "heavy tails": tails}
