@@ -32,8 +32,8 @@ class RowWise:
         numbers = frame.reset_index(drop=True).select_dtypes("number")
         ends = [*numbers.idxmin(), *numbers.idxmax()][: 2 * _PROBES]
         self._needs_company = not all(self._holds_on([row]) for row in [*rows[:_PROBES], *ends])
-        if self._needs_company:
-            self._in_company(frame.iloc[rows[:1]])
+        for row in [rows[0], *ends] * self._needs_company:  # one more row may not move a median
+            self._in_company(frame.iloc[[row] * len(frame)])
 
     def _holds_on(self, rows: Any) -> bool:
         with (
