@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, NoReturn
 
@@ -295,17 +295,9 @@ class DriftingPosterior(Posterior, Approximation):
         if not isinstance(draws, int):
             given = self._at_one_time(period)
             return given.predict(period, draws, rng) if given else {}
-        return next(self.onward([period], draws, rng))
-
-    def onward(self, periods: Iterable[Period], count: int, rng: Generator) -> Iterator[Draws]:
-        """The values of so many futures, in each of these periods in turn."""
-        assert self.tracker is not None
         tracker = self.tracker
-        states, filters = tracker.bank.switched(tracker.filters.transition).sample(count, rng)
-        for period in periods:
-            states, values = tracker.simulated(self.space, states, filters, period, rng)
-            tracker = tracker._replace(position=period.position, time=period.time)
-            yield values
+        states, filters = tracker.bank.switched(tracker.filters.transition).sample(draws, rng)
+        return tracker.simulated(self.space, states, filters, period, rng)[1]
 
     def pointwise(self, period: Period, draws: Draws) -> Draws:
         given = self._at_one_time(period)
