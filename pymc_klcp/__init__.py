@@ -9,9 +9,12 @@ from .options import PAPER
 from .plots.changes import plot_transfer
 from .plots.diagnostics import plot_calibration, plot_kl, plot_null
 from .plots.fleet import plot_streams
+from .plots.forecast import plot_forecast
+from .plots.impact import plot_impact
 from .plots.series import plot_monitor, plot_parameters
 from .records import ChangePoint, Step
 from .tools.against_fit import kl_test
+from .tools.backtesting import backtest
 from .tools.choosing import alpha_for, alpha_sensitivity, plot_alpha_sensitivity, simulate_alarms
 from .tools.fleet.streams import run_streams
 from .transfer import MomentMatch, Restart
@@ -31,12 +34,15 @@ __all__ = [
     "Step",
     "alpha_for",
     "alpha_sensitivity",
+    "backtest",
     "datasets",
     "families",
     "kl_statistic",
     "kl_test",
     "plot_alpha_sensitivity",
     "plot_calibration",
+    "plot_forecast",
+    "plot_impact",
     "plot_kl",
     "plot_monitor",
     "plot_null",

@@ -12,11 +12,12 @@ from .data.columns import separator_in_mind
 from .data.splitting import split
 from .data.times import moment
 from .options import Options
+from .pages.stream import write_page
 from .posteriors.randomness import seed_from
 from .records import ChangePoint, Step
-from .results import display, inference_data, misfit, reports, tables
+from .results import display, impact, inference_data, misfit, reports, tables
 from .results.view import View
-from .running import overruling
+from .running import ahead, overruling, remodelling
 from .running.intake import fitted
 from .running.progress import progress_bar
 from .running.run import Run
@@ -223,6 +224,32 @@ class SequentialKLMonitor:
         self._run = overruling.dismiss(self._run, [outliers] if is_one else list(outliers))
         return self
 
+    def with_model(self, model: Any, data: Any = None, by: Any = None) -> "SequentialKLMonitor":
+        """A new monitor with the same steps, changes and options, and another model's posterior.
+
+        The periods so far are taken in again, and each change is explained in the new model's
+        terms. This monitor stays as it is.
+
+        Parameters
+        ----------
+        model
+            As for `SequentialKLMonitor`.
+        data, by
+            Those periods, the baseline's too, as for `run`. They are needed only for columns that
+            the old model did not use.
+
+        Examples
+        --------
+        >>> from pymc_klcp.families import GammaPoisson, NormalInverseGamma
+        >>> monitor = SequentialKLMonitor(GammaPoisson(2, 1), random_seed=1, progressbar=False)
+        >>> monitor = monitor.run([2, 1, 3, 2, 2, 14, 12])
+        >>> other = monitor.with_model(NormalInverseGamma(0, 0.01, 2, 2))
+        >>> other.change_points == monitor.change_points, list(other.posterior)
+        (True, ['mu', 'sigma'])
+        """
+        with separator_in_mind(data):
+            return self._of(remodelling.with_model(self._run, model, data, by))
+
     @property
     def _view(self) -> View:
         return self._run.view()
@@ -255,7 +282,65 @@ class SequentialKLMonitor:
 
     def predict(self, data: Any = None) -> xr.Dataset:
         """Predictive draws of the next period, given its covariates."""
-        return self._run.predict(data)
+        with separator_in_mind(data):
+            return ahead.predict(self._run, data)
+
+    def forecast(self, data: Any = None, by: Any = None, periods: int | None = None) -> xr.Dataset:
+        """Predictive draws of several periods to come, with a ``period`` coord in your labels.
+
+        Each draw is one path: its lags are its own earlier values, and its drift adds up.
+
+        Parameters
+        ----------
+        data, by
+            The covariates of those periods, as for `run`.
+        periods
+            Their number, for a model that needs no covariates. The labels go on at the usual gap.
+
+        Examples
+        --------
+        >>> from pymc_klcp.families import GammaPoisson
+        >>> monitor = SequentialKLMonitor(GammaPoisson(2, 1), random_seed=1, progressbar=False)
+        >>> monitor.run({2021: 2, 2022: 1, 2023: 3}).forecast(periods=2)["period"].values.tolist()
+        [2024, 2025]
+        """
+        with separator_in_mind(data):
+            return ahead.forecast(self._run, data, by, periods)
+
+    def impact(
+        self,
+        change: int | ChangePoint = -1,
+        by: str | Sequence[str] | None = None,
+        ci_prob: float | None = None,
+    ) -> pd.DataFrame:
+        """What happened since a change, against what would have. It is no proof of a cause.
+
+        Parameters
+        ----------
+        change
+            One of `change_points`, or its number. It is measured from the start of its incident.
+        by
+            A group column or a dim, or a list of them. Each becomes a level of the index.
+        ci_prob
+            The probability of the interval. The default is ArviZ's.
+
+        Returns
+        -------
+        DataFrame
+            For each period up to the present: the total ``observed``, that ``expected`` had
+            nothing changed, their ``difference``, its running sum ``cumulative``, and that sum's
+            ``lower`` and ``upper``. Several observed variables add the level ``variable``.
+
+        Examples
+        --------
+        >>> from pymc_klcp.families import GammaPoisson
+        >>> monitor = SequentialKLMonitor(GammaPoisson(2, 1), random_seed=1, progressbar=False)
+        >>> round(monitor.run([2, 1, 3, 2, 2, 2, 14, 12]).impact()["cumulative"].iloc[-1])
+        22
+        """
+        view = self._view
+        number, ci_prob = view.change_number(change), tables.interval_probability(ci_prob)
+        return impact.table(view, number, by, ci_prob)
 
     def summary(
         self, var_names: str | Sequence[str] | None = None, ci_prob: float | None = None
@@ -279,7 +364,8 @@ class SequentialKLMonitor:
     def report(self, change: int | ChangePoint = -1) -> dict[str, Any]:
         """One of `change_points`, or its number, as plain values that ``json.dumps`` takes.
 
-        Labels are text. ``parameters`` holds the rows of `what_changed`.
+        Labels are text. ``parameters`` holds the rows of `what_changed`, and ``impact`` the totals
+        of each observed variable, from the incident's start until it is over or the next begins.
         """
         return reports.report(self._view, change)
 
@@ -303,6 +389,10 @@ class SequentialKLMonitor:
         if period is None:
             return inference_data.whole_run(self._view)
         return inference_data.one_period(self._view, period)
+
+    def to_html(self, path: str | os.PathLike) -> None:
+        """Write one page, with no script or outside link: what changed, when and by how much."""
+        write_page(self._view, path)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a checkpoint. An older file at `path` stays whole until the new one is."""
@@ -336,4 +426,5 @@ class SequentialKLMonitor:
         return display.as_text(self._run.options, self._run.history, self.change_points)
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._run.options, self._run.history, self._run.state)
+        run = self._run
+        return display.as_html(run.options, run.history, run.view() if run.state else None)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..data.clock import Clock
+from ..data.groups import Grouping
 from ..data.period import Period, PeriodLog
 from ..detection.assessment import Verdict
 from ..detection.learned import Experience, LearnedNull, Lesson
@@ -73,7 +74,10 @@ def restore(run: Run, present: Facts, volumes: Sequence[Facts], caches: Facts | 
 def _periods(table: Facts, first: int) -> list[Period]:
     positions, clocks = range(first, first + len(table["label"])), map(_clock, table["clock"])
     columns = [table[name] for name in ("data", "size", "constants", "raw")]
-    return list(map(Period, table["label"], positions, *columns, clocks, table["time"]))
+    periods = list(map(Period, table["label"], positions, *columns, clocks, table["time"]))
+    for period, groups in zip(periods, table.get("groups", ()), strict=False):
+        period.groups = groups and {name: Grouping(*each) for name, each in groups.items()}
+    return periods
 
 
 class _Document:

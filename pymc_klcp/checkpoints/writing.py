@@ -104,6 +104,7 @@ class _Document:
             size=lambda period: period.size,
             constants=lambda period: period.constants,
             raw=lambda period: period.raw,
+            groups=lambda period: period.groups and {k: tuple(g) for k, g in period.groups.items()},
             clock=lambda period: period.clock and _clock(period.clock),
         )
         steps = _table(
@@ -279,6 +280,8 @@ def _summary(digest: Digest) -> Facts:
         "mean_predictions": digest.mean_predictions,
         "null": digest.null,
         "pit": digest.pit,
+        "log_score": digest.log_score,
+        "segment_predictions": digest.segment_predictions,
     }
 
 

@@ -81,6 +81,14 @@ class Link(NamedTuple):
             )
         return np.array(codes, dtype=float)
 
+    def inverted(self, values: np.ndarray) -> np.ndarray | None:
+        """The column that gave these, unless several of its levels share a code."""
+        if self.levels is None:
+            return (values - self.line[0]) / self.line[1] if self.line[1] else None
+        labels = {code: level for level, code in self.levels.items()}
+        is_known = len(labels) == len(self.levels)
+        return np.array([labels.get(code, np.nan) for code in values]) if is_known else None
+
 
 def copies_of(values: np.ndarray, columns: Columns) -> list[Link]:
     numeric = {name: column for name, column in columns.items() if column.dtype == float}
@@ -147,6 +155,12 @@ class Recipe(NamedTuple):
             for part in self.parts
         ]
         return np.column_stack(np.broadcast_arrays(*parts)) if self.is_stacked else parts[0]
+
+    def inverted(self, values: np.ndarray) -> Columns:
+        entries = zip(self.parts, values.T if self.is_stacked else [values], strict=True)
+        links = [(link, own) for part, own in entries if isinstance(part, tuple) for link in part]
+        columns = {link.column: link.inverted(own) for link, own in links}
+        return {name: column for name, column in columns.items() if column is not None}
 
 
 def _part(values: np.ndarray, columns: Columns) -> tuple:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .clock import Clock
+from .groups import Groups
 from .labels import time_of
 
 
@@ -28,6 +29,8 @@ class Period:
     """The time that the label or a date column spells, unless the label is a date itself."""
     earlier: "Period | None" = field(default=None, repr=False, metadata={"saved": False})
     """The period before, where rows look back on it."""
+    groups: Groups | None = None
+    """The table's labels of its rows, by column."""
 
     @property
     def date(self) -> Any:
@@ -40,7 +43,7 @@ class Period:
     def __reduce__(self) -> tuple:
         # A chain of them would overflow the stack. Whoever resumes the run links them again.
         own = self.label, self.position, self.data, self.size, self.constants, self.raw
-        return Period, (*own, self.clock, self.when)
+        return Period, (*own, self.clock, self.when, None, self.groups)
 
     def without(self, names: Collection[str]) -> "Period":
         """The same period with some observed variables missing."""

@@ -125,6 +125,19 @@ class Schema:
             keep = ~(np.all(unseen, axis=0) & np.any(gaps, axis=0))
             data.update({field.name: data[field.name][keep] for field in fields})
 
+    def columns_in(self, data: dict[str, np.ndarray]) -> dict[Hashable, Any]:
+        """The way back from `read`, under each name that a table could have used."""
+        columns: dict[Hashable, Any] = {}
+        if not any(data[field.name].size for field in self.observed):
+            return columns
+        for field in sorted(self.fields, key=lambda field: not field.observed_as):
+            values = data[field.name]
+            if field.default is None or not np.all(values == field.default):
+                columns |= dict.fromkeys([field.name, *field.aliases], values)
+                if field.shape[-1:] == (len(field.columns),) and not field.observed_as:
+                    columns = columns | dict(zip(field.columns, values.T, strict=True)) | columns
+        return columns
+
     def period(self, data: dict[str, np.ndarray], label: Hashable, position: int) -> Period:
         return make_period(data, {f.name: f.whole for f in self.observed}, label, position)
 

@@ -15,7 +15,7 @@ from ..errors import ModelError
 from ..families.base import Data, joined
 from ..families.posterior import FamilySource
 from ..families.trends import Trend
-from ..posteriors.protocols import Draws, LazyGenerator, Posterior
+from ..posteriors.protocols import Draws, LazyGenerator, Posterior, Simulator
 from ..samplers.shears import Shear
 from ..transfer.maps import Reset
 from .spaces import Space
@@ -181,6 +181,12 @@ class FamilySpace(Space):
 
     def at(self, points: np.ndarray) -> _Points:
         return _Points(self, points)
+
+    def simulator(self, points: np.ndarray, rng: Generator) -> Simulator:
+        draws = self.constrain(points)
+        return lambda period, drawn: {
+            "y": self.family._predict(self.state, draws, self.now(period.data | drawn), rng)
+        }
 
     def points_of(self, still: Any, rng: Generator) -> np.ndarray:
         return self.graph.space.unconstrain(self.family._draw(still.state, _DRAWS, rng))

@@ -1,6 +1,6 @@
 """The bank of filters with all that it has learned, and its step from one period to the next."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from .._linalg import transposed
 from ..data.period import Period
 from ..detection.innovations import LAG, LONGEST, Calibration, Innovation, Windows, windows_of
 from ..errors import Unreachable
-from ..posteriors.protocols import Draws
+from ..posteriors.protocols import Draws, Simulator
 from . import grid
 from .bank import Bank, Noise
 from .frame import Drift, Frame, bare_frame
@@ -122,7 +122,7 @@ class Tracker(NamedTuple):
                 updated, score, evidence = bank.updated(
                     likelihood, noise, frame.spreads, frame.factors
                 )
-                if not frame.is_plain:
+                if not frame.is_plain and rates.candidates:  # a summary has none
                     rates = rates.learned(frame, filters, bank, updated, evidence, gap)
             except Unreachable:
                 updated, score, evidence, rates = bank, -np.inf, None, new.rates
@@ -151,18 +151,23 @@ class Tracker(NamedTuple):
             calibration = calibration.plus(recent[-LAG].windows.scores)
         return new._replace(calibration=calibration, recent=(*recent, latest)[-LONGEST:]), total
 
-    def simulated(
+    def moved(
         self, space: Space, states: np.ndarray, filters: np.ndarray, period: Period, rng: Generator
-    ) -> tuple[np.ndarray, Draws]:
-        """Each state at the end of this period, with the values that it gives there."""
+    ) -> tuple[np.ndarray, list[tuple[Period, Simulator]]]:
+        """Each state at the end of this period, and what simulates each part of it."""
         frame, parts, sds = self.frame, [], np.sqrt(self.steps)[filters]
         for part, steps, gap in self.instants(space, period):
             for _ in range(steps * space.has_equation):
                 states = space.step(states, rng.standard_normal((len(states), space.shocks)))
             states = states + gap**0.5 * sds * rng.standard_normal(sds.shape) @ frame.directions.T
-            noisy = space.at(frame.points(states + self.noise.sample(filters, rng)[0]))
-            parts.append(noisy.predict(part, noisy.draws(rng), rng))
-        return states, {n: np.concatenate([part[n] for part in parts], axis=1) for n in parts[0]}
+            noisy = frame.points(states + self.noise.sample(filters, rng)[0])
+            parts.append((part, space.simulator(noisy, rng)))
+        return states, parts
+
+
+def values_of(parts: Iterable[tuple[Period, Simulator]]) -> Draws:
+    own = [simulator(part, {}) for part, simulator in parts]
+    return {name: np.concatenate([each[name] for each in own], axis=1) for name in own[0]}
 
 
 def linearised(

@@ -17,14 +17,15 @@ from ..errors import Unreachable
 from ..families.posterior import FamilySource
 from ..options import Options
 from ..posteriors.labelled import as_dataset
-from ..posteriors.protocols import Approximation, Draws, LazyGenerator, Posterior
+from ..posteriors.protocols import Approximation, Course, Draws, LazyGenerator, Posterior, Simulator
 from ..posteriors.randomness import Purpose, generator
 from ..samplers import causes
 from ..samplers.approximation import NormalApproximation
 from ..transfer.maps import Jump, Reset
 from . import grid, learned, resets
+from .bank import Bank
 from .families import FamilySpace
-from .filtering import Tracker
+from .filtering import Tracker, values_of
 from .frame import Drift
 from .innovations import Testing
 from .spaces import ModelSpace, Space
@@ -295,9 +296,32 @@ class DriftingPosterior(Posterior, Approximation):
         if not isinstance(draws, int):
             given = self._at_one_time(period)
             return given.predict(period, draws, rng) if given else {}
-        tracker = self.tracker
-        states, filters = tracker.bank.switched(tracker.filters.transition).sample(draws, rng)
-        return tracker.simulated(self.space, states, filters, period, rng)[1]
+        return values_of(self.course(draws, rng)(period))
+
+    def course(self, count: int, rng: Generator) -> Course:
+        if (tracker := self.tracker) is None:
+            return self._still.course(count, rng)
+        states, filters = tracker.bank.switched(tracker.filters.transition).sample(count, rng)
+
+        def following(period: Period) -> list[tuple[Period, Simulator]]:
+            nonlocal states, tracker
+            assert tracker is not None
+            states, parts = tracker.moved(self.space, states, filters, period, rng)
+            tracker = tracker._replace(position=period.position, time=period.time)
+            return parts
+
+        return following
+
+    def log_score(self, period: Period) -> float:
+        if (tracker := self.tracker) is None:
+            return self._still.log_score(period)
+        weights, *moments = tracker.bank
+        own = [np.repeat(each, len(weights) // len(each), axis=0) for each in moments]
+        return tracker._replace(bank=Bank(weights, *own)).after(self.space, period, None, True)[1]
+
+    def persistence(self, length: int) -> float:
+        calibration = self.tracker and self.setting.is_calibrated and self.tracker.calibration
+        return calibration.persistence(length) if calibration else 1.0
 
     def pointwise(self, period: Period, draws: Draws) -> Draws:
         given = self._at_one_time(period)

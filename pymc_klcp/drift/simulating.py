@@ -5,7 +5,7 @@ from numpy.random import Generator
 
 from ..data.period import Period
 from ..posteriors.protocols import Draws
-from .filtering import Tracker
+from .filtering import Tracker, values_of
 from .posterior import DriftingPosterior
 
 
@@ -33,8 +33,8 @@ class Wandering:
         tracker = self._tracker
         if tracker.position >= 0:  # a stream need not start where the source ended
             tracker = tracker._replace(position=period.position - 1, time=period.time - 1)
-        self._states, values = tracker.simulated(
+        self._states, parts = tracker.moved(
             self._space, self._states, self._filters, period, self._rng
         )
         self._tracker = tracker._replace(position=period.position, time=period.time)
-        return values
+        return values_of(parts)

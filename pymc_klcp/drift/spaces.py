@@ -10,11 +10,12 @@ from numpy.random import Generator
 from ..data.period import Period, PeriodLog
 from ..errors import ModelError
 from ..evaluation.equation import StateEquation
-from ..posteriors.protocols import LazyGenerator, Posterior
+from ..posteriors.protocols import LazyGenerator, Posterior, Simulator
 from ..samplers import matching
 from ..samplers.cloud import Cloud
 from ..samplers.draws import DrawsPosterior, Engine
 from ..samplers.laplace import curvature_at
+from ..samplers.replicates import simulate
 from ..samplers.shears import Shear
 from ..samplers.targets import Target
 from ..samplers.terms import prior_term
@@ -55,6 +56,9 @@ class Space:
 
     def at(self, points: np.ndarray) -> Any:
         """With the `draws`, `predict` and `pointwise` of a posterior that is these points."""
+        raise NotImplementedError
+
+    def simulator(self, points: np.ndarray, rng: Generator) -> Simulator:
         raise NotImplementedError
 
     def points_of(self, still: Posterior, rng: Generator) -> np.ndarray:
@@ -133,6 +137,9 @@ class ModelSpace(Space):
 
     def at(self, points: np.ndarray) -> DrawsPosterior:
         return DrawsPosterior(self.engine, RegimePrior(), PeriodLog(), Cloud.of(points), 0.0)
+
+    def simulator(self, points: np.ndarray, rng: Generator) -> Simulator:
+        return functools.partial(simulate, self.graph, points, rng)
 
     def points_of(self, still: Any, rng: Generator) -> np.ndarray:
         return still.cloud.equally_weighted(rng)

@@ -64,8 +64,8 @@ class Block:
         return {outcomes[name].value.name: array[index] for name, array in values.items()}
 
     def simulate(self, points: np.ndarray, rng: np.random.Generator) -> Values:
-        """One replicate for each point."""
-        given, values = self._split(points[:, None]), {}
+        """One replicate for each point, or for each row of points with one for each period."""
+        given, values = self._split(points if points.ndim > 2 else points[:, None]), {}
         randomness = Randomness(rng, (len(points), self._periods))
         for name, outcome in self._likelihood.outcomes.items():
             [drawn] = self._program("simulator", name)(given, randomness)

@@ -13,7 +13,7 @@ from ..data.schema import MAX_PARAMETERS, Field
 from ..detection.null import Null, Scan
 from ..detection.statistic import Scores, joined_scores
 from ..errors import ModelError
-from ..posteriors.protocols import Draws
+from ..posteriors.protocols import Draws, Lag
 from ..transfer.causes import LONE_WEIGHT
 from ..transfer.maps import Jump, Reset
 from ..transfer.prior import show
@@ -100,8 +100,8 @@ class ConjugateFamily:
 
     _has_exact_null: ClassVar[bool] = False
     _keeps_time: ClassVar[bool] = False
-    _has_lags: ClassVar[bool] = False
-    """Whether `_timed` takes covariates from earlier values, which it keeps as ``value``."""
+    _lags: Sequence[Lag] = ()
+    """The covariates that `_timed` takes from earlier values, which it keeps as ``value``."""
     _minds_equal_values: ClassVar[bool] = True
     """False where a floor makes no noise the same as a little."""
     _separable: tuple[str, ...] = ()

@@ -87,6 +87,10 @@ class BetaBinomial(_CountFamily):
     def log_likelihood(self, y: np.ndarray, **given: Any) -> np.ndarray:
         return stats.binom.logpmf(y, given.get("n", 1), given["p"])
 
+    def log_base(self, y: np.ndarray, **covariates: np.ndarray) -> np.ndarray:
+        n = covariates.get("n", 1)
+        return -np.log1p(n) - betaln(y + 1, n - y + 1)
+
     def to_model(self) -> pm.Model:
         with pm.Model(model=None) as model:
             pm.Binomial("y", pm.Data("n", [1]), pm.Beta("p", *self.natural), observed=[0])
@@ -177,6 +181,9 @@ class GammaPoisson(_CountFamily):
 
     def log_likelihood(self, y: np.ndarray, **given: Any) -> np.ndarray:
         return stats.poisson.logpmf(y, given["rate"] * given["exposure"])
+
+    def log_base(self, y: np.ndarray, **covariates: np.ndarray) -> np.ndarray:
+        return y * np.log(covariates["exposure"]) - gammaln(y + 1)
 
     def to_model(self) -> pm.Model:
         """The same model in PyMC, where ``exposure`` is one number for the whole period."""

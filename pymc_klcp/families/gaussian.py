@@ -135,6 +135,9 @@ class GaussianFamily(ConjugateFamily):
     _supports = dict.fromkeys(["mu", "coef", "level", "slope", "season"], "real")
     _supports |= {"sigma": "positive", "cov": "covariance"}
 
+    def log_base(self, y: np.ndarray, **covariates: np.ndarray) -> np.ndarray:
+        return np.full(y.shape, -np.log(np.pi) / 2)  # `scale` holds the factor of 2
+
     def _design(self, state: Gaussian, data: Data) -> np.ndarray:
         return np.ones((len(data["y"]), 1))
 

@@ -70,6 +70,9 @@ class NormalInverseGamma(ConjugateFamily):
     def log_likelihood(self, y: np.ndarray, **given: Any) -> np.ndarray:
         return stats.norm.logpdf(y, given["mu"], given["sigma"])
 
+    def log_base(self, y: np.ndarray, **covariates: np.ndarray) -> np.ndarray:
+        return np.full(y.shape, -math.log(2 * math.pi) / 2)
+
     def to_model(self) -> pm.Model:
         mean, _, kappa, alpha, beta = self._prior
         with pm.Model(model=None) as model:

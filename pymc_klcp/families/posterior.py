@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from scipy.special import logsumexp
 
 from ..data.clock import Clock
 from ..data.period import Period, clock_after, position_after
@@ -21,6 +22,7 @@ from ..posteriors.protocols import (
     Layout,
     LazyGenerator,
     Posterior,
+    Simulator,
     Source,
 )
 from ..transfer.maps import Jump, Reset
@@ -31,7 +33,8 @@ from .gaussian import Gaussian
 class FamilySource(Source):
     def __init__(self, family: ConjugateFamily, count: int) -> None:
         self.family, self.count, self.engine = family, count, self
-        self.has_exact_null, self.looks_at_own_values = family._has_exact_null, family._has_lags
+        self.has_exact_null, self.lags = family._has_exact_null, family._lags
+        self.looks_at_own_values = bool(self.lags)
         self._schema = Schema(family._fields())
         draws = family._draw(family._example_state(), 1, np.random.default_rng(0))
         self.dimension = sum(values.size for values in draws.values())
@@ -71,13 +74,18 @@ class FamilySource(Source):
         values = {"y": period.data["value"][: 0 if is_missing else 1]}
         data = self.family._timed(values, previous, period.clock or Clock(period.time))
         new = self._schema.period(data, period.label, period.position)
-        new.clock, new.when = period.clock, period.when
+        new.clock, new.when, new.groups = period.clock, period.when, period.groups
         return new
 
-    def read_covariates(self, raw: Any, previous: Period | None) -> Period:
+    def read_covariates(self, raw: Any, previous: Period | None, label: Hashable = None) -> Period:
         like = previous.data if previous else {}
         data = self._schema.with_blank_observations(self._schema.read(raw, observed=False), like)
-        return self._period(data, None, previous)
+        return self._period(data, label, previous)
+
+    def columns_in(self, period: Period) -> dict[Hashable, Any]:
+        return self._schema.columns_in(
+            period.data | {"y": period.data.get("value", period.data["y"])}
+        )
 
     def following(self, data: Draws | None, previous: Period | None) -> Period:
         if data is None:
@@ -216,10 +224,23 @@ class FamilyPosterior(Posterior, Approximation):
         return self.engine.family._draw(self.state, self.engine.count, rng)
 
     def predict(self, period: Period, draws: Draws | int, rng: Generator) -> Draws:
-        family = self.engine.family
         if isinstance(draws, int):
-            draws = family._draw(self.state, draws, rng)
-        return {"y": family._predict(self.state, draws, period.data, rng)}
+            return self.simulator(draws, rng)(period, {})
+        return {"y": self.engine.family._predict(self.state, draws, period.data, rng)}
+
+    def simulator(self, count: int, rng: Generator) -> Simulator:
+        family, draws = self.engine.family, self.engine.family._draw(self.state, count, rng)
+        return lambda period, drawn: {
+            "y": family._predict(self.state, draws, period.data | drawn, rng)
+        }
+
+    def log_score(self, period: Period) -> float:
+        family, data = self.engine.family, joined([period])
+        if type(family).log_base is ConjugateFamily.log_base:  # which may have been left out
+            draws = family._draw(self.state, 4000, np.random.default_rng(0))
+            if (terms := family._pointwise(self.state, draws, data)) is not None:
+                return float(logsumexp(terms.sum(axis=1), b=1 / len(terms)))
+        return self.log_predictive([period]) + float(family.log_base(**data).sum())
 
     def pointwise(self, period: Period, draws: Draws) -> Draws:
         values = self.engine.family._pointwise(self.state, draws, period.data)

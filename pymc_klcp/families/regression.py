@@ -11,7 +11,7 @@ from ..data.clock import Clock
 from ..data.period import Period
 from ..data.schema import Field
 from ..errors import DataError
-from ..posteriors.protocols import Draws
+from ..posteriors.protocols import Draws, Lag
 from ..transfer.maps import Reset
 from ..transfer.prior import Prior, show
 from .base import Data, check_size, joined, positive
@@ -143,8 +143,9 @@ class Autoregression(Regression):
         self._set_prior(np.zeros(order + 1), kappa, alpha, beta)
         self._dims = {"coef": ("covariate",)}
         self._coords = {"covariate": ("intercept", *[f"lag {k + 1}" for k in range(order)])}
+        self._lags = [Lag("X", "y", k, k, kept_as="value") for k in range(1, order + 1)]
 
-    _keeps_time = _has_lags = True
+    _keeps_time = True
 
     def _timed(self, data: Data, previous: Period | None, clock: Clock) -> Data:
         order = len(self._prior.mean) - 1

@@ -14,17 +14,21 @@ _GOES_ON = (0.2, 0.7)  # the chance that a level moves again, after one move and
 _PASSES = 0.5  # that one odd period was no more than the heavy tail which comes with drift
 
 
-def predict(
+Mixture = list[tuple[Posterior, int]]
+"""Posteriors, each with its number of draws."""
+
+
+def mixture(
     posterior: Posterior,
     change: Change | None,
     since: Sequence[Period],
     period: Period,
     count: int,
     rng: np.random.Generator,
-) -> Draws:
+) -> Mixture:
     """`posterior` holds the periods `since` the change began."""
     if change is None or not 0 < len(since) <= youth(posterior):
-        return posterior.predict(period, count, rng)
+        return [(posterior, count)]
     known = [each for each in change.explanations if each.position < period.position]
     explanation = (known or change.explanations)[-1]
     leader = 1 - sum(chance for chance, _ in explanation.rivals), explanation.path
@@ -40,10 +44,20 @@ def predict(
     for path, share in chances.items():
         size = int(share * count) * (path != explanation.path)
         if size and (fit := filtering.fit(change.before, path, since)):
-            parts.append(fit.posterior.as_prior(lambda: rng).predict(period, size, rng))
-    rest = count - sum(len(next(iter(part.values()))) for part in parts if part)
-    own = posterior.predict(period, rest, rng)
-    if not parts:
-        return own
-    order = rng.permutation(count)
-    return {name: np.concatenate([own[name], *[p[name] for p in parts]])[order] for name in own}
+            parts.append((fit.posterior.as_prior(lambda: rng), size))
+    rest = count - sum(size for _, size in parts)
+    return [(posterior, rest)] * (rest > 0) + parts
+
+
+def predict(parts: Mixture, period: Period, rng: np.random.Generator) -> Draws:
+    own = [posterior.predict(period, size, rng) for posterior, size in parts]
+    if len(own) == 1:
+        return own[0]
+    order = rng.permutation(sum(size for _, size in parts))
+    return {name: np.concatenate([each[name] for each in own])[order] for name in own[0]}
+
+
+def log_score(parts: Mixture, period: Period) -> float:
+    sizes = np.array([size for _, size in parts])
+    scores = [posterior.log_score(period) for posterior, _ in parts]
+    return float(np.logaddexp.reduce(scores + np.log(sizes / sizes.sum())))

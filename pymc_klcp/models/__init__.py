@@ -42,6 +42,15 @@ def own_columns(model: Any, baselines: Iterable[Any]) -> Columns | None:
     return None
 
 
+def outcomes_of(model: Any) -> list[str]:
+    """The names under which a compiled model takes its observed values, where that is known."""
+    if isinstance(model, CompiledModel):
+        return list(model.template.observed)
+    if isinstance(model, CompiledBambi):
+        return model.responses
+    return ["y"] * isinstance(model, ConjugateFamily)
+
+
 def as_given(model: Any) -> Any:
     """The way back, for pickling."""
     return model.given if isinstance(model, CompiledModel | CompiledBambi) else model

@@ -167,20 +167,32 @@ class BambiSource(ModelSource):
                 scales = depends_on([template.deterministics[effect]], template.free.values())
                 [scale] = [n for n, rv in template.free.items() if rv in scales and n != name]
                 posterior[name] = posterior[effect] / posterior[scale]
-        for intercept, slopes in self._compiled.centres():
-            if all(name in posterior for name in [intercept, *slopes]):
-                for name, centre in slopes.items():
-                    own = [d for d in posterior[name].dims if d not in posterior[intercept].dims]
-                    weights = xr.DataArray(centre.reshape([len(centre)] * len(own)), dims=own)
-                    posterior[intercept] = posterior[intercept] + (posterior[name] * weights).sum(
-                        own
-                    )
+        self._move_intercepts(posterior, 1)
         for name, dims in template.dims.items():
             if name in posterior and set(dims) <= set(posterior[name].dims):
                 posterior[name] = posterior[name].transpose("chain", "draw", *dims)
         others = {name: group(idata, name) for name in ("sample_stats", "observed_data")}
         groups = {name: each for name, each in others.items() if each is not None}
         return inference_data(groups | {"posterior": posterior}, {})
+
+    def _move_intercepts(self, posterior: xr.Dataset, way: int) -> None:
+        """To the centre of the predictors, or with -1 from there to their zero."""
+        for intercept, slopes in self._compiled.centres():
+            if all(name in posterior for name in [intercept, *slopes]):
+                for name, centre in slopes.items():
+                    own = [d for d in posterior[name].dims if d not in posterior[intercept].dims]
+                    weights = xr.DataArray(centre.reshape([len(centre)] * len(own)), dims=own)
+                    step = (posterior[name] * weights).sum(own)
+                    posterior[intercept] = posterior[intercept] + way * step
+
+    def as_own_fit(self, groups: dict[str, Any], period: Period) -> dict[str, Any]:
+        posterior = groups["posterior"].assign_attrs(modeling_interface="bambi")
+        self._move_intercepts(posterior, -1)
+        return groups | {"posterior": posterior}
+
+    def columns_in(self, period: Period) -> dict[Hashable, Any]:
+        columns = period.raw or {}
+        return {name: columns[name] for name in self._compiled.responses if columns} | columns
 
     def _frame(self, raw: Any, optional: list[str]) -> pd.DataFrame:
         """The formula's columns, in the types that the model was built with."""
@@ -259,7 +271,7 @@ class BambiSource(ModelSource):
         remembers = has_calls or any(slopes for _, slopes in compiled.centres())
         return not remembers or self.has_example(example)
 
-    def read_covariates(self, raw: Any, previous: Period | None) -> Period:
+    def read_covariates(self, raw: Any, previous: Period | None, label: Hashable = None) -> Period:
         compiled = self._compiled
         if raw is None and not compiled.recipes:
             return super().read_covariates(None, previous)

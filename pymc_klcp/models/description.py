@@ -25,6 +25,7 @@ from ..evaluation.surgery import (
     without_casts,
 )
 from ..evaluation.template import AS_A_SERIES, Template
+from ..posteriors.protocols import Lag
 from . import checks
 from .memory import MemoryProbe
 from .rows import Data, RowProbe
@@ -202,6 +203,36 @@ class Description:
     def looks_at_own_values(self) -> bool:
         return any(self.template.data[name] in self._in_likelihood for name in self._sources)
 
+    @property
+    def has_lags_within(self) -> bool:
+        leaves = [self.template.data[name] for name in self.likelihood.covariates]
+        used = any(leaf in self._in_values and leaf in self._in_likelihood for leaf in leaves)
+        return used and not self._sources
+
+    def lags(self) -> list[Lag]:
+        return [
+            Lag(name, outcome, 0, carried=self.graph.carry, kept_as=name)
+            for name in sorted(self._sources)
+            for outcome, observation in self.template.observed.items()
+            if self.looks_at_own_values
+            and self.template.data[name] in depends_on([observation.value])
+        ]
+
+    def indexes(self) -> dict[str, str]:
+        """Each covariate that picks the entries of just one labelled dim, with that dim."""
+        found = {n: self._indexed_dims(n) for n in self.likelihood.covariates if self._is_whole(n)}
+        coords = self.template.coords
+        return {name: dims[0] for name, dims in found.items() if len(dims) == 1 and coords[dims[0]]}
+
+    def _indexed_dims(self, name: str) -> list[str]:
+        template = self.template
+        if not (use := self._integer_uses.get(template.data.get(name))):
+            return []
+        sources = depends_on([use[0].inputs[0]])
+        named = {**template.data, **template.free, **template.deterministics}
+        found = [n for n, variable in reversed(named.items()) if variable in sources]
+        return list(dict.fromkeys(dim for n in found for dim in template.dims.get(n, ()) if dim))
+
     def _is_whole(self, name: str) -> bool:
         if name in self.likelihood.outcomes:
             return self.likelihood.outcomes[name].is_discrete
@@ -255,15 +286,10 @@ class Description:
         """The coords through which a column of names may be read, the likeliest first."""
         if not self._is_whole(name):
             return ()
-        template = self.template
-        use = self._integer_uses.get(template.data.get(name))
-        dims = list(template.coords)
-        if use:
-            sources = depends_on([use[0].inputs[0]])
-            named = {**template.data, **template.free, **template.deterministics}
-            found = [n for n, variable in reversed(named.items()) if variable in sources]
-            dims = [dim for n in found for dim in template.dims.get(n, ()) if dim] or dims
-        return tuple(labels for dim in dict.fromkeys(dims) if (labels := template.coords[dim]))
+        coords = self.template.coords
+        return tuple(
+            labels for dim in self._indexed_dims(name) or coords if (labels := coords[dim])
+        )
 
     def has_constant_along_rows(self, name: str) -> bool:
         """Whether a plain array in the likelihood has an entry for each row of the variable."""

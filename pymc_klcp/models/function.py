@@ -17,8 +17,10 @@ from ..data.schema import is_empty
 from ..data.values import as_numbers
 from ..errors import DataError, ModelError, only_model_errors
 from ..evaluation.lowering.looping import PYTENSOR_LOCK
+from ..evaluation.surgery import value_of
 from ..evaluation.template import Observation, Template
 from ..options import Options
+from ..posteriors.labelled import constant_data
 from ..posteriors.protocols import LazyGenerator, Posterior, Source
 from .constants import Anatomy, data_like, dissect, with_inputs
 from .description import Description
@@ -66,6 +68,16 @@ class FunctionSource(Source):
 
     def following(self, data: Any, previous: Period | None) -> Period:
         return self._compiled.following(data, previous)
+
+    def columns_in(self, period: Period) -> dict[Hashable, Any]:
+        if period.raw is None:
+            return {}
+        outcomes = {name: period.data[name] for name in self.layout.observed}
+        return outcomes | (named_columns(period.raw) or {})
+
+    def as_own_fit(self, groups: dict[str, Any], period: Period) -> dict[str, Any]:
+        data = {} if period.raw is None else self._as_written(period.raw).data
+        return groups | constant_data({n: value_of(v) for n, v in data.items()}, self.layout)
 
     def with_options(self, options: Options) -> Any:
         return self._source.with_options(options) if self._source else self
@@ -227,13 +239,13 @@ class FunctionSource(Source):
                             "whole counts, or use a continuous likelihood."
                         )
 
-    def read_covariates(self, raw: Any, previous: Period | None) -> Period:
+    def read_covariates(self, raw: Any, previous: Period | None, label: Hashable = None) -> Period:
         if raw is None:
             if any(field.rows and not field.observed_as for field in self._compiled.schema.fields):
                 raise DataError(
                     "pass the next period's data, with any values for the observed ones."
                 )
-            like = previous.data if previous and previous.size else self.first_data
+            like = previous.data if previous and previous.data else self.first_data
             return Period(None, position_after(previous), like, 0)
         try:
             template = self._build(raw)

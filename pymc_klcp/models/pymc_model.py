@@ -25,7 +25,8 @@ from ..evaluation.priors import PriorGraph
 from ..evaluation.surgery import frozen, substitute, value_of
 from ..evaluation.template import Template
 from ..options import Options
-from ..posteriors.protocols import Layout, LazyGenerator, Source
+from ..posteriors.labelled import constant_data
+from ..posteriors.protocols import Draws, Lag, Layout, LazyGenerator, Source
 from ..samplers.draws import DrawsPosterior, Engine
 from ..samplers.nuts import nuts
 from ..transfer.prior import RegimePrior
@@ -52,6 +53,7 @@ def layout_of(description: Description) -> Layout:
         coords={d: labels for d, labels in template.coords.items() if labels and d not in row_dims},
         added_rows=tuple(name for name, outcome in outcomes.items() if outcome.has_added_rows),
         derived=tuple(n for n in template.deterministics if n not in graph.row_deterministics),
+        indexes={n: d for n, d in description.indexes().items() if d not in row_dims},
     )
 
 
@@ -61,7 +63,8 @@ class ModelSource(Source):
         self.graph = graph = description.graph
         self.schema = Schema(description.fields(), keeps_rows=graph.carry > 0)
         self.has_replicates, self.has_paths = graph.has_replicates, graph.equation is not None
-        self.looks_at_own_values = description.looks_at_own_values
+        self.looks_at_own_values, self.lags = description.looks_at_own_values, description.lags()
+        self.has_lags_within = description.has_lags_within
         if options.sampler == "laplace" and graph.space.discrete.any():
             raise ModelError("sampler='laplace' needs continuous parameters. Use sampler='smc'.")
         if options.draws < 2 * graph.space.size and options.sampler in ("smc", "laplace"):
@@ -117,7 +120,7 @@ class ModelSource(Source):
             data[field.name] = np.full(data[field.name].shape, np.nan)
         with collected_warnings():  # the gap is of the monitor's making
             new = self._period(data, period.label, previous)
-        new.when, new.clock = period.when, period.clock
+        new.when, new.clock, new.groups = period.when, period.clock, period.groups
         return new
 
     def _looking_at_gaps(self, period: Period) -> Data:
@@ -147,6 +150,20 @@ class ModelSource(Source):
         coords = {dim: list(labels) for dim, labels in template.coords.items() if labels}
         return data, coords | {name: value_of(leaf) for name, leaf in template.data.items()}
 
+    def columns_in(self, period: Period) -> dict[Hashable, Any]:
+        columns = self.schema.columns_in(period.data)
+        for name, dim in self.layout.indexes.items():
+            labels = np.array(self.layout.coords[dim])
+            if name in columns and labels.dtype.kind == "U":  # another model may order them anew
+                columns[name] = labels[columns[name]]
+        return columns
+
+    def as_own_fit(self, groups: dict[str, Any], period: Period) -> dict[str, Any]:
+        template, outcomes = self.graph.template, self.description.aliases.values()
+        own = {n: value_of(v) for n, v in template.data.items() if (n,) not in outcomes}
+        own |= self.description.fixed | {n: v for n, v in period.data.items() if n in own}
+        return groups | constant_data(own, self.layout)
+
     def with_options(self, options: Options) -> "ModelSource":
         return ModelSource(self.description, options)
 
@@ -171,17 +188,54 @@ class ModelSource(Source):
                     ] = np.nan
         return data
 
-    def read_covariates(self, raw: Any, previous: Period | None) -> Period:
-        like = previous.data if previous and previous.size else self.graph.example
+    def read_covariates(self, raw: Any, previous: Period | None, label: Hashable = None) -> Period:
+        has_rows = previous and all(each.size for each in previous.data.values())
+        like = previous.data if previous and has_rows else self.graph.example
         data = self.schema.with_blank_observations(self.schema.read(raw, observed=False), like)
         period = Period(None, position_after(previous), self._with_computed(data, previous), 0)
         period.earlier = previous
         self._pointwise(self.graph.frame([period])[0], self._probes[:1])
+        return period
+
+    def check_lags_known(self, period: Period) -> None:
         if gaps := self._looking_at_gaps(period):
             raise DataError(
-                f"{min(gaps)!r} looks back on values that are not known. Predict one row ahead."
+                f"{min(gaps)!r} looks back on values that are not known. Predict one row ahead, or "
+                "use forecast, which simulates them."
             )
-        return period
+
+    @np.errstate(all="ignore")
+    def value_for(
+        self, lag: Lag, period: Period, row: int, drawn: Draws, outcomes: np.ndarray
+    ) -> np.ndarray:
+        """By the secant method, where the model observes a difference or a log of its series."""
+        covariates, later = self.graph.likelihood.covariates, len(period.data[lag.series]) - row
+        given, wanted = self.graph.covariates_with_context([period]), outcomes[:, -later]
+        rows = min(len(given[lag.series]), drawn[lag.series].shape[1])
+        given = {n: v[-rows:] if n in self.graph.along_rows else v for n, v in given.items()}
+        given |= {name: values[:, -rows:].copy() for name, values in drawn.items()}
+
+        def miss(value: np.ndarray) -> np.ndarray:
+            given[lag.series][:, -later] = value
+            inputs = {variable.name: given[name] for name, variable in covariates.items()}
+            own = self.description.computed[lag.outcome](inputs)[0][:, -later]
+            return own - wanted if own.shape == wanted.shape else np.full(value.shape, np.nan)
+
+        old = given[lag.series][:, max(-later - 1, -rows)].copy()
+        if old.shape == wanted.shape and not miss(wanted).any():
+            return wanted
+        new, missed = old * 1.01 + 1e-3, miss(old)
+        for _ in range(60):
+            now = miss(new)
+            if (is_done := np.abs(now) <= 1e-8 * (1 + np.abs(wanted))).mean() > 0.999:
+                return np.where(is_done, new, old)
+            is_on, step = np.isfinite(now), now * (new - old) / (now - missed)
+            following = np.where(is_done, new, np.where(is_on, new - step, (new + old) / 2))
+            old, missed, new = np.where(is_on, new, old), np.where(is_on, now, missed), following
+        raise ModelError(
+            f"{lag.series!r} cannot be worked out from {lag.outcome!r}, so its lags cannot be "
+            "simulated. Observe the series itself, or its log or difference."
+        )
 
     @functools.cached_property
     def _probes(self) -> np.ndarray:

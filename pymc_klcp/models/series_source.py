@@ -196,7 +196,7 @@ class _Awaiting(_Choosing):
     def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
         raise self._refusal()
 
-    def read_covariates(self, raw: Any, previous: Period | None) -> Period:
+    def read_covariates(self, raw: Any, previous: Period | None, label: Hashable = None) -> Period:
         raise self._refusal()
 
     def following(self, data: Any, previous: Period | None) -> Period:
@@ -224,6 +224,14 @@ class SeriesSource(ModelSource):
     def codes_data_like(self, example: dict[str, np.ndarray]) -> bool:
         return self.has_example(example)
 
+    def columns_in(self, period: Period) -> dict[Hashable, Any]:
+        columns = super().columns_in(period)
+        for name, recipe in self._recipes.items() if columns else ():
+            if name in recipe.columns:  # a column of that name was recoded
+                columns.pop(name, None)
+            columns |= recipe.inverted(period.data[name])
+        return {key: values for key, values in columns.items() if key is not None}
+
     def _completed(self, raw: Any, observed: bool) -> Any:
         if not self._recipes or is_empty(raw):
             return raw
@@ -241,7 +249,7 @@ class SeriesSource(ModelSource):
     def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
         return self._period(self.schema.read(self._completed(raw, True)), label, previous)
 
-    def read_covariates(self, raw: Any, previous: Period | None) -> Period:
+    def read_covariates(self, raw: Any, previous: Period | None, label: Hashable = None) -> Period:
         return super().read_covariates(self._completed(raw, False), previous)
 
     def check_baseline(self, periods: Sequence[Period]) -> None:

@@ -78,5 +78,5 @@ def plot_streams(results: Any, ax: Any = None) -> Any:
     else:
         axes.set_xlabel("period")
     if spans:
-        legend([axes], ax is None)
+        legend([axes], ax)
     return axes

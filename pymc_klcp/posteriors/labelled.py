@@ -59,6 +59,12 @@ def as_dataset(draws: Draws, layout: Layout, chains: int) -> xr.Dataset:
     return dataset.assign_coords(chain=np.arange(chains), draw=np.arange(dataset.sizes["draw"]))
 
 
+def constant_data(arrays: Draws, layout: Layout) -> dict[str, xr.Dataset]:
+    """The group by which PyMC tells that a prior's data are still those of the fit."""
+    dataset = xr.Dataset({n: labelled(np.asarray(v), n, layout, ()) for n, v in arrays.items()})
+    return {"constant_data": dataset} if arrays else {}
+
+
 def without_added_rows(arrays: Draws, layout: Layout, axis: int) -> Draws:
     """Observed variables in the shape that the user gave them."""
     return {

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol, Self
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.random import Generator
@@ -21,6 +21,32 @@ Draws = dict[str, np.ndarray]
 
 LazyGenerator = Callable[[], Generator]
 """Gives a step's generator. Closed forms never ask, and so never pay for seeding it."""
+
+Simulator = Callable[[Period, Draws], Draws]
+"""Values on each path, given the covariates that differ from path to path, on the last rows."""
+
+Course = Callable[[Period], Iterable[tuple[Period, Simulator]]]
+"""Takes some paths on to the next period, and gives each part of it that has its own parameters."""
+
+
+class Lag(NamedTuple):
+    """A covariate that holds earlier values of an outcome."""
+
+    covariate: str
+    outcome: str
+    rows: int
+    """How far back. With 0 it is the series itself, from which the model takes its lags."""
+    column: int | None = None
+    scale: Callable[[np.ndarray], np.ndarray] = np.positive
+    line: tuple[float, float] = (0.0, 1.0)
+    carried: int = 0
+    """The rows of such a series that the model needs."""
+    kept_as: str | None = None
+
+    @property
+    def series(self) -> str:
+        """The data that hold the values to look back on."""
+        return self.kept_as or self.outcome
 
 
 class Filter(Protocol):
@@ -137,6 +163,22 @@ class Posterior(Filter, Testable, Protocol):
         """The observed variables, for that many fresh draws or for each of the given ones."""
         return {}
 
+    def simulator(self, count: int, rng: Generator) -> Simulator:
+        """At so many draws, which stay the same from call to call."""
+        return lambda period, drawn: {}
+
+    def course(self, count: int, rng: Generator) -> Course:
+        simulator = self.simulator(count, rng)
+        return lambda period: [(period, simulator)]
+
+    def log_score(self, period: Period) -> float:
+        """The log predictive density with all its constants, so that models can be compared."""
+        return self.log_predictive([period])
+
+    def persistence(self, length: int) -> float:
+        """If it `drifts`: how much more the sum of so many errors has varied than it should."""
+        return 1.0
+
     def pointwise(self, period: Period, draws: Draws) -> Draws:
         """The log-likelihood of each observation at each draw."""
         return {}
@@ -175,6 +217,8 @@ class Layout:
     """Observed variables to which a leading axis of rows was added."""
     derived: tuple[str, ...] = ()
     """The deterministics that do not run along the rows."""
+    indexes: Mapping[str, str] = field(default_factory=dict)
+    """The covariates that pick a group for each row, with the dim of those groups."""
 
 
 class Source(Protocol):
@@ -189,6 +233,10 @@ class Source(Protocol):
     """False where the model's own null is only an approximation."""
     looks_at_own_values: bool = False
     """Whether observed values serve as covariates of later rows."""
+    lags: Sequence[Lag] = ()
+    """Those covariates."""
+    has_lags_within: bool = False
+    """Whether a period that is taken by itself has such covariates."""
     has_paths: bool = False
     """Whether the model has its own state equation."""
     columns: Any = None
@@ -226,8 +274,25 @@ class Source(Protocol):
         """A fit made with the model's own library, with draws of the variables monitored here."""
         return idata
 
-    def read_covariates(self, raw: Any, previous: Period | None) -> Period:
+    def as_own_fit(self, groups: dict[str, Any], period: Period) -> dict[str, Any]:
+        """The other way: the groups of a period's fit, as the model's own library expects them."""
+        return groups
+
+    def columns_in(self, period: Period) -> dict[Hashable, Any]:
+        """What can be told of the data that gave this period, with an outcome first."""
+        return {}
+
+    def read_covariates(self, raw: Any, previous: Period | None, label: Hashable = None) -> Period:
         """A period to predict, with its observed values missing."""
+
+    def check_lags_known(self, period: Period) -> None:
+        return None
+
+    def value_for(
+        self, lag: Lag, period: Period, row: int, drawn: Draws, outcomes: np.ndarray
+    ) -> np.ndarray:
+        """On each path, the value of a series in this row that gives the outcome there."""
+        return outcomes[:, row]
 
     def following(self, data: Draws | None, previous: Period | None) -> Period:
         """A period from data that need no checks, or else from the model's template."""

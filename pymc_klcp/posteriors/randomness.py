@@ -22,6 +22,7 @@ class Purpose(enum.IntEnum):
     MISFIT = 6
     OVERRULING = 7
     INNOVATION = 8
+    IMPACT = 9
 
 
 def seed_from(random_seed: Any) -> int:

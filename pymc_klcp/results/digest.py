@@ -5,8 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ..detection.assessment import NULL_SAMPLE
+from ..method.forecasting import Mixture, log_score, predict
 from ..posteriors.protocols import Draws, Layout
 from .history import Digest, Record
+from .segments import MOST_SEGMENTS, groupings, means_by
 
 QUANTILES = np.array([0.005, 0.025, 0.055, 0.25, 0.5, 0.75, 0.945, 0.975, 0.995])
 STATISTICS = ["mean", "sd", *[f"{100 * quantile:g}%" for quantile in QUANTILES]]
@@ -37,28 +39,31 @@ def digest(
     record: Record,
     layout: Layout,
     draws: int,
-    predict: Callable[..., Draws],
+    mixture: Callable[..., Mixture],
     rng: np.random.Generator,
 ) -> Digest:
-    parameters, predictions, means, pit = {}, {}, {}, np.nan
+    parameters, predictions, means, segments, pit, score = {}, {}, {}, {}, np.nan, np.nan
     if record.after and record.after.is_proper:
         parameters = {name: summarise(values) for name, values in record.after.draws(rng).items()}
     if record.before and was_tested(record):
         data = record.period.data
         size = sum(data[name].size for name in layout.observed)
         count = min(draws, max(20, _PREDICTED_VALUES // size))
-        replicates = predict(record.before, record.period, count, rng)
+        parts = mixture(record.before, record.period, count, rng)
+        replicates, score = predict(parts, record.period, rng), log_score(parts, record.period)
         for name, values in replicates.items():
             predictions[name] = summarise(values)
             seen = ~np.isnan(data[name])
             if len(seen) > 1:
                 with np.errstate(all="ignore"):
                     means[name] = summarise((values * seen).sum(axis=1) / seen.sum(axis=0))
+            for key, grouping in groupings(layout, record.period, name).items():
+                if len(grouping.labels) < min(len(seen), MOST_SEGMENTS + 1):
+                    segments[name, key] = summarise(means_by(grouping, values, seen))
         pit = _pit(replicates, data, rng) if replicates else np.nan
     sample = null_sample(record, rng)
-    return Digest(
-        parameters, predictions, means, None if sample is None else summarise(sample), pit
-    )
+    null = None if sample is None else summarise(sample)
+    return Digest(parameters, predictions, means, null, pit, score, segments)
 
 
 def _pit(replicates: Draws, data: dict[str, np.ndarray], rng: np.random.Generator) -> float:

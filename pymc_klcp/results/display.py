@@ -3,27 +3,28 @@
 from collections.abc import Sequence
 from html import escape
 
+from .._compat import default_ci_prob
 from ..data.labels import text_of
+from ..errors import collected_warnings
 from ..method.changes import Change
 from ..method.state import State
 from ..options import Options
 from ..records import ChangePoint
+from . import impact, wording
 from .history import History
+from .view import View
+from .wording import counted
 
-_MOST_ROWS = 20
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+_MOST_ROWS, _MOST_INCIDENTS = 20, 3
 
 
 def as_text(options: Options, history: History, points: Sequence[ChangePoint]) -> str:
     latest = f", latest from {text_of(points[-1].start)}" if points else ""
     incidents = len({point.incident for point in points})
-    latest = f" in {_counted(incidents, 'incident')}" * (incidents < len(points)) + latest
+    latest = f" in {counted(incidents, 'incident')}" * (incidents < len(points)) + latest
     return (
-        f"SequentialKLMonitor(alpha={options.alpha:g}, {_counted(len(history.records), 'period')}, "
-        f"{_counted(len(points), 'change')}{latest})"
+        f"SequentialKLMonitor(alpha={options.alpha:g}, {counted(len(history.records), 'period')}, "
+        f"{counted(len(points), 'change')}{latest})"
     )
 
 
@@ -48,8 +49,20 @@ def note_on(state: State, regime: int, first: int, last: int) -> str:
     return "; ".join(notes + [f"change at {text_of(start)} dismissed" for start in dismissed])
 
 
-def as_html(options: Options, history: History, state: State | None) -> str:
-    records, rows = history.records, []
+def _impacts(view: View) -> str:
+    lines, ci_prob = [], default_ci_prob()
+    for number in impact.incidents(view)[-_MOST_INCIDENTS:]:
+        with collected_warnings():  # `impact` gives them
+            totals = impact.summary(view, number, ci_prob) or {}
+        lines += [
+            f"From {own['start']}, {wording.headline(name, own)}. {wording.size(own, ci_prob)}"
+            for name, own in totals.items()
+        ]
+    return "".join(_cell(line, "p") for line in lines)
+
+
+def as_html(options: Options, history: History, view: View | None) -> str:
+    records, rows, state = history.records, [], view.state if view else None
     changes, outliers = (state.changes, state.outliers) if state else ((), ())
     baseline = state.baseline.length if state and state.baseline else 0
     is_overruled = state is not None and state.is_overruled
@@ -74,13 +87,14 @@ def as_html(options: Options, history: History, state: State | None) -> str:
     titles += ["incident from"] * has_incidents + ["note"] * is_overruled
     head = "".join(_cell(title, "th") for title in titles)
     table = f"<table><thead><tr>{head}</tr></thead><tbody>{''.join(rows)}</tbody></table>"
-    facts = [_counted(len(records), "period"), _counted(len(changes), "change")]
+    facts = [counted(len(records), "period"), counted(len(changes), "change")]
     facts[0] += f" ({baseline:,} of baseline)" * bool(baseline)
-    facts[1] += f" in {_counted(incidents, 'incident')}" * has_incidents
-    facts += [_counted(len(outliers), "outlier")] * bool(outliers)
+    facts[1] += f" in {counted(incidents, 'incident')}" * has_incidents
+    facts += [counted(len(outliers), "outlier")] * bool(outliers)
     facts += ["a declared change to come"] * bool(state and state.declared)
     facts += [f"last {_MOST_ROWS} regimes shown"] * (len(changes) >= _MOST_ROWS)
     return (
         '<div class="tex2jax_ignore mathjax_ignore"><p><strong>SequentialKLMonitor</strong>: '
-        f"alpha = {options.alpha:g}, {', '.join(facts)}</p>{table if rows else ''}</div>"
+        f"alpha = {options.alpha:g}, {', '.join(facts)}</p>{table if rows else ''}"
+        f"{_impacts(view) if view else ''}</div>"
     )

@@ -1,7 +1,7 @@
 """The record of each period."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,9 @@ class Digest:
     """Of the mean over the period's rows."""
     null: np.ndarray | None
     pit: float
+    log_score: float = np.nan
+    segment_predictions: dict[tuple[str, str], np.ndarray] = field(default_factory=dict)
+    """By variable and grouping, where some group has several rows: of each group's mean."""
 
 
 @dataclass(slots=True, eq=False)

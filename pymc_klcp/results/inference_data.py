@@ -1,64 +1,24 @@
 """A run, or one period of it, as InferenceData that netCDF can hold."""
 
-import datetime as dt
 import math
-import numbers
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from .. import _compat
+from ..data.groups import Grouping
 from ..method.changes import origin_of
 from ..posteriors.labelled import as_dataset, labelled
-from ..posteriors.protocols import Draws, Layout, Posterior, chains_of
+from ..posteriors.protocols import Posterior, chains_of
 from ..posteriors.randomness import Purpose
+from .by_period import by_period, coordinate, is_usable, padded, row_coords
 from .digest import QUANTILES, STATISTICS, null_sample
+from .segments import MOST_SEGMENTS, groupings, means_by
 from .view import View
 
 _ATTRS = {"inference_library": "pymc_klcp"}
-
-
-def coordinate(labels: Sequence[Hashable]) -> np.ndarray:
-    """Labels in a type that netCDF takes: numbers, dates with no time zone, or else text."""
-    if all(isinstance(label, numbers.Real) and not isinstance(label, bool) for label in labels):
-        return np.array(labels) if labels else np.zeros(0, dtype=int)
-    if all(isinstance(label, dt.date | pd.Period | np.datetime64) for label in labels):
-        stamps = [v.start_time if isinstance(v, pd.Period) else pd.Timestamp(v) for v in labels]
-        local = pd.DatetimeIndex([stamp.tz_localize(None) for stamp in stamps])
-        # Local time repeats an hour when the clocks go back; UTC does not.
-        return (
-            local if local.is_unique else pd.to_datetime(stamps, utc=True).tz_localize(None)
-        ).to_numpy()
-    return np.array([str(label) for label in labels])
-
-
-def _padded(arrays: Sequence[np.ndarray | None]) -> np.ndarray:
-    """Stack arrays of different shapes, with NaN where one has nothing."""
-    shapes = {array.shape for array in arrays if array is not None}
-    stacked = np.full((len(arrays), *map(max, zip(*shapes, strict=True))), np.nan)
-    for at, array in enumerate(arrays):
-        if array is not None:
-            stacked[at][tuple(map(slice, array.shape))] = array
-    return stacked
-
-
-def _by_period(
-    rows: Sequence[Draws], layout: Layout, leading: tuple[str, ...], has_rows: bool = False
-) -> xr.Dataset:
-    arrays = {}
-    for name in dict.fromkeys(name for row in rows for name in row):
-        values = _padded([row.get(name) for row in rows])
-        if has_rows and values.shape[len(leading)] == 1:
-            values = values.squeeze(len(leading))
-        elif has_rows and (layout.dims.get(name) or [None])[0] not in layout.coords:
-            arrays[name] = labelled(values, name, layout, (*leading, f"{name}_row"))
-            continue
-        arrays[name] = labelled(values, name, layout, leading)
-    coords = {"statistic": STATISTICS} if "statistic" in leading else {}
-    return xr.Dataset(arrays, coords)
 
 
 def _stacked_draws(view: View, items: Sequence[tuple[Posterior, int]], dim: str) -> xr.Dataset:
@@ -72,7 +32,7 @@ def _stacked_draws(view: View, items: Sequence[tuple[Posterior, int]], dim: str)
     shape = (chains.pop() if len(chains) == len(counts) == 1 else 1, -1)
     arrays = {}
     for name in max(rows, key=len):
-        values = _padded([row[name][: min(counts)] if row else None for row in rows])
+        values = padded([row[name][: min(counts)] if row else None for row in rows])
         values = np.moveaxis(values, 0, 1).reshape(*shape, len(rows), *values.shape[2:])
         arrays[name] = labelled(values, name, view.layout, ("chain", "draw", dim))
     dataset = xr.Dataset(arrays)
@@ -101,6 +61,7 @@ def _monitoring(view: View) -> xr.Dataset:
             [r.verdict.one_period_p_value for r in records], dtype=float
         ),
         "pit": np.array([digest.pit for digest in digests], dtype=float),
+        "log_score": np.array([digest.log_score for digest in digests], dtype=float),
         "kl_null_mean": null[:, 0],
         "kl_null_sd": null[:, 1],
     }
@@ -138,7 +99,42 @@ def _changes(view: View, periods: np.ndarray) -> dict[str, xr.Dataset]:
     return {name: group.assign_coords(change=numbers) for name, group in groups.items() if group}
 
 
-def whole_run(view: View) -> Any:
+def _segments(view: View) -> dict[str, xr.Dataset]:
+    """The mean of each group's rows, and its one-step-ahead prediction."""
+    layout, records, seen, predicted = view.layout, view.records, {}, {}
+    for name in layout.observed:
+        every = [groupings(layout, record.period, name) for record in records]
+        for key in dict.fromkeys(key for own in every for key in own if is_usable(key, layout)):
+            filled = [(r, own[key]) for r, own in zip(records, every, strict=True) if key in own]
+            labels = dict.fromkeys(label for _, own in filled for label in own.labels)
+            if len(labels) > MOST_SEGMENTS:
+                continue
+            places, rest = {k: at for at, k in enumerate(labels)}, filled[0][0].period.data[name]
+            table = np.full(
+                (len(records), 1 + len(STATISTICS), len(places), *rest.shape[1:]), np.nan
+            )
+            for record, own in filled:
+                values, digest = record.period.data[name], view.digest_of(record)
+                row, at = table[record.period.position], [places[label] for label in own.labels]
+                row[0, at] = means_by(own, values[None], ~np.isnan(values))[0]
+                is_by_row = len(at) == len(values)
+                known = digest.predictions.get(name) if is_by_row else None
+                row[1:, at] = digest.segment_predictions.get(
+                    (name, key), np.nan if known is None else known
+                )
+            dims = (key, *labelled(rest, name, layout, ("row",)).dims[1:])
+            coords: dict = {key: Grouping(tuple(labels), np.arange(len(labels))).by_row}
+            coords |= {d: layout.coords[d] for d in dims[1:] if d in layout.coords}
+            title, index = f"{name} by {key}", layout.indexes.get(key)
+            is_own = index is not None or key in layout.indexes.values()
+            attrs = {"variable": name, "dim": index or key, "in_model": int(is_own)}
+            seen[title] = xr.DataArray(table[:, 0], coords, ("period", *dims), attrs=attrs)
+            predicted[title] = xr.DataArray(table[:, 1:], coords, ("period", "statistic", *dims))
+    statistics = {"statistic": STATISTICS} if predicted else {}
+    return {"segments": xr.Dataset(seen), "segment_predictions": xr.Dataset(predicted, statistics)}
+
+
+def whole_run(view: View, has_draws: bool = True) -> Any:
     records, layout = view.records, view.layout
     periods = coordinate([record.period.label for record in records])
     digests = [view.digest_of(record) for record in records]
@@ -153,21 +149,28 @@ def whole_run(view: View) -> Any:
     summarised = ("period", "statistic")
     every_period = {
         "monitoring": _monitoring(view),
-        "observed_data": _by_period(observed, layout, ("period",), has_rows=True),
-        "predictions": _by_period([d.predictions for d in digests], layout, summarised, True),
-        "posterior_summary": _by_period([d.parameters for d in digests], layout, summarised),
+        "observed_data": by_period(observed, layout, ("period",), has_rows=True),
+        "predictions": by_period([d.predictions for d in digests], layout, summarised, True),
+        "posterior_summary": by_period([d.parameters for d in digests], layout, summarised),
     }
     if any(digest.mean_predictions for digest in digests):
-        every_period["mean_predictions"] = _by_period(means, layout, summarised)
+        every_period["mean_predictions"] = by_period(means, layout, summarised)
     for name, array in every_period["observed_data"].items():
         array.attrs["discrete"] = int(name in layout.discrete)
         array.attrs["has_rows"] = int(any(len(row.get(str(name), ())) > 1 for row in observed))
-    kept = [at for at in range(len(records)) if view.has_draws(at)]
+    if coords := row_coords(every_period["observed_data"], layout, [r.period for r in records]):
+        for name in ("observed_data", "predictions"):
+            own = every_period[name].sizes
+            every_period[name] = every_period[name].assign_coords(
+                {k: (d, v[:, : own[d[1]]]) for k, (d, v) in coords.items() if d[1] in own}
+            )
+        every_period |= _segments(view)
+    kept = [at for at in range(len(records)) if has_draws and view.has_draws(at)]
     nulls = [null_sample(records[at], view.rng(at, Purpose.DIGEST)) for at in kept]
     afters = [(records[at].after, at) for at in kept]
     kept_periods = {"posterior": _stacked_draws(view, afters, "period")}  # type: ignore[arg-type]
     if any(sample is not None for sample in nulls):
-        kept_periods["null_draws"] = xr.Dataset({"kl": (("period", "replicate"), _padded(nulls))})
+        kept_periods["null_draws"] = xr.Dataset({"kl": (("period", "replicate"), padded(nulls))})
     groups = {n: g.assign_coords(period=periods[kept]) for n, g in kept_periods.items() if g}
     groups |= {n: g.assign_coords(period=periods) for n, g in every_period.items() if g}
     return _compat.inference_data(groups | _changes(view, periods), _ATTRS)
@@ -229,4 +232,4 @@ def one_period(view: View, label: Hashable) -> Any:
                     }
                 )
             )
-    return _compat.inference_data(groups, _ATTRS)
+    return _compat.inference_data(view.source.as_own_fit(groups, period), _ATTRS)

@@ -1,11 +1,11 @@
 """A change as plain values."""
 
 import math
-import operator
 from typing import Any
 
 from ..data.labels import text_of
 from ..records import ChangePoint
+from . import impact
 from .tables import interval_probability, what_changed
 from .view import View
 
@@ -15,13 +15,7 @@ def _number(value: float) -> float | None:
 
 
 def report(view: View, which: int | ChangePoint) -> dict[str, Any]:
-    changes = view.state.changes
-    if isinstance(which, ChangePoint) or not changes:
-        number = view.change_number(which if changes else None)  # type: ignore[arg-type]
-    elif not -len(changes) <= operator.index(which) < len(changes):
-        raise ValueError(f"There is no change {which}: the monitor has {len(changes)}, from 0.")
-    else:
-        number = which % len(changes)
+    changes, number = view.state.changes, view.change_number(which)
     change, span, ci_prob = changes[number], view.spans()[number + 1], interval_probability(None)
     point, table = change.point, what_changed(view, change.point, None, ci_prob)
     back = change.returns_to
@@ -39,6 +33,7 @@ def report(view: View, which: int | ChangePoint) -> dict[str, Any]:
         "returns_to": None if back is None else text_of(view.state.label_of_regime(back)),
         "periods": span.last - span.first + 1,
         "ci_prob": float(ci_prob),
+        "impact": impact.summary(view, number, ci_prob),
         "parameters": [
             {"name": str(name)} | {str(key): _number(value) for key, value in row.items()}
             for name, row in table.iterrows()

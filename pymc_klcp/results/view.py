@@ -11,22 +11,20 @@ import xarray as xr
 
 from ..data.labels import key_of, text_of
 from ..data.period import Period
-from ..errors import DataError, ModelError
+from ..errors import ModelError
 from ..evaluation.threads import single_blas
 from ..method.changes import Change
-from ..method.forecasting import predict
+from ..method.forecasting import Mixture, mixture
 from ..method.proposals import YOUNG, youth
 from ..method.state import State
 from ..options import Options
-from ..posteriors.labelled import as_dataset, names_of, without_added_rows
-from ..posteriors.protocols import Draws, Layout, Posterior, chains_of
+from ..posteriors.labelled import as_dataset, names_of
+from ..posteriors.protocols import Draws, Layout, Posterior, Source, chains_of
 from ..posteriors.randomness import Purpose, generator
 from ..records import ChangePoint
 from ..transfer.maps import Reset
 from .digest import digest
 from .history import Digest, History, Record
-
-_MOST_PREDICTED = 10**9  # 8 GB
 
 
 class Span(NamedTuple):
@@ -39,10 +37,14 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True)
 class View:
-    layout: Layout
+    source: Source
     options: Options
     history: History
     state: State
+
+    @property
+    def layout(self) -> Layout:
+        return self.source.layout
 
     @property
     def records(self) -> list[Record]:
@@ -69,9 +71,9 @@ class View:
         last = self.history.last_period()
         return self.dataset(self.state.regime.posterior, len(self.records) - 1, last)
 
-    def replicates(
+    def mixture(
         self, posterior: Posterior, period: Period, count: int, rng: np.random.Generator
-    ) -> Draws:
+    ) -> Mixture:
         """The one-step prediction, as it could be made from the `posterior` before the period."""
         changes, since = self.state.changes, []
         number = bisect.bisect_left(changes, period.position, key=lambda change: change.detected)
@@ -83,23 +85,13 @@ class View:
             since = [r.period for r in records if r.period.size]
             since = [each for each in since if each.position not in self.state.outliers]
         with single_blas:
-            return predict(posterior, change, since, period, count, rng)
+            return mixture(posterior, change, since, period, count, rng)
 
-    def prediction(self, period: Period) -> xr.Dataset:
-        posterior, rng = self.state.regime.posterior, self.rng(period.position, Purpose.PREDICTION)
-        size = sum(period.data[name].size for name in self.layout.observed)
-        if size * self.options.draws > _MOST_PREDICTED:
-            raise DataError(
-                f"{self.options.draws:,} draws of {size:,} values are over the limit of "
-                f"{_MOST_PREDICTED:,} numbers for a prediction. Predict fewer rows at a time."
-            )
-        replicates = self.replicates(posterior, period, self.options.draws, rng)
-        if not replicates:
-            raise ModelError(
-                f"{self.layout.observed[-1]!r} cannot be simulated, so there is no prediction. "
-                "Write it as a distribution, or give its pm.CustomDist dist= or random=."
-            )
-        return as_dataset(without_added_rows(replicates, self.layout, 1), self.layout, 1)
+    def unable_to_simulate(self) -> ModelError:
+        return ModelError(
+            f"{self.layout.observed[-1]!r} cannot be simulated, so there is no prediction. "
+            "Write it as a distribution, or give its pm.CustomDist dist= or random=."
+        )
 
     def spans(self) -> list[Span]:
         changes = self.state.changes
@@ -138,10 +130,16 @@ class View:
             described.append({name: text + note for name, text in words.items()})
         return tuple(described)
 
-    def change_number(self, point: ChangePoint | None) -> int:
+    def change_number(self, point: ChangePoint | int | None) -> int:
         points = [change.point for change in self.state.changes]
         if not points:
             raise ValueError("No change has been detected so far.")
+        if isinstance(point, int | np.integer):
+            if not -len(points) <= point < len(points):
+                raise ValueError(
+                    f"There is no change {point}: the monitor has {len(points)}, from 0."
+                )
+            return int(point) % len(points)
         if point is not None and point not in points:
             raise ValueError(f"change must be one of the monitor's change_points, not {point!r}.")
         return len(points) - 1 if point is None else points.index(point)
@@ -171,7 +169,8 @@ class View:
     def digest_of(self, record: Record) -> Digest:
         if record.digest is None:
             rng = self.rng(record.period.position, Purpose.DIGEST)
-            record.digest = digest(record, self.layout, self.options.draws, self.replicates, rng)
+            with single_blas:
+                record.digest = digest(record, self.layout, self.options.draws, self.mixture, rng)
         return record.digest
 
     def digest_expiring(self, newest: Record) -> list[Record]:

@@ -7,8 +7,7 @@ from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import xarray as xr
-
+from ..data.groups import groups_in
 from ..data.labels import RISING, check_label, check_number, check_order, key_of, time_of
 from ..data.period import Period, clock_after, position_after
 from ..data.splitting import Item
@@ -197,10 +196,21 @@ class Run:
     def period_of(self, item: Item, previous: Period | None) -> Period:
         label, raw, when = item
         period = self.source.read(raw, label if when is None else when, previous)
+        return self.completed(period, item, previous)
+
+    def completed(self, period: Period, item: Item, previous: Period | None) -> Period:
+        label, raw, when = item
         period.label, period.when = label, when
         if self.drifts and not period.clock:
             period.clock = clock_after(previous, label if when is None else when)
+        if type(raw) is not float:
+            self.note_groups(period, raw, previous)
         return period
+
+    def note_groups(self, period: Period, raw: Any, previous: Period | None) -> None:
+        if period.data:
+            earlier = previous.groups if previous else None
+            period.groups = groups_in(raw, period.data, self.source.layout.observed, earlier)
 
     def take(self, periods: Sequence[Period]) -> None:
         done = 0
@@ -323,7 +333,7 @@ class Run:
             layout, alpha = self.source.layout, self.options.alpha
             warned = give_warnings(state, records[-1].period, layout, alpha, warned)
             if state.regime.posterior.is_bulky:
-                view = View(layout, self.options, self.history, state)
+                view = View(self.source, self.options, self.history, state)
                 expiring = view.digest_expiring(records[0])
         try:
             self.history.extend(records)
@@ -341,10 +351,4 @@ class Run:
                 "There are no results yet: the model takes its shape from the first data. Call "
                 "fit, update or run first."
             )
-        return View(self.source.layout, self.options, self.history, self.state)
-
-    def predict(self, data: Any) -> xr.Dataset:
-        view = self.view()
-        with naming("to be predicted"):
-            period = self.source.read_covariates(data, self.history.last_period())
-        return view.prediction(period)
+        return View(self.source, self.options, self.history, self.state)

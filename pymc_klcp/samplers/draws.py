@@ -11,12 +11,11 @@ from numpy.random import Generator
 from ..data.period import Period, PeriodLog
 from ..detection.null import Null
 from ..errors import ForeignDraws, ModelError
-from ..evaluation.blocks import Block
 from ..evaluation.model_graph import ModelGraph
 from ..evaluation.verification import Verifier
 from ..posteriors.given_fit import check_observed, effective_draws
 from ..posteriors.labelled import as_dataset
-from ..posteriors.protocols import Draws, Layout, LazyGenerator, Posterior
+from ..posteriors.protocols import Draws, Layout, LazyGenerator, Posterior, Simulator
 from ..transfer.maps import Reset
 from ..transfer.prior import RegimePrior
 from . import matching
@@ -28,7 +27,7 @@ from .fitting import fit, prior_cloud
 from .keeping import jump_directions
 from .nuts import cloud_from
 from .refit import regime_model
-from .replicates import replicate_null, scoring_draws
+from .replicates import replicate_null, scoring_draws, simulate
 from .scores import gaussian_null
 from .terms import posterior_target
 
@@ -236,21 +235,17 @@ class DrawsPosterior(Posterior):
         return draws
 
     def predict(self, period: Period, draws: Draws | int, rng: Generator) -> Draws:
-        graph = self.engine.graph
-        if not graph.can_simulate:
-            return {}
         if isinstance(draws, int):
-            points = np.resize(
-                rng.permutation(self._cloud.equally_weighted(rng)), (draws, self.dimension)
-            )
-        else:
-            points = graph.space.unconstrain(draws)
-        data, added = graph.frame([period])
-        block = Block(graph.likelihood, {name: data[name][None] for name in graph.example})
-        return {
-            name: graph.own_rows(values[:, 0], len(period.data[name]), added)
-            for name, values in block.simulate(points, rng).items()
-        }
+            return self.simulator(draws, rng)(period, {})
+        return simulate(
+            self.engine.graph, self.engine.graph.space.unconstrain(draws), rng, period, {}
+        )
+
+    def simulator(self, count: int, rng: Generator) -> Simulator:
+        points = rng.permutation(self._cloud.equally_weighted(rng))
+        return functools.partial(
+            simulate, self.engine.graph, np.resize(points, (count, self.dimension)), rng
+        )
 
     def pointwise(self, period: Period, draws: Draws) -> Draws:
         graph = self.engine.graph

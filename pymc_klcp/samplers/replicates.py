@@ -1,4 +1,4 @@
-"""The posterior-predictive null of a window, from draws."""
+"""Replicates from draws: of one period, and as the posterior-predictive null of a window."""
 
 import functools
 from collections.abc import Sequence
@@ -9,9 +9,10 @@ from ..data.period import Period
 from ..detection.null import Null
 from ..detection.screen import Sketch
 from ..detection.statistic import Scores, joined_scores, score
-from ..evaluation.blocks import chunks
+from ..evaluation.blocks import Block, chunks
 from ..evaluation.model_graph import ModelGraph
 from ..evaluation.threads import each_of
+from ..posteriors.protocols import Draws
 from .cloud import Cloud, normalised
 
 _KEPT_ENTRIES = 2**23
@@ -22,6 +23,24 @@ _SCORES_AT_ONCE = 2**17
 def scoring_draws(dimension: int, count: int) -> int:
     """The draws that score a window. Any number keeps the level."""
     return min(max(128, 16 * dimension), count // 2)
+
+
+def simulate(
+    graph: ModelGraph, points: np.ndarray, rng: np.random.Generator, period: Period, drawn: Draws
+) -> Draws:
+    """The period's values at each point, which may have its own `drawn` covariates."""
+    if not graph.can_simulate:
+        return {}
+    (data, added), count = graph.frame([period]), len(points) if drawn else 1
+    data = {n: np.broadcast_to(data[n], (count, *data[n].shape)) for n in graph.example}
+    for name, values in drawn.items():
+        data[name], end = data[name].copy(), data[name].shape[1] - added
+        data[name][:, max(end - values.shape[1], 0) : end] = values[:, -end:]
+    replicates = Block(graph.likelihood, data).simulate(points[None] if drawn else points, rng)
+    return {
+        name: graph.own_rows(values[0] if drawn else values[:, 0], len(period.data[name]), added)
+        for name, values in replicates.items()
+    }
 
 
 def replicate_null(
@@ -61,7 +80,7 @@ def replicate_null(
 
         return functools.reduce(np.add, each_of(of_block, range(len(blocks))))
 
-    def simulate(count: int) -> Scores:
+    def replicates(count: int) -> Scores:
         chosen = np.searchsorted(edges, rng.uniform(size=count) * edges[-1])
         sources, parts = cloud.points[generating[chosen]], []
         for part in chunks(count, len(points), _SCORES_AT_ONCE):
@@ -83,4 +102,4 @@ def replicate_null(
         table = sum(each_of(lambda block: block.log_likelihood(cloud.points[half]), blocks))
         return float(score(np.reshape(table, (1, -1)), normalised(cloud.log_weights[half])).kl[0])
 
-    return Null(scores[0], simulate, sketch=sketch, finer=reported)
+    return Null(scores[0], replicates, sketch=sketch, finer=reported)

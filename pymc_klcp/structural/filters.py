@@ -12,7 +12,7 @@ from scipy.special import gammaln, softmax, stdtr
 # The variances of the level's and the slope's steps, beside that of the noise; NaN for no slope.
 _MOVES = [(0, np.nan), (0.004, np.nan), (0.04, np.nan), (0.4, np.nan), (5, np.nan)]
 _MOVES += [(0, 0), (0.1, 0), (5, 0), (0.003, 3e-5), (0.3, 0.005), (1, 0.5), (5, 20)]
-_LEVEL, _SLOPE, _FREEDOM = np.array([(*m, nu) for m, nu in itertools.product(_MOVES, (4, 40))]).T
+_LEVEL, _SLOPE, FREEDOM = np.array([(*m, nu) for m, nu in itertools.product(_MOVES, (4, 40))]).T
 HAS_SLOPE, _SLOPE = np.isfinite(_SLOPE), np.nan_to_num(_SLOPE)
 _PRIOR = np.where(HAS_SLOPE, -1.0, 0) + np.where(_LEVEL + _SLOPE == 0, 1.0, 0)
 _MEMORY, _FADING = 60, 0.99  # of the variance in periods, and of the weights in each period
@@ -68,7 +68,7 @@ class Filters(NamedTuple):
     @property
     def tails(self) -> tuple[np.ndarray, np.ndarray]:
         """A Student-t's degrees of freedom, and its squared scale as a share of the variance."""
-        return 1 / (1 / _FREEDOM + 1 / self.seen), 1 - 1.3 / _FREEDOM
+        return 1 / (1 / FREEDOM + 1 / self.seen), 1 - 1.3 / FREEDOM
 
     def ahead(self, gap: float) -> "Filters":
         level, slope, own, link, bend, variance = self[:6]

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.random import Generator
 from scipy import stats
+from scipy.special import logsumexp
 
 from ..data.period import Period
 from ..detection.assessment import ChangeTest, Verdict
@@ -18,9 +19,9 @@ from ..families.posterior import FamilySource
 from ..families.seasonal import TrendAndSeason
 from ..options import Options
 from ..posteriors.labelled import as_dataset
-from ..posteriors.protocols import Approximation, Draws, LazyGenerator, Posterior
+from ..posteriors.protocols import Approximation, Course, Draws, LazyGenerator, Posterior, Simulator
 from ..transfer.maps import Jump, Reset
-from .filters import LEVEL_STEPS, NOISE, SLOPE_STEPS, Filters
+from .filters import FREEDOM, LEVEL_STEPS, NOISE, SLOPE_STEPS, Filters
 from .fitting import afresh, fitted
 from .state import Leeway, Track
 
@@ -325,8 +326,54 @@ class StructuralPosterior(Posterior, Approximation):
         # The far tail of a Student-t on a log scale has no mean.
         errors = rng.standard_t(freedom[which]).clip(-12, 12)
         means = fit.unscaled(filters.level[which] + self._effect(period) + sds * errors)
-        within = rng.normal(0, fit.within, (draws, rows))
+        return self._rows(means, rng, period, {})
+
+    def _rows(self, means: np.ndarray, rng: Generator, period: Period, drawn: Draws) -> Draws:
+        within = rng.normal(0, self.track.fit.within, (len(means), len(period.data["y"])))
         return {"y": means[:, None] + within - within.mean(axis=1, keepdims=True)}
+
+    def course(self, count: int, rng: Generator) -> Course:
+        (fit, filters), elapsed = self.track[:2], 0.0
+        which, level, slope, variance = self._states(filters, count, rng)
+        freedom, share = FREEDOM[which], filters.tails[1][which]
+
+        def following(period: Period) -> list[tuple[Period, Simulator]]:
+            nonlocal level, slope, elapsed
+            gap, elapsed = self._gap(period) - elapsed, self._gap(period)
+            # A period's shocks share one scale, so that its error is the filters' Student-t.
+            shocks = rng.standard_normal((4, count)) * np.sqrt(
+                share * freedom / rng.chisquare(freedom)
+            )
+            step, bend, wiggle, noise = shocks.clip(-12, 12)
+            turn = np.sqrt(gap * variance * SLOPE_STEPS[which])
+            level = level + gap * (slope + turn * (bend / 2 + wiggle / 12**0.5))
+            level, slope = (
+                level + np.sqrt(gap * variance * LEVEL_STEPS[which]) * step,
+                slope + turn * bend,
+            )
+            noise *= np.sqrt(variance * NOISE[which] + fit.at(period)[1])
+            means = fit.unscaled(level + self._effect(period) + noise)
+            return [(period, functools.partial(self._rows, means, rng))]
+
+        return following
+
+    def log_score(self, period: Period) -> float:
+        (fit, filters), (value, doubt) = self.track[:2], self.track.rest_of(period)
+        value -= fit.holiday * self.engine.family._is_holiday(period)
+        logs = filters.ahead(self._gap(period)).updated(value, fit.floor, doubt)[1]
+        values = period.data["y"][~np.isnan(period.data["y"])]
+        score = float(logsumexp(logs, b=filters.weights) - np.log(fit.stretch(values.mean())))
+        if len(values) == 1:
+            return score
+        if not fit.within:
+            return math.nan
+        # The rows given their mean.
+        score += stats.norm.logpdf(values, values.mean(), fit.within).sum()
+        return float(score - stats.norm.logpdf(0, 0, fit.within / len(values) ** 0.5))
+
+    def persistence(self, length: int) -> float:
+        calibration = self.engine.options.null != "model" and self.track.calibration
+        return calibration.persistence(length) if calibration else 1.0
 
     def pointwise(self, period: Period, draws: Draws) -> Draws:
         centres, sds = self._centres(period, draws), draws["sigma"][:, None]

@@ -18,7 +18,7 @@ from ..monitor import SequentialKLMonitor
 from ..plots.changes import draw_alpha_sensitivity
 from ..posteriors.protocols import Draws, Posterior
 from ..posteriors.randomness import seed_from
-from ..results.inference_data import coordinate
+from ..results.by_period import coordinate
 from ..running.intake import fitted, take_baseline
 from ..running.progress import progress_bar
 from ..running.run import Run

@@ -12,6 +12,7 @@ import pymc_klcp as klcp
 from pymc_klcp import families
 
 from ..helpers import monitor_of, normal_family, shifted
+from ..results.test_impact import SHOPS, shop_model, shop_table
 
 PLOTS = [
     klcp.plot_monitor,
@@ -94,3 +95,56 @@ def test_a_regime_that_returns_has_its_colour_again(rng):
     ax = klcp.plot_monitor(monitor_of(normal_family(), alpha=0.001).run(values))
     colours = {patch.get_x(): patch.get_facecolor() for patch in ax.patches}
     assert colours[0] == colours[38] and colours[0] not in (colours[30], colours[58])
+
+
+def test_no_legend_is_cut_off_and_the_baseline_leaves_room(rng):
+    values = rng.normal(np.repeat([0, 8, 0], [420, 15, 25]))
+    monitor = monitor_of(normal_family(), alpha=0.001).fit(values[:400]).run(values[400:])
+    for plot in [*PLOTS, klcp.plot_impact]:
+        figure = np.ravel(plot(monitor))[0].figure
+        figure.canvas.draw()
+        box = figure.legends[0].get_window_extent()
+        assert box.x0 >= 0 and box.x1 <= figure.bbox.x1
+    for ax in [klcp.plot_monitor(monitor), klcp.plot_kl(monitor)[0]]:
+        assert np.mean(ax.get_xlim()) > 400 > ax.get_xlim()[0]
+    assert klcp.plot_monitor(monitor, coords={"period": slice(None)}).get_xlim()[0] <= 0
+
+
+def test_a_wide_band_does_not_flatten_the_data(rng):
+    values = rng.normal(size=8)
+    ax = klcp.plot_monitor(monitor_of(families.NormalInverseGamma(0, 0.01, 1, 1e4)).run(values))
+    assert np.ptp(ax.get_ylim()) < 2.5 * np.ptp(values)
+
+
+def line_of(ax, label):
+    return next(line for line in ax.lines if line.get_label().startswith(label)).get_ydata()
+
+
+def test_a_panel_shows_the_segments_that_moved_or_were_asked_for(rng, tmp_path):
+    table = shop_table(rng)
+    monitor = monitor_of(shop_model(), alpha=0.001).run(table, by="day")
+    axes = klcp.plot_monitor(monitor)
+    assert [ax.get_ylabel() for ax in axes] == ["mean of sales", f"sales[{SHOPS[1]}]"]
+    assert axes.figure is axes[0].figure  # as when it was the only one
+    assert klcp.plot_monitor(monitor, ax=plt.subplots()[1]).get_ylabel() == "mean of sales"
+    monitor.to_inference_data().to_netcdf(tmp_path / "results.nc")
+    for source, key in [(monitor, "shop"), (az.from_netcdf(tmp_path / "results.nc"), "shops")]:
+        ax = klcp.plot_monitor(source, coords={key: SHOPS[2]})
+        assert line_of(ax, "data") == pytest.approx(table["sales"][table["shop"] == SHOPS[2]])
+        assert line_of(ax, "prediction")[-1] == pytest.approx(120, abs=1.5)
+    with pytest.raises(ValueError, match="no label 'west'"):
+        klcp.plot_monitor(monitor, coords={"shop": "west"})
+
+
+def test_impact_and_forecast_plots_draw_their_tables(rng):
+    table = shop_table(rng)
+    monitor = monitor_of(shop_model(), alpha=0.001).run(table[:105], by="day")
+    _, bottom = klcp.plot_impact(monitor, coords={"shop": SHOPS[1]})
+    own = monitor.impact(by="shop").xs(SHOPS[1], level="shop")
+    assert line_of(bottom, "difference")[-5:] == pytest.approx(own["cumulative"])
+    assert len(klcp.plot_impact(monitor, by="shop")) == 3
+    forecast = monitor.forecast(table[105:], by="day")
+    ax = klcp.plot_forecast(monitor, forecast, coords={"shop": "north"})
+    medians = forecast["sales"].sel(shop="north").median(["chain", "draw"])
+    assert line_of(ax, "forecast")[-5:] == pytest.approx(medians.to_numpy())
+    assert len(klcp.plot_forecast(monitor.run(table[105:], by="day"), forecast)) == 3

@@ -20,6 +20,15 @@ _IN_FLIGHT = 128  # batches
 Turns = Mapping[Hashable, Callable[[], Task]]
 
 
+def as_executor(executor: Any) -> Any:
+    if executor is not None and not hasattr(executor, "submit"):
+        raise ValueError(
+            f"executor must be a concurrent.futures executor or a dask.distributed.Client, not "
+            f"{executor!r}. If Dask is missing, install pymc-klcp with its [dask] extra."
+        )
+    return executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+
+
 def outcomes(job: Job, turns: Turns, executor: Any) -> Iterator[tuple[Hashable, Outcome]]:
     if executor is None:
         for name, task in turns.items():
@@ -29,8 +38,6 @@ def outcomes(job: Job, turns: Turns, executor: Any) -> Iterator[tuple[Hashable, 
                 outcome = Outcome(None, error=error)
             yield name, outcome
         return
-    if hasattr(executor, "get_executor"):  # a Dask client
-        executor = executor.get_executor(pure=False)
     # Libraries that change the filters for a moment leave them changed, when threads overlap.
     with warnings.catch_warnings():
         yield from _submitted(job, turns, executor)

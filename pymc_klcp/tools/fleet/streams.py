@@ -19,10 +19,11 @@ from ...data.labels import text_of
 from ...errors import warn
 from ...models import compile_once, own_columns
 from ...monitor import SequentialKLMonitor
+from ...pages.fleet import write_page
 from ...records import ChangePoint
 from ...running.progress import progress_bar
 from ...running.seen import feeding_choices
-from .dispatch import outcomes
+from .dispatch import as_executor, outcomes
 from .folder import Folder
 from .tables import reading_in, streams_in
 from .work import Job, Mark, Outcome, Task
@@ -54,6 +55,10 @@ class StreamResults:
     failures: dict[Hashable, BaseException]
     files: dict[Hashable, Path] = field(default_factory=dict)
     _marks: dict[Hashable, dict[str, list[Mark]]] = field(default_factory=dict)
+
+    def to_html(self, path: str | os.PathLike) -> None:
+        """Write one page, with no script or outside link, that ranks the new incidents by size."""
+        write_page(self, path)
 
     def __repr__(self) -> str:
         table = self.change_points
@@ -108,11 +113,7 @@ def run_streams(
     >>> list(results.change_points["stream"])
     ['north']
     """
-    if executor is not None and not hasattr(executor, "submit"):
-        raise ValueError(
-            f"executor must be a concurrent.futures executor or a dask.distributed.Client, not "
-            f"{executor!r}. If Dask is missing, install pymc-klcp with its [dask] extra."
-        )
+    executor = as_executor(executor)
     waits, folder = (
         feeding_choices("skip", last)[1],
         None if checkpoints is None else Folder(checkpoints),

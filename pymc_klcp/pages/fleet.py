@@ -1,0 +1,81 @@
+"""A fleet's page."""
+
+import os
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+from ..data.labels import text_of
+from ..plots.fleet import plot_streams
+from ..results.tables import interval_probability
+from ..results.wording import counted, percentage
+from . import document
+from .document import element
+from .incidents import Incident, figures
+
+_MOST_CARDS, _MOST_PICTURES, _MOST_ROWS = 10, 5, 200
+Ranked = list[tuple[Hashable, Incident]]
+
+
+def write_page(results: Any, path: str | os.PathLike) -> None:
+    ci_prob, table, failures = interval_probability(None), results.change_points, results.failures
+    is_new = table["new"] if "new" in table else [True] * len(table)
+    ranked, unsized, old = _incidents(results, list(is_new), ci_prob)
+    word, count = "new " * ("new" in table) + "incident", len(ranked) + len(unsized)
+    streams = counted(len({*results.monitors, *failures}), "stream")
+    title = f"{counted(count, word) if count else f'No {word}s'} in {streams}"
+    lead = ["The largest difference from what was expected comes first."] * (len(ranked) > 1)
+    lead += [f"{counted(len(failures), 'stream')} failed; see the last table."] * bool(failures)
+    lead += [f"{counted(old, 'earlier incident')} had been reported already."] * bool(old)
+    parts = [element("p", " ".join(lead))]
+    for rank, (name, incident) in enumerate(ranked[:_MOST_CARDS], 1):
+        parts.append(incident.card(f"{rank}. {text_of(name)}: "))
+    parts += [document.card(title, ["The stream then failed."]) for title in unsized[:_MOST_CARDS]]
+    if pictures := "".join(i.picture(f"{text_of(n)}. ") for n, i in ranked[:_MOST_PICTURES]):
+        parts += [element("h2", "Against what was expected"), pictures]
+    if any(own.get("span") for own in results._marks.values()):
+        caption = "Each line is a stream, and each mark the start of a change."
+        parts += [element("h2", "All streams")]
+        parts += [document.picture(lambda figure: plot_streams(results, figure), caption)]
+    parts += _tables(ranked, failures, word, ci_prob)
+    for name in list(results.monitors)[:1]:
+        parts.append(document.footer(results.monitors[name]._run.options.alpha))
+    document.write(path, title, parts)
+
+
+def _incidents(results: Any, is_new: list[bool], ci_prob: float) -> tuple[Ranked, list[str], int]:
+    """Those with a new change, by size; those of failed streams, in words; and how many others."""
+    table, found = results.change_points, dict[tuple, int]()
+    keys = list(zip(table["stream"], table["incident"], strict=True))
+    numbers = table.groupby("stream", sort=False, dropna=False).cumcount()
+    for key, number, new in zip(keys, numbers, is_new, strict=True):
+        if new:
+            found.setdefault(key, number)
+    ranked, unsized = [], []
+    for (name, start), number in found.items():
+        if name in results.monitors:
+            ranked.append((name, Incident(results.monitors[name]._view, number, ci_prob)))
+        else:
+            unsized.append(f"{text_of(name)}: a change from {text_of(start)}")
+    return sorted(ranked, key=lambda pair: -pair[1].size), unsized, len(set(keys)) - len(found)
+
+
+def _tables(ranked: Ranked, failures: dict, word: str, ci_prob: float) -> Iterator[str]:
+    if ranked:
+        cut = f" (the largest {_MOST_ROWS})" * (len(ranked) > _MOST_ROWS)
+        yield element("h2", f"Each {word}{cut}")
+        yield document.table(
+            ["stream", "from", "difference", f"{ci_prob:.0%} interval", "share", "of"],
+            [
+                [name, incident.point.start, *cells]
+                for name, incident in ranked[:_MOST_ROWS]
+                for cells in [
+                    [*figures(each), percentage(each["relative"], "+"), variable]
+                    for variable, each in incident.totals.items()
+                ]
+                or [["unknown", "", "", ""]]
+            ],
+        )
+    if failures:
+        yield element("h2", "Streams that failed")
+        rows = [[name, str(error) or repr(error)] for name, error in failures.items()]
+        yield document.table(["stream", "why"], rows[:_MOST_ROWS])
