@@ -30,7 +30,7 @@ def write_page(results: Any, path: str | os.PathLike) -> None:
     for rank, (name, incident) in enumerate(ranked[:_MOST_CARDS], 1):
         parts.append(incident.card(f"{rank}. {text_of(name)}: "))
     parts += [document.card(title, ["The stream then failed."]) for title in unsized[:_MOST_CARDS]]
-    if pictures := "".join(i.picture(f"{text_of(n)}. ") for n, i in ranked[:_MOST_PICTURES]):
+    if pictures := "".join(i.picture(f"{text_of(n)}: ") for n, i in ranked[:_MOST_PICTURES]):
         parts += [element("h2", "Against what was expected"), pictures]
     if any(own.get("span") for own in results._marks.values()):
         caption = "Each line is a stream, and each mark the start of a change."

@@ -81,10 +81,9 @@ class Incident:
     def picture(self, prefix: str = "") -> str:
         if (table := self._table) is None:
             return ""
-        return document.picture(
+        return document.element("h3", prefix + self.headline) + document.picture(
             lambda figure: draw_impact(self.view, self.first, table, self.ci_prob, figure),
-            f"{prefix}What happened from {text_of(self.point.start)} against what was expected, "
-            "and the running total of the difference.",
+            "What happened against what was expected, and the running total of the difference.",
         )
 
 

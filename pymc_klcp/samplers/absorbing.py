@@ -114,11 +114,10 @@ class Absorbing:
         if peak is None:
             return None
         fewer = compressed(graph, rows, peak.draw(smc.count, smc.rng), smc.rng)
-        found = smc.bridge(peak, Target([*shared, _term_of(graph, fewer or rows)]), FROM_A_PEAK)
-        if found is None or found.problem:
-            return None
-        is_right = fewer is None or agrees(graph, fewer, rows.blocks(graph), found.points)
-        return (found, fewer) if is_right else None
+        # Even a poor peak is far nearer than the prior. Only a trial needs its evidence exact.
+        target = Target([*shared, _term_of(graph, fewer or rows)])
+        found = smc.bridge(peak, target, FROM_A_PEAK * smc.is_trial)
+        return None if found is None or found.problem else (found, fewer)
 
     def _in_stages(
         self, cloud: Cloud, shared: list[Term], rows: Rows
@@ -126,11 +125,15 @@ class Absorbing:
         """Ever larger samples of the rows, each compressed around the posterior of the last."""
         graph, rng, sizes = self.graph, self.smc.rng, [len(rows)]
         is_vague = sum(period.size for period in self.earlier.last(_STAGE)) * _STAGE < len(rows)
+        start = list[Term]()
         if is_vague and (found := self._from_a_peak(cloud, shared, rows)):
-            return found
+            cloud, fewer = found
+            if fewer is None or agrees(graph, fewer, rows.blocks(graph), cloud.points):
+                return found
+            start, is_vague = [_term_of(graph, fewer)], False
         while is_vague and sizes[0] > self._few:
             sizes.insert(0, max(sizes[0] // _STAGE, self._few // 2))
-        order, start, expected, may_compress = rng.permutation(len(rows)), list[Term](), 0, True
+        order, expected, may_compress = rng.permutation(len(rows)), 0, True
         # If the coreset of all rows fails at its own posterior, make another; then use the rows.
         for size in [*sizes, len(rows), 0]:
             sample = rows if size in (0, len(rows)) else rows.taken(graph, np.sort(order[:size]))
