@@ -44,6 +44,11 @@ def _can_revise(method: Method, state: State) -> bool:
     return bool(state.changes) and method.priors.has_choice and method.test.alpha < 1 and is_known
 
 
+def may_revise(method: Method, state: State) -> bool:
+    """Whether an alarm in the next period could be put down to the latest change."""
+    return len(state.regime.periods) < youth(state.regime.posterior) and _can_revise(method, state)
+
+
 def review_lengths(method: Method, state: State) -> tuple[float, float]:
     """The lengths at which a regime is weighed again: if it predicts badly, and in any case."""
     if not _can_revise(method, state):
@@ -91,15 +96,15 @@ def explain(
 ) -> Step:
     """An alarm is a new change, unless a young one explains it as well under another path."""
     length, priors = len(state.regime.periods) + 1, method.priors
-    may_revise = length <= youth(state.regime.posterior) and _can_revise(method, state)
-    search = Search(method, state, [period], length if may_revise else verdict.window, rng)
+    is_young = may_revise(method, state)
+    search = Search(method, state, [period], length if is_young else verdict.window, rng)
     if not priors.has_choice and len(state.regime.filtered) == 1 and not method.confirm:
         # The paper's case: there is one hypothesis, which needs no score.
         path = (Move(period.position, priors.own[0]),)
         return _changed(with_change(method, state, path, verdict.p_value, search, rng), verdict)
     search.weigh_new_changes(verdict.window)
     best = search.comparison.best(search.hypotheses(is_new=True))
-    if may_revise and (step := _revised(method, state, search, best, verdict, rng)):
+    if is_young and (step := _revised(method, state, search, best, verdict, rng)):
         return step
     is_lone = best is None or search.index(best) == search.first_new
     if method.confirm and (is_lone or verdict.one_period_p_value <= method.test.alpha):

@@ -17,7 +17,7 @@ from ..drift.posterior import DriftingPosterior
 from ..errors import DataError, ModelError, named, naming
 from ..evaluation.threads import single_blas
 from ..method.changes import Change
-from ..method.decisions import Outcome, is_review_due, review_lengths
+from ..method.decisions import Outcome, is_review_due, may_revise, review_lengths
 from ..method.loop import advance
 from ..method.priors import Priors
 from ..method.regime import Regime
@@ -231,6 +231,18 @@ class Run:
             if outliers and self.source.looks_at_own_values:
                 # The periods since took them for lags.
                 vars(self).update(vars(self.replayed(self.view().state, outliers[0], outliers)))
+
+    def finds_change(self, period: Period) -> bool:
+        """As `take`, but it ends the run at a change, and so spares that its explanation."""
+        state, method = self.view().state, self.method
+        if method.confirm or may_revise(method, state) or not period.size:
+            self.take([period])
+            return self.history.records[-1].change_point is not None
+        rng = lazy_generator(self.options.seed, period.position, Purpose.STEP)
+        with naming(period.label), single_blas:
+            state = replace(state, regime=state.regime.noting_rounding(period))
+            verdict = method.verdict(state, period, rng)
+        return verdict.alarm or self._step(period, verdict).change is not None
 
     def _following(self, period: Period) -> Period:
         """Periods may be read ahead, before an earlier one turns out to be an outlier."""

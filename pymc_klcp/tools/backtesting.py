@@ -13,6 +13,7 @@ import pandas as pd
 
 from ..data.columns import separator_in_mind
 from ..data.labels import key_of
+from ..data.period import Period
 from ..data.splitting import Item, split
 from ..errors import DataError, ModelError, collected_warnings, warn
 from ..evaluation.threads import one_thread, single_blas
@@ -174,7 +175,7 @@ def _followed(trial: _Trial, tell: Callable[[float], None]) -> tuple[pd.DataFram
     for at, item in enumerate(items):
         if at in places:
             copies[at] = run.copy()
-        _take(run, item)
+        list(run.feed(iter([item]), read_ahead=False))
         rows.append(_scored(run))
         run.history.records[-1].release()
         tell(at / total)
@@ -190,22 +191,18 @@ def _followed(trial: _Trial, tell: Callable[[float], None]) -> tuple[pd.DataFram
     return pd.DataFrame(rows, columns=_SCORES, dtype=float), len(alarms), delays
 
 
-def _take(run: Run, item: Item) -> None:
-    for _ in run.feed(iter([item]), read_ahead=False):
-        pass
-
-
 def _delay(run: Run, items: list[Item], alarms: set[int]) -> float:
     """Those `alarms` come with no step too, so they are none of its doing."""
     for delay, item in enumerate(items, 1):
         try:
             with collected_warnings():
-                _take(run, item)
+                run.read(iter([item]), 1, own := list[Period]())
+                if own[0].position in alarms or not run.state:
+                    run.take(own)
+                elif run.finds_change(own[0]):
+                    return delay
         except DataError as error:
             raise DataError(f"with the shift added, {error} Or try a smaller shift.") from None
-        record = run.history.records[-1]
-        if record.change_point and record.period.position not in alarms:
-            return delay
     return np.nan
 
 
