@@ -43,6 +43,11 @@ class Space:
     """Whether there is that one, or a family's own."""
     prior: Target
 
+    @property
+    def pooling(self) -> np.ndarray:
+        """Each element has its own reach, so a group's mean jumps without its effects."""
+        return np.eye(self.graph.space.size)
+
     def __init__(self, engine: Any) -> None:
         self.engine = engine
 

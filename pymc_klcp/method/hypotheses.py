@@ -123,20 +123,6 @@ class Comparison:
             return -math.inf, None
         return score + weight_of(path) + fit.log_evidence / self.dispersion, fit
 
-    def promise(self, index: int, reset: Reset) -> float:
-        """A rough score by an approximation to the new prior, where the true one is costly."""
-        (posterior, score), rng = self.before(index), self.filtering.rng
-        if posterior.sampling is None:
-            return math.inf
-        try:
-            prior = posterior.transfer(reset._replace(needs_evidence=True), rng)
-            if not prior.is_proper or (rough := prior.approximation(rng)) is None:
-                return math.inf
-            evidence = rough.absorb(self.periods[index:], rng).log_evidence
-        except Unreachable:
-            return math.inf
-        return score + reset.log_weight + evidence / self.dispersion
-
     def weigh(self, index: int, path: Path) -> float:
         """The same, with the path entered among the hypotheses."""
         if (hypothesis := Hypothesis(path)) not in self.scores:

@@ -152,15 +152,13 @@ class Search:
             # A few equal values may be rounding, which a free scale would take for a miracle.
             resets = [each for each in resets if each.is_level or not (is_constant and each.jumps)]
             resets = priors.as_asked(resets, before)
-        best = -math.inf
-        for reset in sorted(dict.fromkeys(resets), key=lambda each: each.kind == "matched"):
-            if reset.kind != "matched" or reset.spread is not None:
-                best = max(best, comparison.weigh(index, comparison.step(index, reset)))
-                continue
-            own = priors.forgetting(reset.forget, reset.log_weight)
-            if best == -math.inf or comparison.promise(index, own[0]) > best - _HOPELESS:
-                best = max(best, self.weigh_forgetting(index, own))
-        if best == -math.inf:
+        scores = [
+            self.weigh_forgetting(index, priors.forgetting(reset.forget, reset.log_weight))
+            if reset.kind == "matched" and reset.spread is None
+            else comparison.weigh(index, comparison.step(index, reset))
+            for reset in resets
+        ]
+        if max(scores, default=-math.inf) == -math.inf:
             self.weigh_forgetting(index, priors.forgetting(None, LONE_WEIGHT))
         for reset in self._returns(index):
             comparison.weigh(index, comparison.step(index, reset))

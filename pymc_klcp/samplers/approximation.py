@@ -116,7 +116,7 @@ class NormalApproximation(Approximation):
         return np.column_stack([self.engine.directions[j.variable][:, j.element] for j in jumps])
 
     def transfer(self, reset: Reset, rng: LazyGenerator) -> "NormalApproximation":
-        directions = self.directions(reset.jumps)
+        directions = self.engine.pooling @ self.directions(reset.jumps)
         sds, shifts, estimates = np.array([(j.sd, j.shift, j.estimate) for j in reset.jumps]).T
         return replace(
             self,

@@ -57,7 +57,7 @@ class Search:
         self._likelihood, parameters = normal.likelihood(periods), normal.space.parameters
         directions = list(normal.engine.directions.values())
         every, sizes = np.hstack(directions), [each.shape[1] for each in directions]
-        self._directions = np.linalg.solve(normal.root, every)
+        self._directions = np.linalg.solve(normal.root, normal.engine.pooling @ every)
         self._lengths = np.maximum(np.linalg.norm(self._directions, axis=0), 1e-300)
         units = (self._directions / self._lengths).T
         points = normal.points(np.vstack([np.zeros(len(every)), units, -units]))
@@ -96,12 +96,8 @@ class Search:
                 self._follow(each, elements.fitted(each, quadratic), None)
         parameters, resets = self._normal.space.parameters, []
         for reset, *_ in found.values():
-            wholes = [parameters[name] for name in reset.forget or ()]
-            if any(each.shape and not each.is_root for each in wholes):
-                # Only the model's own priors can pool a group's effects afresh.
-                resets.append(Reset("matched", elements.log_weight(elements.everything)))
-            # They also know the shape of a simplex or an ordered set, as no straight jump does.
-            is_tied = any(each.is_tied for each in wholes)
+            # The model's own priors know the shape of a simplex or an ordered set. No jump does.
+            is_tied = any(parameters[name].is_tied for name in reset.forget or ())
             resets.append(
                 Reset("matched", reset.log_weight, forget=reset.forget) if is_tied else reset
             )

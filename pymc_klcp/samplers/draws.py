@@ -24,7 +24,7 @@ from .approximation import NormalApproximation
 from .cloud import Cloud, log_mean_exp
 from .coresets import Coreset
 from .fitting import fit, prior_cloud
-from .keeping import jump_directions
+from .keeping import jump_directions, pooling_of
 from .nuts import cloud_from
 from .refit import regime_model
 from .replicates import replicate_null, scoring_draws, simulate
@@ -55,6 +55,10 @@ class Engine:
     def directions(self) -> dict[str, np.ndarray]:
         space = self.graph.space
         return {name: jump_directions(space, name) for name in space.parameters}
+
+    @functools.cached_property
+    def pooling(self) -> np.ndarray:
+        return pooling_of(self.graph)
 
     @functools.cached_property
     def verifier(self) -> Verifier:

@@ -3,9 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import default_rng
 
+from ..evaluation.model_graph import ModelGraph
 from ..evaluation.parameters import ParameterSpace
 from ..evaluation.priors import kept_columns
+from ..transfer.prior import RegimePrior
 from .shears import Roles, Shear
 from .targets import covariance_root
 
@@ -46,3 +49,30 @@ def jump_directions(space: ParameterSpace, name: str) -> np.ndarray:
     directions = np.zeros((space.size, own.shape[1]))
     directions[columns] = own
     return directions
+
+
+@np.errstate(all="ignore")
+def pooling_of(graph: ModelGraph) -> np.ndarray:
+    """The map from a step in a group's mean to that step in its centred effects too.
+
+    A step that all groups share is then one jump, as it is where the effects are not centred.
+    """
+    space, priors = graph.space, graph.priors.graph(RegimePrior())
+    locations = [each for each in space.parameters.values() if each.is_location]
+    locations = [each for each in locations if not each.is_discrete]
+    columns, pooling = np.zeros(space.size, dtype=bool), np.eye(space.size)
+    for child in locations:
+        if not child.is_root and columns.any():
+            points = np.tile(space.typical_point(), (columns.sum(), 1))
+            ends = points, points + pooling[:, columns].T
+            # The same noise at both ends; and other noise, which must not matter.
+            first, second = (
+                np.subtract(
+                    *[priors.draw_one(child.name, e, {}, default_rng(s))[0] for e in ends[::-1]]
+                )
+                for s in range(2)
+            )
+            is_shift = np.isclose(first, second, 1e-6, 1e-9).all(axis=1)
+            pooling[child.columns, columns] = np.where(is_shift, first.T, 0)
+        columns[child.columns] = True
+    return pooling
