@@ -11,6 +11,7 @@ from ..evaluation.blocks import Block
 from ..evaluation.model_graph import ModelGraph
 from .cloud import Cloud, resample
 from .coresets import Coreset, Rows, agrees, compressed
+from .laplace import spread_of
 from .smc import FROM_A_PEAK, Smc
 from .targets import Path, Target, Term
 from .terms import exact_term, likelihood_term
@@ -18,6 +19,7 @@ from .terms import exact_term, likelihood_term
 _COSTLY_PARAMETERS, _COSTLY_VALUES = 15, 2_000
 _FEW_ROWS, _ROWS_A_PARAMETER = 128, 8
 _GROWTH = 4
+_TETHER = 0.3  # prior standard deviations
 _STAGE = 6  # times as many rows as the stage before
 
 
@@ -110,7 +112,10 @@ class Absorbing:
     ) -> tuple[Cloud, Rows | None] | None:
         graph, smc, exact = self.graph, self.smc, _term_of(self.graph, rows)
         starts = Cloud.of(self._draws(cloud)[:: smc.count // 100 + 1])
-        peak = smc.only_peak(starts, Target([exact])(starts.points), Target([*shared, exact]))
+        fits = Target([exact])(starts.points)
+        peak = smc.only_peak(starts, fits, Target([*shared, exact])) or smc.only_peak(
+            starts, fits, Target([*shared, exact, _tether(graph, starts.points)])
+        )
         if peak is None:
             return None
         fewer = compressed(graph, rows, peak.draw(smc.count, smc.rng), smc.rng)
@@ -154,6 +159,18 @@ class Absorbing:
             ):
                 break
         return cloud, fewer
+
+
+def _tether(graph: ModelGraph, points: np.ndarray) -> Term:
+    """A pull on all but the locations. Centred effects have no peak as their scale goes to 0."""
+    centre, pulls = np.median(points, axis=0), (_TETHER * spread_of(points)) ** -2.0
+    for parameter in graph.space.parameters.values():
+        pulls[parameter.columns] *= not parameter.is_location
+
+    def gradient(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return -((points - centre) ** 2) @ pulls / 2, (centre - points) * pulls
+
+    return Term(lambda points: gradient(points)[0], lambda: gradient)
 
 
 def _term_of(graph: ModelGraph, rows: Rows) -> Term:
