@@ -71,7 +71,7 @@ def planted(kind: str, seed: int) -> dict:
     return {"case": kind, "holds": bool(found) and last["lower"] <= truth <= last["upper"]}
 
 
-def quiet_stretch(number: int, seed: int):
+def quiet_stretch(number: int, seed: int, dates: int):
     """The monitor and the next periods' rows, at dates all through a life's quiet stretch."""
     life = list(life_cases.lives())[number]
     case, table = life.case, life.table()
@@ -79,7 +79,7 @@ def quiet_stretch(number: int, seed: int):
     monitor.fit(table[table["time"] <= case.baseline_end], by="time")
     table = table[(table["time"] > case.baseline_end) & (table["time"] <= case.quiet_end)]
     times, done = table["time"].unique()[:400], 0
-    for at in range(5, len(times) - HORIZON + 1, max(len(times) // 30, 2)):
+    for at in range(5, len(times) - HORIZON + 1, max(len(times) // dates, 1)):
         monitor.run(table[table["time"].isin(times[done:at])], by="time")
         yield life, monitor, table[table["time"].isin(times[at : at + HORIZON])]
         done = at
@@ -87,7 +87,7 @@ def quiet_stretch(number: int, seed: int):
 
 def nothing(number: int, seed: int) -> list[dict]:
     rows = []
-    for life, monitor, coming in quiet_stretch(number, seed):
+    for life, monitor, coming in quiet_stretch(number, seed, 30):
         declared = copy.deepcopy(monitor).declare_change().run(coming, by="time")
         last = declared.impact(len(monitor.change_points), ci_prob=0.9).iloc[-1]
         rows.append({"case": life.case.name, "holds 0": last["lower"] <= 0 <= last["upper"]})
@@ -96,7 +96,7 @@ def nothing(number: int, seed: int) -> list[dict]:
 
 def forecasts(number: int, seed: int) -> list[dict]:
     rows, fitted = [], None
-    for life, monitor, coming in quiet_stretch(number, seed):
+    for life, monitor, coming in quiet_stretch(number, seed, 200):
         case, means = life.case, life.table().groupby("time").mean()
         is_count, first = case.likelihood != "normal", means.index.get_loc(coming["time"].min())
         values = (np.log((means["y"] + 0.5) / means["size"]) if is_count else means["y"]).to_numpy()

@@ -244,8 +244,8 @@ class Search:
             self.weigh_priors(looks[1])
         for index in looks:
             self.weigh_starts(index, earliest)
-        if regime.posterior.drifts:  # from too early a start, a step looks like heavy tails
-            self.weigh_starts(looks[0], earliest, _is_level)
+        # From too early a start, a step looks like more noise.
+        self.weigh_starts(looks[0], earliest, _is_level)
         for _ in range(2):
             best = comparison.best(self.hypotheses(is_new=True))
             if best is None or (index := self.index(best)) in looks:

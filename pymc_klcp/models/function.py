@@ -8,12 +8,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 from pymc.exceptions import ImputationWarning
 
 from ..data.columns import named_columns
 from ..data.period import Period, position_after
 from ..data.schema import is_empty
+from ..data.splitting import count_rows
 from ..data.values import as_numbers
 from ..errors import DataError, ModelError, only_model_errors
 from ..evaluation.lowering.looping import PYTENSOR_LOCK
@@ -217,6 +219,13 @@ class FunctionSource(Source):
             raise DataError(f"{error}{hint}") from None
         if is_first:
             self.first_data = period.data
+            self._outcome_columns = {
+                name: values[~np.isnan(values)].flat[0]
+                for name, values in _numeric_columns(raw).items()
+                for own in (period.data[each].ravel() for each in self.layout.observed)
+                if values.ndim < 2 and np.array_equal(values.ravel(), own, True)
+                if not np.isnan(values).all()
+            }
         if anatomy.hidden != self._anatomy.hidden or (position.bit_count() == 1 and not is_first):
             self._check_density(template, anatomy, period)
         period.raw = raw
@@ -239,6 +248,17 @@ class FunctionSource(Source):
                             "whole counts, or use a continuous likelihood."
                         )
 
+    def _with_outcomes(self, raw: Any) -> Any:
+        """The function will ask for its observed columns, where any values will do."""
+        given = named_columns(raw)
+        if not isinstance(raw, pd.DataFrame | dict) or given is None:
+            return raw
+        raw, rows = raw.copy(), count_rows(raw)
+        for name, value in self._outcome_columns.items():
+            if name not in given:
+                raw[name] = np.full(rows, value) if rows else value
+        return raw
+
     def read_covariates(self, raw: Any, previous: Period | None, label: Hashable = None) -> Period:
         if raw is None:
             if any(field.rows and not field.observed_as for field in self._compiled.schema.fields):
@@ -248,7 +268,7 @@ class FunctionSource(Source):
             like = previous.data if previous and previous.data else self.first_data
             return Period(None, position_after(previous), like, 0)
         try:
-            template = self._build(raw)
+            template = self._build(self._with_outcomes(raw))
         except (KeyError, AttributeError) as error:
             raise DataError(
                 f"the function needs {error}. Give the observed columns too, with any values."

@@ -20,6 +20,7 @@ from ..evaluation.threads import one_thread, single_blas
 from ..method.forecasting import log_score, predict
 from ..monitor import SequentialKLMonitor
 from ..posteriors.randomness import Purpose
+from ..results.history import History
 from ..running.intake import fitted
 from ..running.progress import progress_bar
 from ..running.run import Run
@@ -159,8 +160,8 @@ def _tried(trial: _Trial, tell: Callable[[float], None]) -> _Result:
 
 
 def _followed(trial: _Trial, tell: Callable[[float], None]) -> tuple[pd.DataFrame, int, list]:
-    run = trial.monitor._run
-    run = run.afresh(replace(run.options, progressbar=False, history=None)).aside()
+    run = trial.monitor._run.copy().aside()
+    run.options, run.history = replace(run.options, progressbar=False, history=None), History(None)
     if trial.baseline is not None:
         run = fitted(run, trial.baseline, trial.by)
     first, known = len(run.history.records), run.history.positions

@@ -274,3 +274,18 @@ def test_a_tight_prior_does_not_pass_a_shift_off_as_noise(model, series):
 def test_clean_seasonal_baselines_are_not_said_to_hold_a_change(rng):
     for _ in range(100):  # a warning would be an error
         assert not starts(monitor_of(seasonal_family(), null="model").fit(seasonal_table(rng, 200)))
+
+
+@pytest.mark.slow
+def test_a_step_that_all_centred_groups_share_is_their_mean_s(rng):
+    with pm.Model() as model:
+        mean = pm.Normal("mean", 0, 5)
+        level = pm.Normal("level", mean, pm.HalfNormal("spread", 1), shape=15)
+        pm.Normal("y", level[pm.Data("shop", [0])], pm.HalfNormal("sigma", 1), observed=[0.0])
+    truth, shops = rng.normal(0, 0.5, 15), np.arange(15).repeat(2)
+    periods = [{"shop": shops, "y": rng.normal(truth[shops] + 2 * (at >= 30))} for at in range(33)]
+    monitor = monitor_of(model, alpha=0.001).fit(periods[:30]).run(periods[30:])
+    assert starts(monitor) == [30] and monitor.report()["groups"] == ["mean"]
+    # Each level keeps what 60 values said of it. The six since would leave it at 0.4.
+    assert monitor.posterior["level"].std(["chain", "draw"]).max() < 0.22
+    assert_recovers(monitor.posterior["level"], truth + 2)

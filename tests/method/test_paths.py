@@ -203,3 +203,11 @@ def test_a_collapse_is_seen_at_once_under_heavy_tails(rng, size):
         noise[at] += 0.4 * noise[at - 1]
     monitor = monitor_of(model, alpha=1 / 365).fit(noise[:300])
     assert monitor.run(noise[300:] - size * noise.std()).change_points
+
+
+def test_a_sharp_return_is_dated_exactly_whatever_came_just_before_it():
+    for odd in np.linspace(-2.5, 2.5, 11):
+        values = np.repeat([5.0, -15, 5], [60, 10, 3]) + np.sin(2.4 * np.arange(73))
+        values[69] = -15 + odd
+        monitor = monitor_of(normal_family(), alpha=0.001).run(values)
+        assert starts(monitor) == [60, 70] and monitor.change_points[1].returns_to == 0

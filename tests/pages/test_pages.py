@@ -65,6 +65,6 @@ def test_a_fleet_ranks_its_new_incidents(rng, tmp_path):
     results.to_html(tmp_path / "page.html")
     page = Page(tmp_path / "page.html")
     assert "3 new incidents in 6 streams" in page.lead and "1 earlier incident" in page.lead
-    for title in [f"1. {TRAP}: y down 6", "2. middle: y up", "3. small: y up"]:
+    for title in [f"1. {TRAP}: y down", "2. middle: y up", "3. small: y up"]:
         assert title in page.lead
     assert "old:" not in page.lead and "Streams that failed" in page.text

@@ -92,6 +92,16 @@ def test_any_kind_of_model_hands_its_data_to_any_other(table, kind):
     assert_agree(plain.with_model(KINDS[kind](table)), other)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_any_kind_of_model_is_backtested_and_forecasts_from_covariates_alone(table, kind):
+    monitor = monitor_of(KINDS[kind](table), alpha=0.001)
+    scores = klcp.backtest({kind: monitor}, table[40:50], baseline=table[:40], by="day")
+    assert scores.loc[kind, "crps"] < 0.5  # the noise alone gives 0.28, and with x left out 0.5
+    forecast = monitor.fit(table[:40], by="day").forecast(table[40:50].drop(columns="y"), by="day")
+    assert flat(forecast["y"]).mean(0) == pytest.approx(table["x"][40:50].to_numpy(), abs=0.4)
+
+
 def test_a_bare_series_suits_a_function_and_a_model_with_lags(rng):
     model, past = lagged_model()
     values = autoregression(rng, 20, 8.0, past[-1])
