@@ -5,20 +5,18 @@ python benchmarks/explanations.py [--runs 40] [--first 0] [--only ramps] [--rows
 
 import argparse
 import functools
-import runpy
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+from cases import panel as regions
 
 import pymc_klcp as klcp
 
 PAST, MONTH = 400, 30
 OPTIONS = {"alpha": 1 / 365, "progressbar": False}
-PANEL = Path(__file__).resolve().parents[2] / "shared" / "panel_case.py"
 
 
 @functools.cache
@@ -111,15 +109,14 @@ def slope(seed: int, is_count: bool) -> dict:
 
 
 def panel(seed: int, _: bool) -> dict:
-    case = runpy.run_path(str(PANEL))
-    past, new = case["tables"](seed)
+    past, new = regions.tables(seed)
     monitor = klcp.SequentialKLMonitor(
-        case["model"](past), alpha=0.005, random_seed=seed, progressbar=False
+        regions.model(past), alpha=0.005, random_seed=seed, progressbar=False
     )
     points = monitor.fit(past, by="week").run(new, by="week").change_points
     reports = [monitor.report(point)["groups"] for point in points]
     named = {name for groups in [*reports, *[point.groups for point in points]] for name in groups}
-    hit = {f"level[{region}]" for region in case["REGIONS"][:4]}
+    hit = {f"level[{region}]" for region in regions.REGIONS[:4]}
     return {
         "regions hit and named": len(named & hit),
         "other names": len(named - hit),

@@ -1,18 +1,17 @@
 """False alarms and events on real series that no model fits, beside three rivals.
 
-python benchmarks/field.py FILE, where FILE defines cases(): see docs/detection.md
+python benchmarks/field.py [--seed 1]
 """
 
 import argparse
 import functools
-import runpy
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from cases.field import Case, cases
 from rivals import changepoint_online, focus
 from scipy import stats
 
@@ -83,9 +82,8 @@ def _moments(predicted):
     return predicted.mean("sample").to_numpy(), predicted.var("sample").to_numpy()
 
 
-def score(path: Path, number: int, seed: int) -> dict:
+def score(case: Case, seed: int) -> dict:
     warnings.simplefilter("ignore", klcp.MonitorWarning)
-    case = list(runpy.run_path(str(path))["cases"]())[number]
     options = {"alpha": case.alpha, "random_seed": seed, "progressbar": False}
     monitor = klcp.SequentialKLMonitor(case.model(), **options).fit(case.baseline(), by="time")
     past, new = (residuals(monitor, table) for table in (case.baseline(), case.watched()))
@@ -93,18 +91,15 @@ def score(path: Path, number: int, seed: int) -> dict:
     alarms = {"ours": [point.detected_at for point in monitor.change_points]}
     for name, rival in RIVALS.items():
         alarms[name] = list(new.index[rival(past.to_numpy(), new.to_numpy(), case.alpha)])
-    return {(name, case.name): case.score(times)._asdict() for name, times in alarms.items()}
+    return {(name, case.name): case.score(times) for name, times in alarms.items()}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    default = Path(__file__).resolve().parents[2] / "shared" / "field_cases.py"
-    parser.add_argument("file", type=Path, nargs="?", default=default)
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
-    numbers = range(len(list(runpy.run_path(str(arguments.file))["cases"]())))
     with ProcessPoolExecutor(2) as pool:
-        parts = pool.map(functools.partial(score, arguments.file, seed=arguments.seed), numbers)
+        parts = pool.map(functools.partial(score, seed=arguments.seed), cases())
         table = pd.DataFrame({key: row for part in parts for key, row in part.items()}).T
     print(table.loc["ours"].to_string(), end="\n\n")
     for name in ["ours", *RIVALS]:

@@ -6,23 +6,19 @@ python benchmarks/impact.py [planted] [nothing] [panel] [forecasts] [backtests] 
 import argparse
 import copy
 import functools
-import importlib
-import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import statsmodels.api as sm
+from cases import panel as regions
+from cases.field import lives
+from cases.kalman import LocalLevel, crps
 
 import pymc_klcp as klcp
 from pymc_klcp import families
 from pymc_klcp.models import compile_once
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "shared"))
-life_cases, panel_case = map(importlib.import_module, ["life_cases", "panel_case"])
 
 HORIZON = 14
 
@@ -73,46 +69,30 @@ def planted(kind: str, seed: int) -> dict:
 
 def quiet_stretch(number: int, seed: int, dates: int):
     """The monitor and the next periods' rows, at dates all through a life's quiet stretch."""
-    life = list(life_cases.lives())[number]
-    case, table = life.case, life.table()
+    case = lives()[number]
     monitor = monitor_of(case.model(), seed, alpha=case.alpha, drift="auto")
-    monitor.fit(table[table["time"] <= case.baseline_end], by="time")
-    table = table[(table["time"] > case.baseline_end) & (table["time"] <= case.quiet_end)]
+    monitor.fit(case.baseline(), by="time")
+    table = case.until(case.quiet_end)
     times, done = table["time"].unique()[:400], 0
     for at in range(5, len(times) - HORIZON + 1, max(len(times) // dates, 1)):
         monitor.run(table[table["time"].isin(times[done:at])], by="time")
-        yield life, monitor, table[table["time"].isin(times[at : at + HORIZON])]
+        yield case, monitor, table[table["time"].isin(times[at : at + HORIZON])]
         done = at
 
 
 def nothing(number: int, seed: int) -> list[dict]:
     rows = []
-    for life, monitor, coming in quiet_stretch(number, seed, 30):
+    for case, monitor, coming in quiet_stretch(number, seed, 30):
         declared = copy.deepcopy(monitor).declare_change().run(coming, by="time")
         last = declared.impact(len(monitor.change_points), ci_prob=0.9).iloc[-1]
-        rows.append({"case": life.case.name, "holds 0": last["lower"] <= 0 <= last["upper"]})
+        rows.append({"case": case.name, "holds 0": last["lower"] <= 0 <= last["upper"]})
     return rows
 
 
 def forecasts(number: int, seed: int) -> list[dict]:
-    rows, fitted = [], None
-    for life, monitor, coming in quiet_stretch(number, seed, 200):
-        case, means = life.case, life.table().groupby("time").mean()
-        is_count, first = case.likelihood != "normal", means.index.get_loc(coming["time"].min())
-        values = (np.log((means["y"] + 0.5) / means["size"]) if is_count else means["y"]).to_numpy()
-        terms = means[list(case.X)].to_numpy() if case.X.shape[1] else None
-
-        def local_level(values: np.ndarray, terms=terms):
-            own = None if terms is None else terms[: len(values)]
-            return sm.tsa.UnobservedComponents(values, "llevel", exog=own, mle_regression=False)
-
-        if fitted is None:
-            fitted = local_level(values[means.index <= case.baseline_end]).fit(disp=False).params
-        run = local_level(np.append(values[:first], np.full(HORIZON, np.nan))).filter(fitted)
-        centre, variance = run.forecasts[0, first:], run.forecasts_error_cov[0, 0, first:]
-        theirs = np.random.default_rng(0).normal(centre, variance**0.5, (1000, HORIZON)).T
-        if is_count:
-            theirs = np.exp(theirs) * means["size"].to_numpy()[first:, None][:HORIZON] - 0.5
+    rows, yardstick = [], LocalLevel(lives()[number])
+    for case, monitor, coming in quiet_stretch(number, seed, 200):
+        theirs = yardstick.ahead(coming["time"].min(), HORIZON)
         draws = monitor.forecast(coming.drop(columns="y"), by="time")["y"].isel(chain=0)
         ours = draws.mean(draws.dims[2:]).to_numpy().T
         seen = coming.groupby("time")["y"].mean().to_numpy()
@@ -120,8 +100,8 @@ def forecasts(number: int, seed: int) -> list[dict]:
         rows.append(
             {
                 "case": case.name,
-                "crps": life_cases.crps(ours, seen),
-                "the filter's": life_cases.crps(theirs, seen),
+                "crps": crps(ours, seen),
+                "the filter's": crps(theirs, seen),
                 "coverage": ((low <= seen) & (seen <= high)).mean(),
             }
         )
@@ -129,10 +109,10 @@ def forecasts(number: int, seed: int) -> list[dict]:
 
 
 def panel(_: None, seed: int) -> list[dict]:
-    past, new = panel_case.tables(seed)
-    monitor = monitor_of(panel_case.model(past), seed, alpha=0.002).fit(past, by="week")
+    past, new = regions.tables(seed)
+    monitor = monitor_of(regions.model(past), seed, alpha=0.002).fit(past, by="week")
     monitor.run(new, by="week")
-    wave = new["week"].unique()[panel_case.WAVE - panel_case.PAST]
+    wave = new["week"].unique()[regions.WAVE - regions.BASELINE]
     point = next(point for point in monitor.change_points if point.detected_at >= wave)
     last = monitor.impact(point, by="region", ci_prob=0.9).groupby("region").last()
     truth = new.groupby("region")["excess"].sum()

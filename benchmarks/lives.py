@@ -1,60 +1,96 @@
 """Real series followed to their end, beside a local-level Kalman filter.
 
-python benchmarks/lives.py [FILE] [--seeds 3] [--only NAME] [--planted]
-
-FILE defines lives(): see docs/detection.md.
+python benchmarks/lives.py [--seeds 3] [--only NAME] [--planted] [--drift]
 """
 
 import argparse
+import copy
+import dataclasses
 import functools
 import itertools
-import runpy
-import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from cases.field import Case, lives
+from cases.kalman import LocalLevel, crps
+from scipy.stats import median_abs_deviation
 
 import pymc_klcp as klcp
 
-
-def lives_in(path: Path) -> list:
-    sys.path.insert(0, str(path.parent))
-    return list(runpy.run_path(str(path))["lives"]())
+SIZE, WITHIN = 4, 10  # one-step errors, and periods
 
 
-def follow(arguments: argparse.Namespace, number: int, seed: int) -> dict:
+def followed(case: Case, monitor: klcp.SequentialKLMonitor) -> dict:
+    """Each period's mean is forecast before it is seen."""
+    periods, forecasts = case.until("2100").groupby("time"), []
+    for label, rows in periods:
+        draws = monitor.predict(rows.drop(columns="y").assign(y=np.nan))["y"].isel(chain=0)
+        forecasts.append(draws.mean(draws.dims[1:]).to_numpy())
+        monitor.update(rows, label)
+    seen, alarms = periods["y"].mean(), [point.detected_at for point in monitor.change_points]
+    score = case.score(alarms)
+    later = (len(alarms) - score["false_alarms"]) / max((seen.index > case.quiet_end).sum(), 1)
+    return score | {
+        "found": sum(case.found(alarms)),
+        "events": len(case.events),
+        "later_alarms": later,
+        "crps_ratio": crps(np.array(forecasts), seen) / crps(LocalLevel(case).one_step(), seen),
+        "coverage": seen.between(*np.quantile(forecasts, [0.05, 0.95], axis=1)).mean(),
+    }
+
+
+def scan(case: Case) -> pd.Series:
+    """The filter's alarm statistic: the largest scaled sum of its last few errors."""
+    errors = pd.Series(LocalLevel(case).errors())
+    sums = [errors.rolling(count).sum().abs() / count**0.5 for count in (1, 2, 3, 4, 6, 8)]
+    return pd.concat(sums, axis=1).max(axis=1)
+
+
+def planted(case: Case, monitor: klcp.SequentialKLMonitor) -> dict:
+    """The filter's threshold is the lowest that keeps to alpha, or to one alarm, in hindsight."""
+    table, times = case.table, case.until(case.quiet_end)["time"].unique()[:260]
+    quiet = dataclasses.replace(case, table=table[table["time"] <= times[-1]])
+    unit, sums = median_abs_deviation(LocalLevel(quiet).errors(), scale="normal"), scan(quiet)
+    allowed, heights = max(round(case.alpha * len(sums)), 1), sorted(sums, reverse=True)
+    kept = itertools.takewhile(lambda h: (np.diff(1 * (sums > h)) == 1).sum() <= allowed, heights)
+    threshold, results = min(kept, default=np.inf), []
+    for sign, at in zip(itertools.cycle([1, -1]), range(20, len(times) - WITHIN - 2, 30)):
+        monitor.run(table[table["time"] < times[at]], by="time", seen="skip")
+        own = table[table["time"] < times[at + WITHIN]]
+        step = sign * SIZE * unit * (own["time"] >= times[at])
+        y = own["y"] + step if case.likelihood == "normal" else (own["y"] * np.exp(step)).round()
+        stepped = dataclasses.replace(case, table=own.assign(y=y))
+        branch = copy.deepcopy(monitor).run(stepped.table[step != 0], by="time")
+        is_found = len(branch.change_points) > len(monitor.change_points)
+        results.append((is_found, scan(stepped)[at:].max() > threshold, 1))
+    return dict(zip(["steps found", "by the filter", "steps"], np.sum(results, 0), strict=True))
+
+
+def follow(arguments: argparse.Namespace, case: Case, seed: int) -> dict:
     warnings.simplefilter("ignore")
-    life = lives_in(arguments.file)[number]
-    options = {"alpha": life.case.alpha, "random_seed": seed, "progressbar": False}
+    options = {"alpha": case.alpha, "random_seed": seed, "progressbar": False}
     options["drift"] = "auto" if arguments.drift else None
-    new = functools.partial(klcp.SequentialKLMonitor, life.case.model(), **options)
     started = time.process_time()
-    row = {"life": life.case.name, "seed": seed} | life.follow(new())._asdict()
+    monitor = klcp.SequentialKLMonitor(case.model(), **options).fit(case.baseline(), by="time")
+    row = {"life": case.name, "seed": seed} | followed(case, copy.deepcopy(monitor))
     row["seconds"] = time.process_time() - started
-    if arguments.planted:
-        row |= dict(
-            zip(["steps found", "by the filter", "steps"], life.planted(new()), strict=True)
-        )
-    return row
+    return row | (planted(case, monitor) if arguments.planted else {})
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    default = Path(__file__).resolve().parents[2] / "shared" / "life_cases.py"
-    parser.add_argument("file", type=Path, nargs="?", default=default)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--only", default="")
     parser.add_argument("--planted", action="store_true")
     parser.add_argument("--drift", action="store_true")
+    parser.add_argument("--workers", type=int, default=2)
     arguments = parser.parse_args()
-    names = [life.case.name for life in lives_in(arguments.file)]
-    numbers = [number for number, name in enumerate(names) if arguments.only in name]
-    jobs = zip(*itertools.product(numbers, range(1, arguments.seeds + 1)), strict=True)
-    with ProcessPoolExecutor(2) as pool:
+    cases = [case for case in lives() if arguments.only in case.name]
+    jobs = zip(*itertools.product(cases, range(1, arguments.seeds + 1)), strict=True)
+    with ProcessPoolExecutor(arguments.workers) as pool:
         table = pd.DataFrame(pool.map(functools.partial(follow, arguments), *jobs))
     print(table.round(2).to_string(index=False), end="\n\n")
     for seed, rows in table.groupby("seed"):

@@ -1,16 +1,14 @@
 """The recipe for a series with no model, on simulated series and on the field cases.
 
-python benchmarks/no_model.py [FILE], where FILE defines cases(), beside life_cases.py
+python benchmarks/no_model.py [--seeds 200 210]
 """
 
 import argparse
-import runpy
-import sys
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from cases.field import cases, lives
 from real_series import cover, f1_score, monitored
 from scipy.signal import lfilter
 
@@ -60,46 +58,38 @@ def on_simulations(seeds: range) -> pd.DataFrame:
     return table.groupby("kind", sort=False).mean()
 
 
-def on_field_cases(path: Path) -> pd.DataFrame:
+def on_field_cases() -> pd.DataFrame:
     """With no baseline: each series is monitored from its first value, as a rate if it is one."""
     rows = {}
-    for case in runpy.run_path(str(path))["cases"]():
+    for case in cases():
         table = pd.concat([case.baseline(), case.watched()]).set_index("time")
         series = (table["y"] / table.get("size", 1)).groupby("time").mean()
         alarms = [point.detected_at for point in monitored(series)]
         watched = [at for at in alarms if at > pd.Timestamp(case.baseline_end)]
-        rows[case.name] = case.score(watched)._asdict()
+        rows[case.name] = case.score(watched)
     return pd.DataFrame(rows).T
 
 
-def on_lives(path: Path) -> pd.DataFrame:
+def on_lives() -> pd.DataFrame:
     """Likewise, each to its end and at its own alpha."""
-    sys.path.insert(0, str(path.parent))
     rows = {}
-    for life in runpy.run_path(str(path))["lives"]():
-        table, case = life.table(), life.case
+    for case in lives():
+        table, first = case.table, pd.Timestamp(case.baseline_end)
         series = (table["y"] / table.get("size", 1)).groupby(table["time"]).mean()
-        alarms = pd.DatetimeIndex([point.detected_at for point in monitored(series, case.alpha)])
-        events = [*filter(None, [case.event]), *life.later_events]
-
-        def quiet(times: pd.Index, case=case) -> int:
-            return int(((times > case.baseline_end) & (times <= case.quiet_end)).sum())
-
-        found = sum(((alarms >= first) & (alarms <= last)).any() for first, last in events)
-        rows[case.name] = quiet(alarms), case.alpha * quiet(series.index), found, len(events)
-    return pd.DataFrame(rows, ["false alarms", "allowed", "found", "events"]).T
+        alarms = [p.detected_at for p in monitored(series, case.alpha) if p.detected_at > first]
+        counts = {"found": sum(case.found(alarms)), "events": len(case.events)}
+        rows[case.name] = case.score(alarms) | counts
+    return pd.DataFrame(rows).T
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    default = Path(__file__).resolve().parents[2] / "shared" / "field_cases.py"
-    parser.add_argument("file", type=Path, nargs="?", default=default)
     parser.add_argument("--seeds", type=int, nargs=2, default=(200, 210))
     arguments = parser.parse_args()
-    print(on_lives(arguments.file.with_name("life_cases.py")).to_string(), flush=True)
+    print(on_lives().to_string(), flush=True)
     table = on_simulations(range(*arguments.seeds))
     print(table.round(2).to_string(), table.mean().round(2).to_string(), sep="\n\n")
-    print(on_field_cases(arguments.file).to_string())
+    print(on_field_cases().to_string())
 
 
 if __name__ == "__main__":

@@ -1,19 +1,18 @@
 """Ordinary models: the posterior beside `pm.sample`'s, and whether a planted change is found.
 
-python benchmarks/ordinary_models.py [FILE] [--only NAME ...], where FILE defines cases()
+python benchmarks/ordinary_models.py [--only NAME ...] [--skip reference alarms]
 """
 
 import argparse
 import re
-import runpy
 import time
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+from cases.ordinary import CASES
 
 import pymc_klcp as klcp
 
@@ -29,7 +28,7 @@ def reference(model: Any) -> Any:
     return pm.sample(model=model, var_names=names, **options).posterior
 
 
-def distance(ours: Any, theirs: Any, names: tuple[str, ...]) -> tuple[float, float]:
+def distance(ours: Any, theirs: Any, names: list[str]) -> tuple[float, float]:
     """The largest gap between means in standard deviations, and the largest ratio of spreads."""
     gaps, ratios = [], []
     for name in names:
@@ -54,7 +53,7 @@ def study(case: Any, with_reference: bool, with_alarms: bool) -> str:
     posterior = monitored(case, [history, quiet], alpha=0).posterior
     words.append(f"{time.perf_counter() - started:.0f} s")
     if with_reference:
-        gap, ratio = distance(posterior, reference(case.reference()), case.compare)
+        gap, ratio = distance(posterior, reference(case.reference()), case.compare.split())
         words.append(f"means within {gap:.2f}, spreads within {ratio:.2f}")
     if with_alarms:
         first = changed["period"].min()
@@ -66,12 +65,10 @@ def study(case: Any, with_reference: bool, with_alarms: bool) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    default = Path(__file__).resolve().parents[2] / "shared" / "model_cases.py"
-    parser.add_argument("file", type=Path, nargs="?", default=default)
     parser.add_argument("--only", nargs="+")
     parser.add_argument("--skip", nargs="+", choices=["reference", "alarms"], default=[])
     arguments = parser.parse_args()
-    for case in runpy.run_path(str(arguments.file))["cases"]():
+    for case in CASES:
         if arguments.only and case.name not in arguments.only:
             continue
         with warnings.catch_warnings(record=True) as caught:

@@ -1,6 +1,6 @@
 """Change points of real series, in the layout of the Turing Change Point Dataset.
 
-python benchmarks/real_series.py FOLDER --json OUT
+python benchmarks/real_series.py [FOLDER] [--json OUT]
 """
 
 import argparse
@@ -13,11 +13,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from cases.sources import annotated
 from rivals import bayesian_online
 
 import pymc_klcp as klcp
 
 MARGIN = 5
+NAMES = """bank businv children_per_woman construction gdp_argentina gdp_iran global_co2
+jfk_passengers nile rail_lines shanghai_license us_population well_log""".split()  # noqa: SIM905
 
 
 def monitored(series: pd.Series, alpha: float = 0.002) -> tuple[klcp.ChangePoint, ...]:
@@ -109,18 +112,22 @@ def scores(series: dict, annotations: dict, ours: dict) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("folder", type=Path, nargs="?", help="by default, the 13 of NAMES")
     parser.add_argument("--json", type=Path, help="where to write {name: [start indices]}")
     arguments = parser.parse_args()
-    paths = sorted((arguments.folder / "datasets").glob("*/*.json"))
-    series = {path.stem: read_series(path) for path in paths if path.stem == path.parent.name}
+    if folder := arguments.folder:
+        marks, paths = folder / "annotations.json", sorted(folder.glob("datasets/*/*.json"))
+        paths = {path.stem: path for path in paths if path.stem == path.parent.name}
+    else:
+        marks, paths = annotated(NAMES)
+    series = {name: read_series(path) for name, path in paths.items()}
     if not series:
         parser.error(f"there is no datasets/NAME/NAME.json in {arguments.folder}")
     starts = {name: monitored_starts(values) for name, values in series.items()}
     if arguments.json:
         arguments.json.write_text(json.dumps(starts, indent=1))
-    if (path := arguments.folder / "annotations.json").exists():
-        print(scores(series, json.loads(path.read_text()), starts).round(3).to_string())
+    if marks.exists():
+        print(scores(series, json.loads(marks.read_text()), starts).round(3).to_string())
     elif not arguments.json:
         print(json.dumps(starts))
 

@@ -1,6 +1,6 @@
 """Our speed as ratios to the alternatives, measured side by side.
 
-python benchmarks/speed.py [refits] [loop] [family] [cold] [late] [scaling] [cores]
+python benchmarks/speed.py [refits] [panel] [life] [loop] [family] [cold] [late] [scaling] [cores]
 """
 
 import copy
@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from models import normal_model, student_periods, student_regression
-from refits import refits
+from refits import life, panel, refits
 from rivals import bayesian_online, focus
 from scipy import stats
 from scipy.special import logsumexp
@@ -196,6 +196,7 @@ def cores() -> None:
 if __name__ == "__main__":
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.simplefilter("ignore", UserWarning)
-    parts = {part.__name__: part for part in (refits, loop, family, cold, late, scaling, cores)}
+    every = refits, panel, life, loop, family, cold, late, scaling, cores
+    parts = {part.__name__: part for part in every}
     for part in sys.argv[1:] or parts:
         parts[part]()

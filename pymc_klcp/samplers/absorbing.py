@@ -101,7 +101,7 @@ class Absorbing:
         is_large = values >= _GROWTH * self._few or (values >= 2 * self._few and not self.earlier)
         rows = Rows.of(graph, [period.data for period in periods]) if is_large else None
         self._newest = None
-        if rows and (staged := self._in_stages(cloud, shared, rows)):
+        if rows and (staged := self._compressing(cloud, shared, rows)):
             self._newest = Coreset(len(periods), staged[1])
             return staged[0]
         is_costly = graph.space.size >= _COSTLY_PARAMETERS or values >= _COSTLY_VALUES
@@ -124,18 +124,23 @@ class Absorbing:
         found = smc.bridge(peak, target, FROM_A_PEAK * smc.is_trial)
         return None if found is None or found.problem else (found, fewer)
 
-    def _in_stages(
+    def _compressing(
         self, cloud: Cloud, shared: list[Term], rows: Rows
+    ) -> tuple[Cloud, Rows | None] | None:
+        graph = self.graph
+        is_vague = sum(period.size for period in self.earlier.last(_STAGE)) * _STAGE < len(rows)
+        if not (is_vague and (found := self._from_a_peak(cloud, shared, rows))):
+            return self._in_stages(cloud, shared, [], rows, is_vague)
+        cloud, fewer = found
+        if fewer is None or agrees(graph, fewer, rows.blocks(graph), cloud.points):
+            return found
+        return self._in_stages(cloud, shared, [_term_of(graph, fewer)], rows, False)
+
+    def _in_stages(
+        self, cloud: Cloud, shared: list[Term], start: list[Term], rows: Rows, is_vague: bool
     ) -> tuple[Cloud, Rows | None] | None:
         """Ever larger samples of the rows, each compressed around the posterior of the last."""
         graph, rng, sizes = self.graph, self.smc.rng, [len(rows)]
-        is_vague = sum(period.size for period in self.earlier.last(_STAGE)) * _STAGE < len(rows)
-        start = list[Term]()
-        if is_vague and (found := self._from_a_peak(cloud, shared, rows)):
-            cloud, fewer = found
-            if fewer is None or agrees(graph, fewer, rows.blocks(graph), cloud.points):
-                return found
-            start, is_vague = [_term_of(graph, fewer)], False
         while is_vague and sizes[0] > self._few:
             sizes.insert(0, max(sizes[0] // _STAGE, self._few // 2))
         order, expected, may_compress = rng.permutation(len(rows)), 0, True
