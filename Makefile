@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test quick lint notebooks benchmarks-env wheel-check floors
+.PHONY: demo test quick lint docs notebooks benchmarks-env wheel-check floors
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/nile.py nile.png
@@ -20,6 +20,11 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The site starts at build/site/docs/index.html.
+docs: $(VENV)/.docs
+	$(BIN)/python docs/check_docstrings.py
+	$(BIN)/sphinx-build -q -W -E -c docs . build/site
 
 # QUICK=1 runs them at a reduced size and leaves the files as they are.
 notebooks: $(VENV)/.dev
@@ -41,6 +46,6 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.dev $(VENV)/.docs $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@

@@ -19,7 +19,7 @@ from .tools.choosing import alpha_for, alpha_sensitivity, plot_alpha_sensitivity
 from .tools.fleet.streams import run_streams
 from .transfer import MomentMatch, Restart
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "PAPER",

@@ -146,6 +146,11 @@ class SequentialKLMonitor:
             Draws already fitted to the baseline. They are checked, then used. If they are not
             its posterior, the baseline is sampled afresh, with a warning.
 
+        Returns
+        -------
+        SequentialKLMonitor
+            This monitor, so that calls can be chained.
+
         Examples
         --------
         >>> from pymc_klcp.families import GammaPoisson
@@ -160,9 +165,18 @@ class SequentialKLMonitor:
     def update(self, data: Any, label: Hashable = None) -> Step:
         """Test one period, then update or transfer. If it fails, nothing has changed.
 
-        `data` is a mapping or table keyed by the names of observed variables and ``pm.Data``, or
-        a bare value or array where one observed variable is all that varies. `label` defaults to
-        the number of periods so far.
+        Parameters
+        ----------
+        data
+            A mapping or table keyed by the names of observed variables and ``pm.Data``, or a bare
+            value or array where one observed variable is all that varies.
+        label
+            By default, the number of periods so far.
+
+        Returns
+        -------
+        Step
+            The outcome of this period.
         """
         run = self._run
         when, reading = moment(label, run.notes.reading)
@@ -190,6 +204,11 @@ class SequentialKLMonitor:
             ``"wait"`` leaves the last period for a later call, since it may be incomplete. A number
             leaves so many, for reports that come in late.
 
+        Returns
+        -------
+        SequentialKLMonitor
+            This monitor, so that calls can be chained.
+
         Examples
         --------
         >>> from pymc_klcp.families import GammaPoisson
@@ -208,8 +227,16 @@ class SequentialKLMonitor:
     def declare_change(self, start: Hashable = None) -> "SequentialKLMonitor":
         """Start a new regime that you know of, such as a release. It forgets everything.
 
-        `start` is the label or date of its first period, past or yet to come. By default that is
-        the next period. The change is listed once its first period has been seen.
+        Parameters
+        ----------
+        start
+            The label or date of its first period, past or yet to come. By default that is the next
+            period. The change is listed once its first period has been seen.
+
+        Returns
+        -------
+        SequentialKLMonitor
+            This monitor, so that calls can be chained.
         """
         self._run = overruling.declare(self._run, start)
         return self
@@ -217,8 +244,18 @@ class SequentialKLMonitor:
     def dismiss_change(self, *, outliers: Sequence[Hashable] = ()) -> "SequentialKLMonitor":
         """Take back the latest change. The posterior becomes what it would be with no alarm.
 
-        `outliers` are the labels of periods since its start whose data were wrong. They are left
-        out of the posterior. A declared change that is yet to come is the latest.
+        A declared change that is yet to come is the latest.
+
+        Parameters
+        ----------
+        outliers
+            The labels of periods since its start whose data were wrong. They are left out of the
+            posterior.
+
+        Returns
+        -------
+        SequentialKLMonitor
+            This monitor, so that calls can be chained.
         """
         is_one = isinstance(outliers, str) or not isinstance(outliers, Iterable)
         self._run = overruling.dismiss(self._run, [outliers] if is_one else list(outliers))
@@ -237,6 +274,11 @@ class SequentialKLMonitor:
         data, by
             Those periods, the baseline's too, as for `run`. They are needed only for columns that
             the old model did not use.
+
+        Returns
+        -------
+        SequentialKLMonitor
+            The new monitor.
 
         Examples
         --------
@@ -281,7 +323,18 @@ class SequentialKLMonitor:
         return self._view.priors()
 
     def predict(self, data: Any = None) -> xr.Dataset:
-        """Predictive draws of the next period, given its covariates."""
+        """Predictive draws of the next period, given its covariates.
+
+        Parameters
+        ----------
+        data
+            Those covariates, as for `update`.
+
+        Returns
+        -------
+        Dataset
+            The observed variables, by ``chain`` and ``draw``, with the labels of their rows.
+        """
         with separator_in_mind(data):
             return ahead.predict(self._run, data)
 
@@ -296,6 +349,11 @@ class SequentialKLMonitor:
             The covariates of those periods, as for `run`.
         periods
             Their number, for a model that needs no covariates. The labels go on at the usual gap.
+
+        Returns
+        -------
+        Dataset
+            The observed variables, by ``chain``, ``draw`` and ``period``.
 
         Examples
         --------
@@ -345,7 +403,20 @@ class SequentialKLMonitor:
     def summary(
         self, var_names: str | Sequence[str] | None = None, ci_prob: float | None = None
     ) -> pd.DataFrame:
-        """Each parameter at the end of each regime, with an equal-tailed interval."""
+        """Each parameter at the end of each regime, with an equal-tailed interval.
+
+        Parameters
+        ----------
+        var_names
+            The variables to keep or, with a leading ``~``, to leave out.
+        ci_prob
+            The probability of the interval. The default is ArviZ's.
+
+        Returns
+        -------
+        DataFrame
+            A row for each regime and parameter.
+        """
         return tables.summary(self._view, var_names, ci_prob)
 
     def what_changed(
@@ -356,8 +427,18 @@ class SequentialKLMonitor:
     ) -> pd.DataFrame:
         """Each parameter before and after a change, the one with the most evidence first.
 
-        `change` is one of `change_points`, by default the latest. `var_names` may name
-        deterministics.
+        Parameters
+        ----------
+        change
+            One of `change_points`, by default the latest.
+        var_names, ci_prob
+            As for `summary`. Deterministics may be named too.
+
+        Returns
+        -------
+        DataFrame
+            ``before``, ``after``, their ``difference`` with its ``lower`` and ``upper``, and each
+            row's ``share`` of the evidence.
         """
         return tables.what_changed(self._view, change, var_names, ci_prob)
 
@@ -366,6 +447,16 @@ class SequentialKLMonitor:
 
         Labels are text. ``parameters`` holds the rows of `what_changed`, and ``impact`` the totals
         of each observed variable, from the incident's start until it is over or the next begins.
+
+        Parameters
+        ----------
+        change
+            The change or its number, by default the latest.
+
+        Returns
+        -------
+        dict
+            Its dates, evidence, cause and size.
         """
         return reports.report(self._view, change)
 
@@ -377,25 +468,64 @@ class SequentialKLMonitor:
         it. ``heavy tails`` raise the threshold further. ``delay`` is all of them together: a small
         shift needs that many times as many periods. With drift, each element that moves has a row
         too, with the standard deviation of one period's step in unconstrained space.
+
+        Returns
+        -------
+        DataFrame
+            Each kind of misfit, with its ``factor`` and what to ``try``.
         """
         return misfit.table(self._view)
 
     def start_probabilities(self, change: ChangePoint | None = None) -> pd.Series:
-        """The probability of each candidate start, as it stood when the change was reported."""
+        """The probability of each candidate start, as it stood when the change was reported.
+
+        Parameters
+        ----------
+        change
+            One of `change_points`, by default the latest.
+
+        Returns
+        -------
+        Series
+            By the label of each start.
+        """
         return tables.start_probabilities(self._view, change)
 
     def to_inference_data(self, period: Hashable = None) -> Any:
-        """The whole run or, given a label, that period as an ordinary fit."""
+        """The whole run or, given a label, that period as an ordinary fit.
+
+        Parameters
+        ----------
+        period
+            That label.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            The type that ``pm.sample`` returns.
+        """
         if period is None:
             return inference_data.whole_run(self._view)
         return inference_data.one_period(self._view, period)
 
     def to_html(self, path: str | os.PathLike) -> None:
-        """Write one page, with no script or outside link: what changed, when and by how much."""
+        """Write one page, with no script or outside link: what changed, when and by how much.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+        """
         write_page(self._view, path)
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write a checkpoint. An older file at `path` stays whole until the new one is."""
+        """Write a checkpoint. An older file at `path` stays whole until the new one is.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+        """
         files.save(self._run, path)
 
     @classmethod
@@ -407,7 +537,22 @@ class SequentialKLMonitor:
         transfer: Callable[..., Any] | None = None,
         sampler: Callable[..., Any] | None = None,
     ) -> "SequentialKLMonitor":
-        """Resume from a checkpoint. A file holds no code, so pass your own functions again."""
+        """Resume from a checkpoint. A file holds no code, so pass your own functions again.
+
+        Parameters
+        ----------
+        path
+            A file that `save` wrote, in this release or an earlier one.
+        model
+            The model that the monitor was built with.
+        transfer, sampler
+            Your own functions, if it had any.
+
+        Returns
+        -------
+        SequentialKLMonitor
+            The monitor as it was saved.
+        """
         return cls._of(files.load(path, model, transfer, sampler))
 
     def __getstate__(self) -> tuple:

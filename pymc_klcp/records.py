@@ -8,7 +8,7 @@ from dataclasses import dataclass
 class ChangePoint:
     """A detected change, in the user's labels.
 
-    Attributes
+    Parameters
     ----------
     start
         The most probable first period of the new regime.
@@ -66,7 +66,7 @@ class ChangePoint:
 class Step:
     """The outcome of one period.
 
-    Attributes
+    Parameters
     ----------
     label
         The period's label.

@@ -53,6 +53,11 @@ def kl_statistic(log_likelihood: Any) -> float:
         (draws,) or (chains, draws). In a DataArray or Dataset, all dims but ``chain`` and
         ``draw`` are summed, so an ArviZ ``log_likelihood`` group works as it is.
 
+    Returns
+    -------
+    float
+        The divergence, in nats.
+
     Examples
     --------
     >>> round(kl_statistic(np.log([0.1, 0.9])), 4)

@@ -68,27 +68,103 @@ class ConjugateFamily:
     """Whether the observed values are whole numbers."""
 
     def statistics(self, y: np.ndarray, **covariates: np.ndarray) -> Sequence[np.ndarray]:
-        """The sufficient statistics of each value."""
+        """The sufficient statistics of each value.
+
+        Parameters
+        ----------
+        y
+            The observed values.
+        **covariates
+            The period's other data, by name.
+
+        Returns
+        -------
+        sequence of ndarray
+            One for each natural parameter, in the shape of `y`.
+        """
         raise NotImplementedError
 
     def log_normaliser(self, *natural: Any) -> Any:
-        """The log integral of the unnormalised prior, for arrays of natural parameters."""
+        """The log integral of the unnormalised prior, for arrays of natural parameters.
+
+        Parameters
+        ----------
+        *natural
+            The natural parameters.
+
+        Returns
+        -------
+        ndarray
+            In their shape.
+        """
         raise NotImplementedError
 
     def draw(self, rng: Generator, size: int, *natural: Any) -> Draws:
-        """Draws of the parameters, by name."""
+        """Draws of the parameters, by name.
+
+        Parameters
+        ----------
+        rng, size
+            The generator, and the number of draws.
+        *natural
+            The natural parameters.
+
+        Returns
+        -------
+        dict
+            Arrays with the draws on the first axis.
+        """
         raise NotImplementedError
 
     def simulate(self, rng: Generator, shape: tuple[int, ...], **given: np.ndarray) -> np.ndarray:
-        """Values of shape (draws, rows), given each parameter as (draws, 1) and any covariates."""
+        """Values of shape (draws, rows), given each parameter as (draws, 1) and any covariates.
+
+        Parameters
+        ----------
+        rng, shape
+            The generator, and that shape.
+        **given
+            Each parameter as (draws, 1), and any covariates.
+
+        Returns
+        -------
+        ndarray
+            The simulated values.
+        """
         raise NotImplementedError
 
     def log_base(self, y: np.ndarray, **covariates: np.ndarray) -> np.ndarray:
-        """The part of each value's log-likelihood that holds no parameter."""
+        """The part of each value's log-likelihood that holds no parameter.
+
+        Parameters
+        ----------
+        y
+            The observed values.
+        **covariates
+            The period's other data, by name.
+
+        Returns
+        -------
+        ndarray
+            In the shape of `y`.
+        """
         return np.zeros_like(y)
 
     def log_likelihood(self, y: np.ndarray, **given: np.ndarray) -> np.ndarray | None:
-        """Of each value, with arguments as for `simulate`. Optional: only ``az.loo`` needs it."""
+        """Of each value, with arguments as for `simulate`. Optional: only ``az.loo`` needs it.
+
+        Parameters
+        ----------
+        y
+            The observed values.
+        **given
+            Each parameter as (draws, 1), and any covariates.
+
+        Returns
+        -------
+        ndarray or None
+            As (draws, rows).
+        """
         return None
 
     def to_model(self) -> Any:

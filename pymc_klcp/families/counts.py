@@ -61,6 +61,11 @@ def _refuse(condition: np.ndarray, name: str, values: np.ndarray, cure: str) -> 
 class BetaBinomial(_CountFamily):
     """``y`` successes in ``n`` trials, with ``p ~ Beta(alpha, beta)``.
 
+    Parameters
+    ----------
+    alpha, beta
+        The prior's successes and failures.
+
     Examples
     --------
     >>> BetaBinomial(2, 8)
@@ -138,6 +143,11 @@ class BetaBinomial(_CountFamily):
 class BetaBernoulli(BetaBinomial):
     """``y`` is 0 or 1, with ``p ~ Beta(alpha, beta)``.
 
+    Parameters
+    ----------
+    alpha, beta
+        The prior's successes and failures.
+
     Examples
     --------
     >>> BetaBernoulli()
@@ -155,6 +165,11 @@ class BetaBernoulli(BetaBinomial):
 
 class GammaPoisson(_CountFamily):
     """Counts ``y`` with mean ``rate * exposure``, and ``rate ~ Gamma(alpha, beta)``.
+
+    Parameters
+    ----------
+    alpha, beta
+        The prior's shape and rate: as if so many events had been seen in so much exposure.
 
     Examples
     --------

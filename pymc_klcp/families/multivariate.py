@@ -43,6 +43,13 @@ class NormalInverseWishart(GaussianFamily):
     The prior is ``cov ~ InverseWishart(nu, psi)`` and ``mu ~ MvNormal(mu, cov / kappa)``.
     If `mu` is a Series, its index names the entries and the columns to read.
 
+    Parameters
+    ----------
+    mu, kappa
+        The prior mean, and the number of vectors that it is worth.
+    nu, psi
+        The degrees of freedom and scale matrix of the prior on ``cov``.
+
     Examples
     --------
     >>> family = NormalInverseWishart(mu=np.zeros(7), kappa=1, nu=9, psi=np.eye(7))

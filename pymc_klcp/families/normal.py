@@ -41,6 +41,13 @@ class NormalInverseGamma(ConjugateFamily):
 
     The prior is ``sigma**2 ~ InverseGamma(alpha, beta)``, ``mu ~ Normal(mu, sigma / sqrt(kappa))``.
 
+    Parameters
+    ----------
+    mu, kappa
+        The prior mean, and the number of values that it is worth.
+    alpha, beta
+        The shape and scale of the prior on ``sigma**2``.
+
     Examples
     --------
     >>> NormalInverseGamma(mu=0, kappa=0.25, alpha=2, beta=1)  # doctest: +NORMALIZE_WHITESPACE

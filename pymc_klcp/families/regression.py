@@ -102,6 +102,8 @@ class LinearRegression(Regression):
     kappa
         The prior precision of ``coef`` in units of ``1 / sigma**2``: a number, a diagonal or a
         matrix.
+    alpha, beta
+        The shape and scale of the prior on ``sigma**2``.
 
     Examples
     --------
@@ -128,6 +130,13 @@ class Autoregression(Regression):
     The defaults suit a standardised series. ``coef`` holds the intercept and then the lags, with
     prior mean 0 and the other parameters as in `LinearRegression`. A value whose lags are not all
     known, as after an absent date, is not tested.
+
+    Parameters
+    ----------
+    order
+        The number of lags.
+    kappa, alpha, beta
+        As for `LinearRegression`.
 
     Examples
     --------

@@ -61,6 +61,13 @@ class LinearTrend(Trend):
     size of the wiggles that you do not care about: ``sigma**2`` is the noise's variance plus its
     square. Where the noise is below the floor, false alarms are rarer than `alpha` allows.
 
+    Parameters
+    ----------
+    kappa, alpha, beta
+        As for `LinearRegression`.
+    noise_floor
+        The least noise, as described above.
+
     Examples
     --------
     >>> family = LinearTrend()

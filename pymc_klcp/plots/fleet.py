@@ -25,8 +25,20 @@ def _placing(marks: list[Any]) -> Callable[[Any], Any]:
 def plot_streams(results: Any, ax: Any = None) -> Any:
     """Each stream as a line over the time that it covers, with its changes marked.
 
-    `results` is what `run_streams` returned. After a call with ``checkpoints``, the new changes
-    stand out. In a large fleet, the streams are sorted by their latest change.
+    After a call with ``checkpoints``, the new changes stand out. In a large fleet, the streams are
+    sorted by their latest change.
+
+    Parameters
+    ----------
+    results
+        What `run_streams` returned.
+    ax
+        As for `plot_monitor`.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
     """
     if not getattr(results, "_marks", None):
         raise ValueError("Pass what run_streams returned, for at least one stream.")

@@ -33,6 +33,11 @@ def plot_forecast(
     var_names, coords, ci_prob, ax
         As for `plot_monitor`. A few segments get a panel each, and many are shown by their mean.
 
+    Returns
+    -------
+    Axes or ndarray
+        The axes that were drawn on.
+
     Examples
     --------
     >>> import pymc_klcp as klcp

@@ -49,6 +49,11 @@ def plot_impact(
     var_names, coords, ci_prob, ax
         As for `plot_monitor`. `coords` may select segments and periods.
 
+    Returns
+    -------
+    ndarray
+        The axes that were drawn on.
+
     Examples
     --------
     >>> import pymc_klcp as klcp

@@ -35,7 +35,9 @@ def kl_test(
     model
         The model that was fitted: a ``pm.Model``, or a function that returns one.
     data
-        The new period, as for `SequentialKLMonitor.update`. The other options are the monitor's.
+        The new period, as for `SequentialKLMonitor.update`.
+    alpha, tail, ties, null_draws, random_seed
+        As for `SequentialKLMonitor`.
 
     Returns
     -------

@@ -28,6 +28,18 @@ from ..samplers.draws import Engine
 def alpha_for(periods: float, streams: int = 1) -> float:
     """The alpha that gives at most one false alarm in so many periods, over all the streams.
 
+    Parameters
+    ----------
+    periods
+        The mean number of periods that you want between false alarms.
+    streams
+        The number of streams that share them.
+
+    Returns
+    -------
+    float
+        The value for ``alpha``.
+
     Examples
     --------
     >>> alpha_for(500), alpha_for(250, streams=4)
@@ -81,6 +93,8 @@ def alpha_sensitivity(
     model, data, by, **options
         As for `SequentialKLMonitor` and its `run`. `model` may instead be a monitor, whose own
         baseline, periods and options are then used.
+    alphas
+        The values to try.
     baseline
         Data for `SequentialKLMonitor.fit`, cut by the same `by`.
     tolerance
@@ -202,15 +216,17 @@ def simulate_alarms(
         data, or else from the baseline or the model's template. Each stream draws its parameters
         from the prior or, given a monitor, from its current posterior. With drift they then wander,
         at the rates that were given or that the monitor has learned.
+    shift
+        What to add to some parameters after `periods` quiet ones. As many periods again follow.
+    parameters
+        True values to use instead of drawn ones.
+    streams, periods
+        The number of streams, and of quiet periods in each.
     baseline
         Data for `SequentialKLMonitor.fit`. Each stream then goes on from that fit, with parameters
         from its posterior, so the delay is that of the null which these data teach. A monitor's
         own baseline is used in the same way. A whole number gives each stream a simulated
         baseline of that many periods instead.
-    shift
-        What to add to some parameters after `periods` quiet ones. As many periods again follow.
-    parameters
-        True values to use instead of drawn ones.
 
     Returns
     -------
@@ -315,8 +331,17 @@ def _measure(alarms: list[list[int]], periods: int, untested: int, has_shift: bo
 def plot_alpha_sensitivity(source: Any, ax: Any = None) -> Any:
     """The starts of the changes found at each alpha. A stable change is a full column.
 
-    `source` is the table from `alpha_sensitivity`, or a monitor, which is then rerun on the
-    default grid.
+    Parameters
+    ----------
+    source
+        The table from `alpha_sensitivity`, or a monitor, which is then rerun on the default grid.
+    ax
+        As for `plot_monitor`.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
 
     Examples
     --------

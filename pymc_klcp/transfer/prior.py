@@ -20,6 +20,13 @@ def show(value: Any) -> str:
 class Prior:
     """A PyMC distribution by name, with fixed parameters.
 
+    Parameters
+    ----------
+    distribution
+        Its name in PyMC.
+    **parameters
+        Its parameters, as numbers or arrays.
+
     Examples
     --------
     >>> Prior("Normal", mu=850, sigma=300)

@@ -20,6 +20,16 @@ def register(distribution: Any) -> Callable[[Matcher], Matcher]:
     and the prior's parameters in the order of ``rv.owner.op.dist_params(rv.owner)``. It returns a
     `Prior`, or None if the family cannot hold those moments.
 
+    Parameters
+    ----------
+    distribution
+        The PyMC distribution.
+
+    Returns
+    -------
+    callable
+        A decorator for that function.
+
     Examples
     --------
     >>> @register(pm.Pareto)

@@ -31,8 +31,8 @@ def poisson_model():
     [
         (normal_model, None, 0.5),
         (lambda: regression_model(2, "student"), covariates(2, 5), 0.5),
-        (poisson_model, None, 0),
-        (coin_model, None, 0),
+        (poisson_model, None, 0.5),
+        (coin_model, None, 0.3),
     ],
 )
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """What follows an alarm: the start, the fallback, spikes and groups."""
 
+import copy
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -62,10 +64,20 @@ def test_a_large_change_sets_off_no_cascade(rng, model, mu, sigma):
         assert 0.5 < monitor.posterior["sigma"].median() / sigma < 2
 
 
-@pytest.mark.parametrize("model", [normal_model, normal_family])
-def test_the_guard_sees_a_tenfold_fall_in_noise(rng, model):
-    monitor = monitor_of(model()).run(np.append(rng.normal(size=40), rng.normal(0, 0.1, 16)))
-    assert abs(starts(monitor)[-1] - 40) <= 2
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "runs", "fewest"), [(normal_model, 12, 8), (normal_family, 200, 160)]
+)
+def test_the_guard_sees_a_tenfold_fall_in_noise_and_seldom_one_that_is_not_there(
+    rng, model, runs, fewest
+):
+    dated = {0.1: 0, 1: 0}
+    for _ in range(runs):
+        monitor = monitor_of(model(), draws=400).run(rng.normal(size=40))
+        for sd in dated:
+            found = starts(copy.copy(monitor).run(rng.normal(0, sd, 16)))
+            dated[sd] += any(abs(start - 40) <= 2 for start in found)
+    assert dated[0.1] >= fewest and dated[1] <= 3 + 0.05 * runs
 
 
 def test_windows_find_a_small_shift_and_date_it(rng):

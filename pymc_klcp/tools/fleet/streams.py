@@ -86,10 +86,14 @@ def run_streams(
 
     Parameters
     ----------
+    model
+        As for `SequentialKLMonitor`.
     streams
-        A mapping from names to data, each as for `SequentialKLMonitor.run`, as are `by` and `last`.
+        A mapping from names to data, each as for `SequentialKLMonitor.run`.
     executor
         Any ``concurrent.futures`` executor or a Dask ``Client``. None runs here, one by one.
+    by, last
+        As for `SequentialKLMonitor.run`.
     stream_by
         A column of names, or a list of columns. `streams` and `baseline` are then long tables.
     baseline
@@ -104,6 +108,12 @@ def run_streams(
         among the failures, and the others are still told.
     **options
         The monitor's options. A stream's results depend on `random_seed` and its name alone.
+
+    Returns
+    -------
+    StreamResults
+        With the table ``change_points``; ``monitors``, ``failures`` and ``files`` by stream; and
+        ``to_html(path)``.
 
     Examples
     --------
