@@ -118,7 +118,10 @@ class Absorbing:
         )
         if peak is None:
             return None
-        fewer = compressed(graph, rows, peak.draw(smc.count, smc.rng), smc.rng)
+        # Where the posterior is curved, the peak's wider draws stray far from it.
+        steps = peak.draw(smc.count, smc.rng) - peak.mean
+        tries = (compressed(graph, rows, peak.mean + k * steps, smc.rng) for k in (1, 0.3))
+        fewer = next(filter(None, tries), None)
         # Even a poor peak is far nearer than the prior. Only a trial needs its evidence exact.
         target = Target([*shared, _term_of(graph, fewer or rows)])
         found = smc.bridge(peak, target, FROM_A_PEAK * smc.is_trial)
