@@ -121,7 +121,7 @@ class _Points(NamedTuple):
 class FamilySpace(Space):
     def __init__(self, engine: FamilySource) -> None:
         self.engine, self.family = engine, engine.family
-        self.state, self.has_equation = self.family._example_state(), isinstance(self.family, Trend)
+        self.state, self.has_equation = self.family._first_state(), isinstance(self.family, Trend)
         if getattr(self.state, "floor", 0):
             raise ModelError("drift does the work of a noise_floor. Give one or the other.")
         draws = self.family._draw(self.state, 1, np.random.default_rng(0))

@@ -198,15 +198,8 @@ class ConjugateFamily:
         """Add the covariates that follow from a period's place in the run, if it `_keeps_time`."""
         return data
 
-    def _is_proper(self, state: Any) -> bool:
-        return True
-
     def _first_state(self) -> Any:
         return tuple(float(value) for value in self.natural)
-
-    def _example_state(self) -> Any:
-        """A proper one, whose draws show the parameters' names and shapes."""
-        return self._first_state()
 
     def _settings(self) -> list[float]:
         """What tells this model from others of its class, besides its prior."""

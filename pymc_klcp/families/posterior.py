@@ -36,7 +36,7 @@ class FamilySource(Source):
         self.has_exact_null, self.lags = family._has_exact_null, family._lags
         self.looks_at_own_values = bool(self.lags)
         self._schema = Schema(family._fields())
-        draws = family._draw(family._example_state(), 1, np.random.default_rng(0))
+        draws = family._draw(family._first_state(), 1, np.random.default_rng(0))
         self.dimension = sum(values.size for values in draws.values())
         is_matrix = [family._supports.get(name) == "covariance" for name in draws]
         check_size(sum(v.size // (1 + m) for v, m in zip(draws.values(), is_matrix, strict=True)))
@@ -123,10 +123,6 @@ class FamilyPosterior(Posterior, Approximation):
     engine: FamilySource
     state: Any
     prior_state: Any
-
-    @property
-    def is_proper(self) -> bool:
-        return self.engine.family._is_proper(self.state)
 
     @property
     def dimension(self) -> int:

@@ -91,9 +91,12 @@ def _paired(results: Results, draws: xr.DataArray, name: str) -> Iterator[tuple[
     row, segments = f"{name}_row", segments_of(results, name)
     observed = results.group("observed_data")[name]
     for key in [key for key in results.coords if key in segments or key in draws.dims]:
-        if key not in draws.coords:
-            raise ValueError(f"The forecast has no {key!r}. Give forecast() data with that column.")
         labels = (segments[key][0] if key in segments else observed)[key].to_numpy()
+        if key not in draws.coords:  # a column and a dim may name the same groups
+            alike = [dim for dim in draws.dims[3:] if set(labels) <= set(draws[dim].to_numpy())]
+            if not alike:
+                raise ValueError(f"The forecast has no {key!r}. Give its data that column.")
+            draws = draws.rename({alike[0]: key})
         if key in draws.dims:
             draws = draws.reindex({key: labels})
         else:

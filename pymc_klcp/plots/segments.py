@@ -87,7 +87,8 @@ def moved(results: Results, name: str) -> list[Series]:
     ]
     if is_averaged(observed) and observed.dims[1] != f"{name}_row":
         groupings.append((observed, results.group("predictions").get(name)))
-    scored = [(_surprise(results, each), each) for g in groupings for each in series_in(name, *g)]
+    every = {each.title: each for own in groupings for each in series_in(name, *own)}
+    scored = [(_surprise(results, each), each) for each in every.values()]
     scored.sort(key=lambda pair: -pair[0])
     return [series for score, series in scored[:_MOST_MOVED] if score > _MOVED]
 

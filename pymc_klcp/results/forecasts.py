@@ -92,7 +92,8 @@ def forecast(view: View, periods: Sequence[Period]) -> xr.Dataset:
 
 def _by_segment(dataset: xr.Dataset) -> xr.Dataset:
     """A column that names the rows of every period, such as a panel's regions, is their dim."""
-    for key in [str(key) for key, labels in dataset.coords.items() if labels.ndim == 2]:
+    # The table's own columns come last.
+    for key in [str(key) for key, labels in dataset.coords.items() if labels.ndim == 2][::-1]:
         if key not in dataset.coords or (dim := dataset[key].dims[1]) not in dataset.dims:
             continue
         labels, parts = dataset[key].to_numpy(), []
