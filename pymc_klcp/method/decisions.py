@@ -179,16 +179,13 @@ def _doubt(search: Search) -> tuple[Doubt | None, bool]:
     if search.latest is None or (doubt := search.latest.doubt) is None:
         return None, False
     search.weigh_no_change()
-    if (path := search.false_alarm()) and path[0].reset.kind in QUICK:
-        # The further change may have been the only one.
-        doubt = max(doubt, doubt._replace(latest=path), key=search.weigh_doubt)
     # A path that also has the level move there is no rival, unless it just goes on moving.
     scores, (start, reset) = search.comparison.scores, doubt.further[0]
     previous = search.periods[index_of(start, search.periods) - 1].position
     is_apart = doubt.latest[-1].position < previous or reset.returns_to is not None
     paths = {each: each.path or search.latest.path for each in scores}
     rivals = [h for h, path in paths.items() if not (is_apart and path[-1].position >= start)]
-    none = search.comparison.score(0, path)[0] if path else -math.inf
+    none = search.comparison.score(0, path)[0] if (path := search.false_alarm()) else -math.inf
     lead = search.weigh_doubt(doubt) - max([none, *map(scores.__getitem__, rivals)])
     waited = len(search.periods) - index_of(doubt.position, search.periods)
     is_clear = lead > (_IN_DOUBT if waited < _LONGEST_DOUBT else 0)

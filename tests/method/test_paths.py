@@ -211,10 +211,3 @@ def test_a_sharp_return_is_dated_exactly_whatever_came_just_before_it():
         values[69] = -15 + odd
         monitor = monitor_of(normal_family(), alpha=0.001).run(values)
         assert starts(monitor) == [60, 70] and monitor.change_points[1].returns_to == 0
-
-
-def test_a_step_soon_after_a_false_alarm_is_reported():
-    # This noise dips at 24, and "more noise since then" fits the step's first value too.
-    values = np.random.default_rng(1).normal(np.repeat([0, 8], [30, 9]))
-    monitor = monitor_of(normal_family(), alpha=0.002).run(values)
-    assert starts(monitor) == [24, 30] and monitor.report(0)["groups"] == []
