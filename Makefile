@@ -11,9 +11,9 @@ demo: $(VENV)/.base
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 -q
 
-# Without the tests marked slow. ROOM=method runs that folder of tests, slow ones included.
+# Without the tests marked slow. ROOM="method drift" runs those folders, slow ones included.
 quick: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 -q $(if $(ROOM),tests/$(ROOM),-m "not slow")
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -q $(if $(ROOM),$(addprefix tests/,$(ROOM)),-m "not slow")
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
