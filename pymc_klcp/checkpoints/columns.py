@@ -4,8 +4,10 @@ A column is [tag, ...] for a list of values. Lists and arrays may be shared, so 
 once, in batches of one kind, and numbered in that order. Reading runs no code from the file.
 """
 
+import contextlib
 import itertools
 import json
+import math
 import struct
 import zlib
 from collections import defaultdict
@@ -17,6 +19,8 @@ import pandas as pd
 
 from . import user_values
 from .facts import Facts
+
+Bytes = bytes | memoryview
 
 _SIZES, _STORES = struct.Struct("<3Q"), {"floats": "<f8", "integers": "<i8"}
 _INLINE = 8  # so few values stand in the JSON itself
@@ -31,26 +35,47 @@ def packed(document: Facts) -> bytes:
     text = zlib.compress(json.dumps([columns, packer.batches], separators=(",", ":")).encode(), 1)
     stores = packer.arrays()
     parts = [text, *[stores[n].astype(dtype, copy=False).tobytes() for n, dtype in _STORES.items()]]
-    return b"".join([_SIZES.pack(*map(len, parts)), *parts])
+    content = b"".join([_SIZES.pack(*map(len, parts)), *parts])
+    if packer.has_taken_apart:
+        with readable():
+            unpacked(content)
+    return content
 
 
-def unpacked(content: np.ndarray) -> Iterator[Facts]:
-    """The documents that follow one another in these bytes."""
-    while len(content):
-        edges = np.cumsum([_SIZES.size, *_SIZES.unpack(content[: _SIZES.size].tobytes())])
-        _, text, *parts, content = np.split(content, edges)
-        columns, batches = json.loads(zlib.decompress(text.tobytes()))
-        stores = {
-            n: part.view(dtype) for (n, dtype), part in zip(_STORES.items(), parts, strict=True)
-        }
-        unpacker = Unpacker(batches, stores)
-        yield {name: unpacker(column) for name, column in columns.items()}
+@contextlib.contextmanager
+def readable() -> Iterator[None]:
+    """Around a trial of the way back, for users' own types."""
+    try:
+        yield
+    except Exception as error:
+        raise ValueError(
+            f"The checkpoint would not open again ({error!r}), so none was written. Use numbers, "
+            "text, dates, tuples, arrays or plain tables for labels and data."
+        ) from error
+
+
+def documents(content: Bytes) -> Iterator[memoryview]:
+    """The bytes of the documents that follow one another in these."""
+    rest = memoryview(content)
+    while rest:
+        end = _SIZES.size + sum(_SIZES.unpack_from(rest))
+        yield rest[:end]
+        rest = rest[end:]
+
+
+def unpacked(document: Bytes) -> Facts:
+    edges = itertools.accumulate(_SIZES.unpack_from(document), initial=_SIZES.size)
+    text, *parts = [document[first:end] for first, end in itertools.pairwise(edges)]
+    columns, batches = json.loads(zlib.decompress(text))
+    stores = dict(zip(_STORES, map(np.frombuffer, parts, _STORES.values()), strict=True))
+    unpacker = Unpacker(batches, stores)
+    return {name: unpacker(column) for name, column in columns.items()}
 
 
 class Packer:
     def __init__(self) -> None:
         self.batches: list[list] = []
-        self._count = 0
+        self.has_taken_apart, self._count = False, 0
         self._numbers: dict[int, int] = {}
         self._held: list[Any] = []  # so that their ids pass to no other object
         self._stores: dict[str, list[np.ndarray]] = {
@@ -100,6 +125,7 @@ class Packer:
 
     def _taken_apart(self, values: Sequence[Any]) -> list:
         pairs = list(map(user_values.take_apart, values))
+        self.has_taken_apart |= any(tag != "tuple" for tag, _ in pairs)
         return ["built", [tag for tag, _ in pairs], self._sequences([parts for _, parts in pairs])]
 
     def _mixed(self, values: Sequence[Any], keys: Sequence[Any], write: Any) -> list:
@@ -153,7 +179,7 @@ class Unpacker:
 
     def _stored(self, dtype: str, shape: list[int], first: int) -> np.ndarray:
         store = self._stores["floats" if np.dtype(dtype).kind == "f" else "integers"]
-        return store[first : first + int(np.prod(shape))].astype(dtype).reshape(shape)
+        return store[first : first + math.prod(shape)].astype(dtype).reshape(shape)
 
     def column(self, column: list) -> list[Any]:
         match column:

@@ -8,6 +8,7 @@ import numpy as np
 Facts = dict[str, Any]
 """Plain values only: numbers, text, labels, arrays, tuples, lists and dicts."""
 
+VOLUME = 64  # periods
 OWN_FUNCTION = "a function of the user's"
 
 

@@ -8,11 +8,11 @@ import io
 import os
 import stat
 import uuid
+import zlib
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import h5netcdf
 import h5py
 import numpy as np
 import pymc as pm
@@ -21,18 +21,19 @@ from ..data.columns import named_columns
 from ..errors import DataError, ModelError
 from ..running.run import Run
 from . import sameness
-from .columns import packed, unpacked
+from .columns import Bytes, documents, packed, readable, unpacked
 from .facts import Facts
 from .migrations import migrated
 from .reading import options_from, restore
-from .snapshot import first_raw, link, reopen, reread
+from .snapshot import first_raw, hide_outliers, reopen, reread
 from .writing import facts_of, options_facts
 
 FORMAT = "pymc-klcp checkpoint"
 FORMAT_VERSION = 3
 CACHES_VERSION = 1
 """Raise it when a cache changes its form or its meaning. Older caches are then rebuilt."""
-_SECTIONS = {1: ("manifest", "floats", "integers"), 3: ("head", "present", "past", "caches")}
+_ATTRIBUTES = "format", "format_version", "crc32", "sha256"
+_VARIABLES = dict.fromkeys((1, 2), ("manifest", "floats", "integers")) | {3: ("documents",)}
 
 
 @contextlib.contextmanager
@@ -47,10 +48,10 @@ def _without_collecting() -> Iterator[None]:
             gc.enable()
 
 
-def _checksum(arrays: Mapping[str, np.ndarray]) -> str:
+def _sha256(arrays: Mapping[str, np.ndarray]) -> str:
     digest = hashlib.sha256()
     for array in arrays.values():
-        digest.update(array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes())
+        digest.update(array.astype(array.dtype.newbyteorder("<"), copy=False).data)
     return digest.hexdigest()
 
 
@@ -61,42 +62,36 @@ def save(run: Run, path: str | os.PathLike) -> None:
 @_without_collecting()
 def content_of(run: Run) -> bytes:
     """The file is made in memory, since HDF5 does not survive a full disk."""
+    first = first_raw(run)
     head = {
         "stream": run.notes.stream,
         "options": options_facts(run.options),
-        "first": first_raw(run),
+        "first": first,
         "columns": run.source.columns,
         "fingerprint": run.source.fingerprint(None) if run.state else {},
         "own_data": sameness.own_data_facts(run),
+        "caches": (CACHES_VERSION, pm.__version__),
     }
     present, volumes, caches = facts_of(run)
-    sections = [[head], [present], volumes, [caches]]
-    arrays = {
-        name: np.frombuffer(b"".join(map(packed, documents)), dtype=np.uint8)
-        for name, documents in zip(_SECTIONS[3], sections, strict=True)
-    }
-    _check_readable(run, arrays)
-    with h5netcdf.File(buffer := io.BytesIO(), "w") as file:
-        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, sha256=_checksum(arrays))
-        file.attrs.update(pymc_version=pm.__version__, caches_version=CACHES_VERSION)
-        file.dimensions = {f"{name}_index": max(len(array), 1) for name, array in arrays.items()}
-        for name, array in arrays.items():
-            if len(array):
-                file.create_variable(name, (f"{name}_index",), data=array)
+    parts = [packed(e) if isinstance(e, dict) else e for e in (head, present, caches, *volumes)]
+    if first:
+        _check_first(run, first, parts[0])
+    content = b"".join(parts)
+    with h5py.File(buffer := io.BytesIO(), "w") as file:
+        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, crc32=zlib.crc32(content))
+        # As its own dimension it is a netCDF variable. h5netcdf would double a night's cost.
+        file.create_dataset("documents", data=np.frombuffer(content, np.uint8)).make_scale(
+            "documents"
+        )
     return buffer.getvalue()
 
 
-def _check_readable(run: Run, arrays: Mapping[str, np.ndarray]) -> None:
-    try:
-        [head], *_ = [list(unpacked(arrays[name])) for name in ("head", "present", "past")]
-        own, saved = first_raw(run), head["first"]
-        if own and len(named_columns(own[1]) or ()) != len(named_columns(saved[1]) or ()):
-            reread(run.aside(), *saved)  # without the columns that a file cannot hold
-    except Exception as error:
-        raise ValueError(
-            f"The checkpoint would not open again ({error!r}), so none was written. Use numbers, "
-            "text, dates, tuples, arrays or plain tables for labels and data."
-        ) from error
+def _check_first(run: Run, first: tuple[int, Any], head: Bytes) -> None:
+    """A function must still build its model, without the columns that a file cannot hold."""
+    saved = unpacked(head)["first"]
+    if len(named_columns(first[1]) or ()) != len(named_columns(saved[1]) or ()):
+        with readable():
+            reread(run.aside(), *saved)
 
 
 def write(content: bytes, path: Path) -> None:
@@ -141,47 +136,48 @@ class Checkpoint:
         # HDF5 gets bytes: it can keep a damaged file open, and take a new one at its path for it.
         try:
             with h5py.File(io.BytesIO(content)) as file:
-                self._attrs = {key: np.ravel(value)[0] for key, value in file.attrs.items()}
-                self._version = version = int(self._attrs.get("format_version", 0))
-                names = (
-                    _SECTIONS[1 if version < 3 else 3]
-                    if self._attrs.get("format") == FORMAT
-                    else ()
-                )
-                self._arrays = {
-                    n: file[n][...] if n in file else np.zeros(0, np.uint8) for n in names
-                }
+                attrs = {key: np.ravel(file.attrs.get(key))[0] for key in _ATTRIBUTES}
+                version = int(attrs["format_version"] or 0) * (attrs["format"] == FORMAT)
+                names = _VARIABLES.get(version, ())
+                arrays = {n: file[n][...] if n in file else np.zeros(0, np.uint8) for n in names}
         except (OSError, ValueError, KeyError, RuntimeError, IndexError, TypeError):
             raise damaged from None
-        if not names:
-            raise ValueError(f"{name} is not a checkpoint. Use a file written by monitor.save.")
         if version > FORMAT_VERSION:
             raise ValueError(
                 f"{name} has the newer format version {version}, and this pymc-klcp reads up to "
                 f"{FORMAT_VERSION}. Upgrade pymc-klcp."
             )
-        if _checksum(self._arrays) != self._attrs.get("sha256"):
+        if not names:
+            raise ValueError(f"{name} is not a checkpoint. Use a file written by monitor.save.")
+        self._version, self._arrays = version, arrays
+        if version < FORMAT_VERSION:
+            is_whole = _sha256(arrays) == attrs["sha256"]
+        else:
+            is_whole = zlib.crc32(arrays["documents"].data) == attrs["crc32"]
+        if not is_whole:
             raise damaged
 
     @functools.cached_property
-    def _migrated(self) -> tuple[Facts, Facts]:
-        return migrated(self._arrays, self._version)
+    def _documents(self) -> list[Any]:
+        """The head, the present, the caches and the volumes. An older format has the first two."""
+        if self._version < FORMAT_VERSION:
+            return list(migrated(self._arrays, self._version))
+        return list(documents(self._arrays["documents"].data))
 
-    def _documents(self, section: str) -> list[Facts]:
-        if self._version == FORMAT_VERSION:
-            return list(unpacked(self._arrays[section]))
-        return {"head": [self._migrated[0]], "present": [self._migrated[1]]}.get(section, [])
+    def _document(self, number: int) -> Facts:
+        document = self._documents[number]
+        return document if isinstance(document, dict) else unpacked(document)
 
     @property
     def stream(self) -> tuple[Hashable, ...]:
         """The stream's name, in a tuple that is empty if the run is none of a fleet."""
-        return self._documents("head")[0]["stream"]
+        return self._document(0)["stream"]
 
     @_without_collecting()
     def run(
         self, model: Any, transfer: Callable[..., Any] | None, sampler: Callable[..., Any] | None
     ) -> Run:
-        [head] = self._documents("head")
+        head = self._document(0)
         options = options_from(head["options"], {"transfer": transfer, "sampler": sampler})
         try:
             run = reopen(model, options, head["first"], head["columns"])
@@ -191,12 +187,10 @@ class Checkpoint:
             ) from error
         sameness.check_structure(run, head["fingerprint"])
         run.notes = run.notes._replace(stream=head["stream"])
-        versions = self._attrs.get("caches_version"), self._attrs["pymc_version"]
-        caches = (
-            self._documents("caches")[0] if versions == (CACHES_VERSION, pm.__version__) else None
-        )
-        restore(run, self._documents("present")[0], self._documents("past"), caches)
-        link(run)
+        is_current = head.get("caches") == (CACHES_VERSION, pm.__version__)
+        caches = self._document(2) if is_current else None
+        restore(run, self._document(1), self._documents[3:], caches)
+        hide_outliers(run)
         sameness.check_own_data(run, head["own_data"], head["fingerprint"].get("example"))
         return run
 

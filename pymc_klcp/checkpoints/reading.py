@@ -1,13 +1,14 @@
 """From the facts of format 3 to a run. `writing.py` is the way there."""
 
+import copy
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..data.clock import Clock
-from ..data.groups import Grouping
+from ..data.lazy import LazyList
 from ..data.period import Period, PeriodLog
 from ..detection.assessment import Verdict
 from ..detection.learned import Experience, LearnedNull, Lesson
@@ -23,7 +24,7 @@ from ..method.rounding import Rounding
 from ..method.state import Baseline, Declared, Dismissed, Held, State
 from ..options import Options
 from ..records import ChangePoint
-from ..results.history import Digest, Record
+from ..results.history import Digest, History, Record
 from ..running.run import Bookmark, Notes, Run
 from ..samplers.cloud import Cloud
 from ..samplers.coresets import Coreset, Rows
@@ -32,9 +33,11 @@ from ..samplers.shears import Shear
 from ..structural.posterior import StructuralSource
 from ..transfer.maps import Jump, MomentMatch, Reset, Restart
 from ..transfer.prior import Prior, RegimePrior
+from .columns import Bytes
 from .drifting import record_from
 from .facts import OWN_FUNCTION, Facts, dense
 from .structural import posteriors_from
+from .volumes import Past, SavedPeriods
 
 
 def options_from(facts: Facts, functions: dict[str, Callable[..., Any] | None]) -> Options:
@@ -55,15 +58,18 @@ def options_from(facts: Facts, functions: dict[str, Callable[..., Any] | None]) 
     return Options(**options)
 
 
-def restore(run: Run, present: Facts, volumes: Sequence[Facts], caches: Facts | None) -> None:
+def restore(run: Run, present: Facts, volumes: Sequence[Bytes], caches: Facts | None) -> None:
     """Fill an empty run of the right model."""
-    periods: list[Period] = []
-    for facts in (*volumes, present):
-        periods += _periods(facts["periods"], len(periods))
-    for facts in volumes:
-        run.history.extend(_Document(run, facts, periods, None).records())
+    periods, empty = SavedPeriods(volumes, present), copy.copy(run)
+    if volumes:
+
+        def records_of(facts: Facts, own: list[Period]) -> list[Record]:
+            return _Document(empty, facts, periods, None).records(own)
+
+        past = Past(volumes, periods, present["greatest"], records_of)
+        run.history = History(run.history.kept, past)
     document, undo, bookmark = _Document(run, present, periods, caches), present["undo"], None
-    run.history.extend(document.records())
+    run.history.extend(document.records(periods.volumes[-1].periods))
     run.state, run.warned = document.state(present["state"], 0), frozenset(present["warned"])
     if facts := present["bookmark"]:
         bookmark = Bookmark(facts["periods"], facts["digest"], facts["offset"])
@@ -71,17 +77,8 @@ def restore(run: Run, present: Facts, volumes: Sequence[Facts], caches: Facts | 
     run.notes = Notes(present["date_order"], bookmark, undo, run.notes.stream)
 
 
-def _periods(table: Facts, first: int) -> list[Period]:
-    positions, clocks = range(first, first + len(table["label"])), map(_clock, table["clock"])
-    columns = [table[name] for name in ("data", "size", "constants", "raw")]
-    periods = list(map(Period, table["label"], positions, *columns, clocks, table["time"]))
-    for period, groups in zip(periods, table.get("groups", ()), strict=False):
-        period.groups = groups and {name: Grouping(*each) for name, each in groups.items()}
-    return periods
-
-
 class _Document:
-    def __init__(self, run: Run, facts: Facts, periods: list[Period], caches: Facts | None) -> None:
+    def __init__(self, run: Run, facts: Facts, periods: SavedPeriods, caches: Facts | None) -> None:
         self._run, self._facts, self._periods, self._caches = run, facts, periods, caches
         self._changes: dict[int, Change] = {}
         if isinstance(run.source, StructuralSource):
@@ -95,8 +92,9 @@ class _Document:
             posteriors = self._drifting(table, posteriors)
         self._posteriors: dict[int | None, Any] = {None: None, **dict(enumerate(posteriors))}
 
-    def _in(self, runs: np.ndarray) -> list[Period]:
-        return [period for first, end in runs.tolist() for period in self._periods[first:end]]
+    def _in(self, runs: np.ndarray) -> LazyList[Period]:
+        positions = itertools.chain.from_iterable(itertools.starmap(range, runs.tolist()))
+        return LazyList(positions, self._periods.__getitem__)
 
     def _drifting(self, table: Facts, stills: list[Any]) -> list[Any]:
         recent = [record_from("recent", each) for each in self._facts["recent"]]
@@ -135,8 +133,8 @@ class _Document:
             )
         return posteriors
 
-    def records(self) -> list[Record]:
-        steps, first = self._facts["steps"], len(self._run.history.records)
+    def records(self, periods: Sequence[Period]) -> list[Record]:
+        steps = self._facts["steps"]
         names = "kl", "p_value", "one_period_p_value", "null_sample", "longest_window"
         verdicts = [
             Verdict(kl, p_value, False, 1, uniform, sample, False, longest)
@@ -144,10 +142,8 @@ class _Document:
         ]
         before, after = (map(self._posteriors.get, steps[name]) for name in ("before", "after"))
         points = [each and ChangePoint(**each) for each in steps["change"]]
-        digests, periods = [each and Digest(**each) for each in steps["summary"]], self._periods
-        return list(
-            map(Record, periods[first:], verdicts, before, after, points, digests, steps["held"])
-        )
+        digests = [each and Digest(**each) for each in steps["summary"]]
+        return list(map(Record, periods, verdicts, before, after, points, digests, steps["held"]))
 
     def state(self, facts: Facts | None, number: int) -> State | None:
         if facts is None:
@@ -189,10 +185,10 @@ class _Document:
         return Regime(
             self._posteriors[facts["prior"]],
             self._run.options.lookback,
-            PeriodLog().plus(periods),
+            PeriodLog(periods, len(periods)),
             tuple(map(self._posteriors.__getitem__, facts["filtered"])),
             self._posteriors[facts["improper"]],
-            Regime.constant_in(periods),
+            facts["constants"] if "constants" in facts else Regime.constant_in(periods),
             facts["age"],
             rounding and Rounding(rounding["variable"], rounding["step"], rounding["share"]),
             sketches,
@@ -229,7 +225,7 @@ class _Document:
             after,
             tuple(explanations),
             remembered(earlier, facts["start"], before, explanations[0].path),
-            tuple(self._periods[at] for at in facts["ordinary"]),
+            LazyList(facts["ordinary"], self._periods.__getitem__),
             self._reference(facts["reference"]),
         )
 
@@ -245,11 +241,6 @@ class _Document:
             positions, reset = fields.pop("positions"), Reset(**fields, function=function)  # type: ignore[arg-type]
             path += [Move(position, reset) for position in positions]
         return tuple(path)
-
-
-def _clock(facts: Facts | None) -> Clock | None:
-    names = "time", "reading", "is_date", "usual_gap", "ticks", "is_regular", "has_weekends"
-    return Clock(*map(facts.__getitem__, names)) if facts else None
 
 
 def _closed_form(facts: Any) -> Any:

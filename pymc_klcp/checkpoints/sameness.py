@@ -14,7 +14,7 @@ from ..drift.posterior import DriftingPosterior
 from ..errors import DataError, ModelError, collected_warnings
 from ..running.run import Run
 from .facts import Facts
-from .snapshot import reread
+from .snapshot import first_raw, reread
 
 _SCATTERED, _DRAWS = 4, 4
 
@@ -49,7 +49,7 @@ def own_data_facts(run: Run, points: np.ndarray | None = None) -> Facts | None:
         ends = [run.state.regime.posterior, *[change.before for change in run.changes[-3:]]]
         clouds = [own for each in ends if (own := _points_of(each)) is not None]
         points = np.vstack(clouds) if clouds else np.zeros((0, 0))
-    periods = [record.period for record in run.history.records if record.period.size]
+    periods = (period for period in run.history.periods() if period.size)
     values = run.source.log_densities(periods, points)
     return {"points": points, "log_densities": values, "code": _code_digest(run.model)}
 
@@ -65,7 +65,8 @@ def check_own_data(run: Run, saved: Facts | None, example: Facts | None) -> None
 
     Other versions of PyMC may find other constants in a function's graph, or in another order.
     """
-    periods = [record.period for record in run.history.records if record.period.raw is not None]
+    records = run.history.records if first_raw(run) else ()
+    periods = [record.period for record in records if record.period.raw is not None]
     if saved and saved["code"] == _code_digest(run.model):
         periods = _telling(periods)
     aside = run.aside()

@@ -1,16 +1,18 @@
 """A run without its compiled model, and the way back."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 from ..data.period import Period
+from ..families.posterior import FamilySource
 from ..options import Options
 from ..running.run import Run
 
 
 def first_raw(run: Run) -> tuple[int, Any] | None:
     """The position and data from which a function's model was first built."""
-    periods = (record.period for record in run.history.records)
+    periods = () if isinstance(run.source, FamilySource) else run.history.periods()
     return next(((p.position, p.raw) for p in periods if p.raw is not None), None)
 
 
@@ -38,14 +40,19 @@ def resume(run: Run, read_progress: Callable[[Any], dict[str, Any]]) -> Run:
     run.history.extend(progress["records"])
     run.state, run.warned = progress["state"], frozenset(progress["warned"])
     run.notes = progress["notes"]
-    link(run)
+    for earlier, period in itertools.pairwise(run.history.periods()):
+        period.earlier = earlier
+    hide_outliers(run)
     return run
 
 
-def link(run: Run) -> None:
-    """Tell each period which one it looks back on. An outlier counts as missing there."""
-    outliers = set(run.state.outliers if run.state and run.source.looks_at_own_values else ())
-    for position, record in enumerate(run.history.records):
-        record.period.earlier = previous = run.history.previous(position)
-        if position in outliers:
-            record.as_lag = run.source.reread(record.period, previous, True)
+def hide_outliers(run: Run) -> None:
+    """An outlier counts as missing for the periods that look back on it."""
+    history = run.history
+    for position in sorted(
+        run.state.outliers if run.state and run.source.looks_at_own_values else ()
+    ):
+        record = history.records[position]
+        record.as_lag = run.source.reread(record.period, history.previous(position), True)
+        if position + 1 < len(history.records):
+            history.period(position + 1).earlier = record.as_lag

@@ -4,12 +4,14 @@ Every key here is part of that format, whatever the classes call their fields. `
 way back.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..data.clock import Clock
+from ..data.labels import key_of
+from ..data.lazy import LazyList
 from ..data.period import Period
 from ..detection.learned import LearnedNull
 from ..drift.filtering import Tracker
@@ -22,17 +24,19 @@ from ..method.rope import Reference
 from ..method.state import State
 from ..options import Options
 from ..records import ChangePoint
-from ..results.history import Digest, Record
+from ..results.history import Digest, History, Record
 from ..running.run import Run
 from ..samplers.draws import DrawsPosterior
 from ..structural.posterior import StructuralPosterior
 from ..transfer.maps import MomentMatch, Reset, Restart
 from ..transfer.prior import RegimePrior
+from .columns import Bytes
 from .drifting import facts_from
-from .facts import OWN_FUNCTION, Facts, runs_of, sparse
+from .facts import OWN_FUNCTION, VOLUME, Facts, runs_of, sparse
 from .structural import facts_of_fit, facts_of_posterior
+from .volumes import Past
 
-VOLUME = 512  # periods
+_OPEN = 8  # periods that every night looks at
 
 
 def options_facts(options: Options) -> Facts:
@@ -47,14 +51,18 @@ def options_facts(options: Options) -> Facts:
     return {name: getattr(options, name) for name in names} | {"transfer": rule, "sampler": sampler}
 
 
-def facts_of(run: Run) -> tuple[Facts, list[Facts], Facts]:
-    """The present, the volumes of the past, and the caches."""
+def facts_of(run: Run) -> tuple[Facts, list[Facts | Bytes], Facts]:
+    """The present, the volumes of the past, and the caches. An unread volume stays as bytes."""
     records, options, notes = run.history.records, run.options, run.notes
     is_bulky = run.state is not None and run.state.regime.posterior.is_bulky
-    # A volume is closed once no window reaches it, and its draws have gone.
-    recent = max(options.lookback + options.confirm + 1, (options.history or 0) * is_bulky)
-    closed = max(len(records) - recent - 1, 0) // VOLUME * VOLUME
-    volumes = [_Document().finished(records[at : at + VOLUME]) for at in range(0, closed, VOLUME)]
+    # Draws that the state still uses would be written twice, so their volumes stay open.
+    in_use = max(options.lookback, options.history or 0) * is_bulky
+    closed = max(len(records) - in_use - options.confirm - _OPEN, 0) // VOLUME * VOLUME
+    past = saved if isinstance(saved := run.history.saved, Past) else None
+    volumes: list[Facts | Bytes] = [
+        (past and past.unread.get(at // VOLUME)) or _Document().finished(records[at : at + VOLUME])
+        for at in range(0, closed, VOLUME)
+    ]
     document, (bookmark, undo) = _Document(), (notes.bookmark, notes.undo)
     states = [run.state, undo[1] if undo else None]
     present = {
@@ -64,9 +72,26 @@ def facts_of(run: Run) -> tuple[Facts, list[Facts], Facts]:
         and {"periods": bookmark.periods, "digest": bookmark.digest, "offset": bookmark.offset},
         "date_order": notes.reading,
         "warned": sorted(run.warned),
+        "greatest": _greatest(run.history, closed, past),
     }
     present |= document.finished(records[closed:])
     return present, volumes, document.caches(states)
+
+
+def _greatest(history: History, closed: int, past: Past | None) -> tuple[Hashable, ...]:
+    """The greatest key among the labels of the closed volumes, if they have an order."""
+    if past and not past.greatest:
+        return ()
+    # A key of the past that has since been taken back does no harm: this is only a bound.
+    unread = past.unread if past else {}
+    starts = [at for at in range(0, closed, VOLUME) if at // VOLUME not in unread]
+    keys: list = [
+        key_of(r.period.label) for at in starts for r in history.records[at : at + VOLUME]
+    ]
+    try:
+        return (max(keys + list(past.greatest if past else ())),)
+    except (TypeError, ValueError):
+        return ()
 
 
 class _Numbered(list):
@@ -173,7 +198,7 @@ class _Document:
             draws=lambda each: each.cloud and _draws(each),
         )
         used = dict(sorted(zip(table["data"], table["length"], strict=True), key=lambda e: e[1]))
-        logs = [_runs(log[: used[at]]) for at, log in enumerate(self._logs)]
+        logs = [_runs(log, used[at]) for at, log in enumerate(self._logs)]
         return {"sampled": table, "priors": list(map(_prior, self._priors)), "data": logs}
 
     def state(self, state: State | None) -> Facts | None:
@@ -204,7 +229,8 @@ class _Document:
         rounding = regime.rounding
         return {
             "prior": self.posterior(regime.prior),
-            "periods": _runs(regime.periods.all()),
+            "periods": _runs(regime.periods.shared or (), len(regime.periods)),
+            "constants": regime.constants,
             "filtered": list(map(self.posterior, regime.filtered)),
             "improper": self.posterior(regime.improper),
             "age": regime.age,
@@ -235,7 +261,7 @@ class _Document:
                 | {"doubt": each.doubt and _doubt(each.doubt)}
                 for each in change.explanations
             ],
-            "ordinary": tuple(period.position for period in change.ordinary),
+            "ordinary": tuple(_positions(change.ordinary)),
             "reference": self._reference(change.reference),
         }
 
@@ -252,8 +278,13 @@ class _Document:
         return {"sketches": sketches, "sampled": list(map(_sampler_caches, sampled))}
 
 
-def _runs(periods: Sequence[Period]) -> np.ndarray:
-    return runs_of([period.position for period in periods])
+def _positions(periods: Sequence[Period]) -> list[int]:
+    items = periods.items if isinstance(periods, LazyList) else periods
+    return [each if type(each) is int else each.position for each in items]
+
+
+def _runs(periods: Sequence[Period], count: int | None = None) -> np.ndarray:
+    return runs_of(_positions(periods)[:count])
 
 
 def _clock(clock: Clock) -> Facts:

@@ -47,18 +47,13 @@ class Arrangement(NamedTuple):
     """Where the times come from a column that gives no labels."""
     bins: "Bins | None" = None
 
-    def digest(self, frame: pd.DataFrame, count: int) -> str | None:
-        """Of the first periods. It only ever saves a closer look, so None is always safe."""
-        has_labels = any(frame.index.names) or frame.index.dtype.kind != "i"
+    def digest(self, hashes: np.ndarray, count: int) -> str:
+        """Of the first periods, from the hashes of the table's rows."""
         ends = (
             "" if self.labels is None or not count else f"{self.labels[0]} {self.labels[count - 1]}"
         )
-        try:
-            rows = frame.iloc[self.rows[: self.edges[count]]]
-            hashes = pd.util.hash_pandas_object(rows, index=has_labels)
-        except (TypeError, ValueError, NotImplementedError):
-            return None
-        parts = hashes.to_numpy().tobytes(), self.edges[: count + 1].tobytes(), ends.encode()
+        own = hashes[self.rows[: self.edges[count]]]
+        parts = own.tobytes(), self.edges[: count + 1].tobytes(), ends.encode()
         return hashlib.sha256(b"".join(parts)).hexdigest()
 
 

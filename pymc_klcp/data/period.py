@@ -1,6 +1,7 @@
 """One period's validated data, and a growing sequence of them."""
 
-from collections.abc import Collection, Hashable, Iterable
+import copy
+from collections.abc import Collection, Hashable, Iterable, MutableSequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -69,7 +70,7 @@ def clock_after(previous: Period | None, label: Hashable) -> Clock:
 class PeriodLog:
     """An immutable sequence. Logs that extend one another share one list, so growing is cheap."""
 
-    shared: list[Period] | None = None
+    shared: MutableSequence[Period] | None = None
     length: int = 0
 
     def __len__(self) -> int:
@@ -78,12 +79,14 @@ class PeriodLog:
     def plus(self, periods: Iterable[Period]) -> "PeriodLog":
         shared = self.shared
         if shared is None or len(shared) != self.length:
-            shared = self.last(self.length)
+            shared = copy.copy(shared or [])
+            del shared[self.length :]
         shared.extend(periods)
         return PeriodLog(shared, len(shared))
 
     def last(self, count: int) -> list[Period]:
-        return self.shared[max(self.length - count, 0) : self.length] if self.shared else []
+        shared: Any = self.shared  # whose slices are lists
+        return shared[max(self.length - count, 0) : self.length] if self.length else []
 
     def all(self) -> list[Period]:
         return self.last(self.length)

@@ -1,6 +1,7 @@
 """Cut the data given to `run` into labelled periods, each in the user's own type."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from functools import partial
 from itertools import repeat
 from typing import Any, NamedTuple
 
@@ -35,8 +36,16 @@ class Table(NamedTuple):
         for at, label, stamp in zip(range(first, len(edges) - 1), *own, strict=False):
             yield _plain(label), self.take(rows[edges[at] : edges[at + 1]]), spelled(label, stamp)
 
-    def digest(self, count: int) -> str | None:
-        return self.arrangement.digest(self.frame, count) if self.is_whole else None
+    def digests(self) -> Callable[[int], str] | None:
+        """Of the first so many periods. They only save a closer look, so None is always safe."""
+        if not self.is_whole:
+            return None
+        has_labels = any(self.frame.index.names) or self.frame.index.dtype.kind != "i"
+        try:
+            hashes = pd.util.hash_pandas_object(self.frame, index=has_labels)
+        except (TypeError, ValueError, NotImplementedError):
+            return None
+        return partial(self.arrangement.digest, hashes.to_numpy())
 
 
 class Split(NamedTuple):

@@ -1,6 +1,6 @@
 """A conjugate family as a `Source`, and its closed-form `Posterior`."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -111,9 +111,9 @@ class FamilySource(Source):
         state = np.concatenate([*map(np.ravel, parts), self.family._settings()])
         return {"family": type(self.family).__name__, "priors": state.astype(float)}
 
-    def log_densities(self, periods: Sequence[Period], points: np.ndarray) -> np.ndarray:
+    def log_densities(self, periods: Iterable[Period], points: np.ndarray) -> np.ndarray:
         family, first = self.family, self.family._first_state()
-        if not periods or type(family).__module__.startswith(__package__):
+        if type(family).__module__.startswith(__package__) or not (periods := list(periods)):
             return np.zeros(0)  # our own families are known by their fingerprints
         return np.append(state := family._update(first, periods), family._log_mass(state))
 

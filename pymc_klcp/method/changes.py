@@ -54,7 +54,7 @@ class Change:
     """The last is the one in use, and gave `prior` and `after`."""
     past: dict[int, Past]
     """By number, the finished regimes that are remembered, the one that this ends among them."""
-    ordinary: tuple[Period, ...] = ()
+    ordinary: Sequence[Period] = ()
     """Some periods from all over the run before it, which show the usual covariates."""
     reference: Reference | None = None
     """The rope's, in the regime that this ends."""

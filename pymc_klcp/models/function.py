@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -97,7 +97,7 @@ class FunctionSource(Source):
             own = self._source.fingerprint(own | {"example": self.first_data})
         return {key: value for key, value in own.items() if key not in ("data", "example")}
 
-    def log_densities(self, periods: Sequence[Period], points: np.ndarray) -> np.ndarray:
+    def log_densities(self, periods: Iterable[Period], points: np.ndarray) -> np.ndarray:
         return self._compiled.log_densities(periods, points)
 
     def _build(self, raw: Any) -> Template:

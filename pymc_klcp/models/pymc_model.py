@@ -1,7 +1,7 @@
 """A `pm.Model` whose data are swapped from period to period."""
 
 import functools
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -342,12 +342,12 @@ class ModelSource(Source):
             ),
         }
 
-    def log_densities(self, periods: Sequence[Period], points: np.ndarray) -> np.ndarray:
+    def log_densities(self, periods: Iterable[Period], points: np.ndarray) -> np.ndarray:
         graph = self.graph
         points = points if len(points) else self._probes[:4]
         with np.errstate(all="ignore"):
             prior = graph.priors.graph(RegimePrior()).density(graph.space.split(points))[0]
-        parts = [block.log_likelihood(points) for block in graph.blocks(periods)]
+        parts = [block.log_likelihood(points) for block in graph.blocks(list(periods))]
         own = np.append(prior, sum(parts, np.zeros(len(points))))
         if equation := graph.equation:
             shocks = np.linspace(0.3, 1, equation.shocks)

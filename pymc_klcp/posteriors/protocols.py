@@ -302,7 +302,7 @@ class Source(Protocol):
     def fingerprint(self, saved: dict | None) -> dict:
         """Facts that tell models apart. Given saved ones, it measures at the same points."""
 
-    def log_densities(self, periods: Sequence[Period], points: np.ndarray) -> np.ndarray:
+    def log_densities(self, periods: Iterable[Period], points: np.ndarray) -> np.ndarray:
         """Numbers that differ between models that differ on these periods, near these draws."""
         return np.zeros(0)
 

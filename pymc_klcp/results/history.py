@@ -1,12 +1,13 @@
 """The record of each period."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator, MutableSequence, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..data.labels import key_of
+from ..data.lazy import LazyList
 from ..data.period import Period
 from ..detection.assessment import Verdict
 from ..posteriors.protocols import Posterior
@@ -51,12 +52,47 @@ class Record:
         self.verdict = self.verdict._replace(null_sample=None)
 
 
+class Saved(Protocol):
+    """The first periods of a run, as its checkpoint holds them."""
+
+    length: int
+
+    @property
+    def periods(self) -> Sequence[Period]: ...
+
+    def record(self, position: int) -> Record: ...
+
+    def may_hold(self, key: Hashable) -> bool:
+        """False only if no label of theirs has this key."""
+
+
 class History:
-    def __init__(self, kept: int | None) -> None:
-        self.kept = kept
-        self.records: list[Record] = []
-        self.positions: dict[Hashable, int] = {}
+    def __init__(self, kept: int | None, saved: Saved | None = None) -> None:
+        self.kept, self.saved = kept, saved
+        self.records: MutableSequence[Record] = (
+            LazyList(range(saved.length), saved.record) if saved else []
+        )
+        self._positions: dict[Hashable, int] = {}
+        self._unlisted = saved.length if saved else 0  # so many are not in `_positions`
         self._steps: tuple[Step, ...] = ()
+
+    def period(self, position: int) -> Period:
+        """Unlike `records`, this leaves a saved record unread, so that a save can copy it."""
+        item = getattr(self.records, "items", self.records)[position]
+        return self.saved.periods[item] if self.saved and type(item) is int else item.period
+
+    def periods(self) -> Iterator[Period]:
+        return map(self.period, range(len(self.records)))
+
+    def position_of(self, label: Hashable) -> int | None:
+        key, count = key_of(label), self._unlisted
+        if count and key not in self._positions and self.saved and self.saved.may_hold(key):
+            self._positions.update({key_of(self.period(at).label): at for at in range(count)})
+            self._unlisted = 0
+        return self._positions.get(key)
+
+    def __contains__(self, label: Hashable) -> bool:
+        return self.position_of(label) is not None
 
     def last_period(self) -> Period | None:
         return self.previous(len(self.records))
@@ -68,16 +104,16 @@ class History:
 
     def extend(self, records: Iterable[Record]) -> None:
         first = len(self.records)
-        self.records += records
-        self.positions.update(
+        self.records.extend(records)
+        self._positions.update(
             {key_of(r.period.label): r.period.position for r in self.records[first:]}
         )
 
     def truncate(self, count: int) -> None:
         for record in self.records[count:]:
-            self.positions.pop(key_of(record.period.label), None)
+            self._positions.pop(key_of(record.period.label), None)
         del self.records[count:]
-        self._steps = self._steps[:count]
+        self._steps, self._unlisted = self._steps[:count], min(self._unlisted, count)
 
     def revise(self, position: int, **fields: Any) -> None:
         self.records[position] = replace(self.records[position], **fields)

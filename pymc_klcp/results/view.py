@@ -2,14 +2,14 @@
 
 import bisect
 import functools
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from ..data.labels import key_of, text_of
+from ..data.labels import text_of
 from ..data.period import Period
 from ..errors import ModelError
 from ..evaluation.threads import single_blas
@@ -47,7 +47,7 @@ class View:
         return self.source.layout
 
     @property
-    def records(self) -> list[Record]:
+    def records(self) -> Sequence[Record]:
         return self.history.records
 
     @property
@@ -145,8 +145,8 @@ class View:
         return len(points) - 1 if point is None else points.index(point)
 
     def position_of(self, label: Hashable) -> int:
-        if key_of(label) in self.history.positions:
-            return self.history.positions[key_of(label)]
+        if (position := self.history.position_of(label)) is not None:
+            return position
         for record in self.records if isinstance(label, str | np.datetime64) else ():
             own = record.period.label
             if own == label or str(own).removesuffix(" 00:00:00") == str(label):

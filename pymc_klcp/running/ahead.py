@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from ..data.labels import is_before, key_of, text_of, time_of
+from ..data.labels import is_before, text_of, time_of
 from ..data.period import Period
 from ..data.splitting import Item, split
 from ..data.upcoming import upcoming
@@ -59,7 +59,7 @@ def _items(run: Run, data: Any, by: Any, count: Any) -> list[Item]:
 def _check_ahead(run: Run, label: Any, when: Any) -> None:
     last, time = run.history.last_period(), time_of(label, when)
     is_past = last and time is not None and last.date is not None and is_before(time, last.date)
-    if is_past or key_of(label) in run.history.positions:
+    if is_past or label in run.history:
         assert last is not None
         raise DataError(
             f"it is not ahead of {text_of(last.label)}, which was already monitored. Pass only the "

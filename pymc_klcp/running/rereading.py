@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.columns import named_columns
-from ..data.labels import key_of, text_of
+from ..data.labels import text_of
 from ..data.matching import columns_of
 from ..data.period import Period
 from ..data.splitting import split
@@ -83,8 +83,9 @@ def _by_position(old: Run, data: Any, by: Any) -> dict[int, Any]:
                 f"{len(records)}. Pass them all, with by= as for run."
             )
         return {first + at: raw for at, (_, raw, _) in enumerate(items)}
-    places = old.history.positions
-    given = {places[key_of(label)]: raw for label, raw, _ in items if key_of(label) in places}
+    given = {
+        at: raw for label, raw, _ in items if (at := old.history.position_of(label)) is not None
+    }
     if not given:
         raise DataError(
             f"data holds none of the monitor's periods, such as {text_of(records[0].period.label)}."

@@ -165,7 +165,7 @@ class Run:
             yield len(self.history.records) - before
 
     def read(self, items: Iterator[Item], size: int | None, into: list[Period]) -> None:
-        previous, known = self.history.last_period(), self.history.positions
+        previous, known = self.history.last_period(), self.history
         fresh: set[Hashable] = set()
         last = previous.date if previous else None
         recent = deque([record.period.label for record in self.history.records[-RISING:]], RISING)

@@ -64,8 +64,9 @@ def _refuse_a_repeated_day(run: Run, table: Table | None) -> None:
 
 def _feed_unseen(run: Run, split: Split, waits: int) -> Iterator[int]:
     table, bookmark, first = split.table, run.notes.bookmark, 0
-    if table and bookmark and bookmark.digest and bookmark.periods <= (split.total or 0):
-        first = bookmark.periods * (table.digest(bookmark.periods) == bookmark.digest)
+    digest = table.digests() if table else None
+    if digest and bookmark and bookmark.periods <= (split.total or 0):
+        first = bookmark.periods * (digest(bookmark.periods) == bookmark.digest)
     items = list(table.items(first) if table else split.periods)
     offset = bookmark.offset if bookmark else _offset(run, items)
     positions = _positions(run, items, first + offset, _ties_before(table, first))
@@ -84,7 +85,7 @@ def _feed_unseen(run: Run, split: Split, waits: int) -> Iterator[int]:
         run.notes = run.notes._replace(undo=(len(run.history.records) - 1, before))
     # The last period is always looked at again, since it may have grown.
     count = max(first + len(items) - max(waits, 1), 0)
-    bookmark = Bookmark(count, table.digest(count) if table else None, offset)
+    bookmark = Bookmark(count, digest(count) if digest else None, offset)
     run.notes = run.notes._replace(bookmark=bookmark)
     yield done
 
@@ -138,9 +139,12 @@ def _positions(run: Run, items: Sequence[Item], first: int, ties: int) -> list[i
         if time is not None and by_time[key_of(time)]:
             positions.append(by_time[key_of(time)].pop())
             continue
-        at = place if label is None else run.history.positions.get(key_of(label), len(records))
-        is_other = at >= len(records) or (when is not None and records[at].period.date is not None)
-        positions.append(None if is_other else at)
+        at = place if label is None else run.history.position_of(label)
+        if at is None or at >= len(records):
+            positions.append(None)
+        else:
+            is_other = when is not None and run.history.period(at).date is not None
+            positions.append(None if is_other else at)
     return positions
 
 
@@ -224,7 +228,7 @@ def _in_time(
 ) -> list[Item]:
     """The new periods, with a warning of those that come too late."""
     records, new, late = run.history.records, [], {}
-    first, last = (records[at].period.date if records else None for at in (0, -1))
+    first, last = (run.history.period(at).date if records else None for at in (0, -1))
     seen = [place for place, at in enumerate(positions) if at is not None]
     for place, (item, at) in enumerate(zip(items, positions, strict=True)):
         if at is not None:

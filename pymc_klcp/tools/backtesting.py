@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from ..data.columns import separator_in_mind
-from ..data.labels import key_of
 from ..data.period import Period
 from ..data.splitting import Item, split
 from ..errors import DataError, ModelError, collected_warnings, warn
@@ -164,9 +163,9 @@ def _followed(trial: _Trial, tell: Callable[[float], None]) -> tuple[pd.DataFram
     run.options, run.history = replace(run.options, progressbar=False, history=None), History(None)
     if trial.baseline is not None:
         run = fitted(run, trial.baseline, trial.by)
-    first, known = len(run.history.records), run.history.positions
+    first = len(run.history.records)
     items = list(split(trial.data, trial.by, run.notes.reading).periods)
-    items = [item for item in items if item[0] is None or key_of(item[0]) not in known]
+    items = [item for item in items if item[0] is None or item[0] not in run.history]
     if not items:
         raise DataError("data holds no period after the baseline.")
     horizon = min(_HORIZON, max(len(items) // 3, 1))

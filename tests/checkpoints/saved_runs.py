@@ -149,6 +149,11 @@ def _drifting(model):
     return monitor, {"data": y[80:]}, [84]
 
 
+def _long(model):
+    y = _noise(230) + np.repeat([0, 9, -9], [40, 180, 10])
+    return monitor_of(model, **_SMALL).run(y[:210]), {"data": y[210:]}, [220]
+
+
 def _walk():
     with pm.Model() as model:
         level = pm.GaussianRandomWalk(
@@ -160,6 +165,7 @@ def _walk():
 
 
 OTHERS = {
+    "long": (normal_family, _long),
     "drifting": (normal_family, _drifting),
     "walk": (_walk, _after_a_baseline),
     "overruled": (normal_family, _overruled),

@@ -310,5 +310,5 @@ def test_the_manual_lists_every_key_of_the_format():
     manual, found = (ROOT / "docs" / "checkpoints.md").read_text(), set()
     for path in SAVED.glob(f"format{files.FORMAT_VERSION}-*/*.nc"):
         checkpoint = files.Checkpoint(path.read_bytes(), path)
-        found |= keys([checkpoint._documents(name) for name in ("head", "present")])
+        found |= keys([checkpoint._document(0), checkpoint._document(1)])
     assert len(found) > 80 and not [key for key in sorted(found) if f"`{key}`" not in manual]

@@ -110,7 +110,7 @@ def _marks(run: Run) -> dict[str, list[Mark]]:
         "dismissed": [each.start for each in dismissed],
     }
     return {
-        kind: [Mark(at, records[at].period.label, records[at].period.date) for at in own]
+        kind: [Mark(p.position, p.label, p.date) for p in map(run.history.period, own)]
         for kind, own in positions.items()
     }
 

@@ -1,0 +1,97 @@
+"""The older periods of a checkpoint, in documents that are decoded only when they are needed."""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+from ..data.clock import Clock
+from ..data.groups import Grouping
+from ..data.period import Period
+from ..results.history import Record
+from .columns import Bytes, unpacked
+from .facts import VOLUME, Facts
+
+
+class _Earlier:
+    """Stands for the last period of a volume, until a later one looks back on it."""
+
+    def __init__(self, volume: "_Volume") -> None:
+        self._volume = volume
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._volume.periods[-1], name)
+
+
+class _Volume:
+    def __init__(self, content: Bytes | Facts, previous: "_Volume | None") -> None:
+        self._content, self._previous = content, previous
+        self.first: int = previous.first + VOLUME if previous else 0
+
+    @functools.cached_property
+    def facts(self) -> Facts:
+        return self._content if isinstance(self._content, dict) else unpacked(self._content)
+
+    @functools.cached_property
+    def periods(self) -> list[Period]:
+        table = self.facts["periods"]
+        positions = range(self.first, self.first + len(table["label"]))
+        columns = [table[name] for name in ("data", "size", "constants", "raw")]
+        clocks = map(_clock, table["clock"])
+        periods = list(map(Period, table["label"], positions, *columns, clocks, table["time"]))
+        for period, groups in zip(periods, table.get("groups", ()), strict=False):
+            period.groups = groups and {name: Grouping(*each) for name, each in groups.items()}
+        earlier: Any = self._previous and _Earlier(self._previous)
+        for period in periods:
+            period.earlier, earlier = earlier, period
+        return periods
+
+
+def _clock(facts: Facts | None) -> Clock | None:
+    names = "time", "reading", "is_date", "usual_gap", "ticks", "is_regular", "has_weekends"
+    return Clock(*map(facts.__getitem__, names)) if facts else None
+
+
+class SavedPeriods(Sequence[Period]):
+    """All of a checkpoint's periods. The present is the last volume, and may be longer."""
+
+    def __init__(self, past: Sequence[Bytes], present: Facts) -> None:
+        self.volumes: list[_Volume] = []
+        for content in (*past, present):
+            self.volumes.append(_Volume(content, self.volumes[-1] if self.volumes else None))
+
+    def __len__(self) -> int:
+        return self.volumes[-1].first + len(self.volumes[-1].periods)
+
+    def __getitem__(self, position: Any) -> Any:
+        volume = self.volumes[min(position // VOLUME, len(self.volumes) - 1)]
+        return volume.periods[position - volume.first]
+
+
+class Past:
+    """The closed volumes. A save copies those of which no record was asked for."""
+
+    def __init__(
+        self,
+        contents: Sequence[Bytes],
+        periods: SavedPeriods,
+        greatest: tuple[Hashable, ...],
+        records_of: Callable[[Facts, list[Period]], list[Record]],
+    ) -> None:
+        self.unread = dict(enumerate(contents))
+        self.length, self.periods, self.greatest = len(contents) * VOLUME, periods, greatest
+        self._records_of = records_of
+        self._records: dict[int, list[Record]] = {}
+
+    def record(self, position: int) -> Record:
+        if (number := position // VOLUME) not in self._records:
+            volume = self.periods.volumes[number]
+            self._records[number] = self._records_of(volume.facts, volume.periods)
+            self.unread.pop(number, None)
+            vars(volume).pop("facts", None)
+        return self._records[number][position % VOLUME]
+
+    def may_hold(self, key: Any) -> bool:
+        try:
+            return not (self.greatest and key > self.greatest[0])
+        except (TypeError, ValueError):
+            return True
