@@ -57,13 +57,14 @@ def index_of(node: Apply, values: Sequence[Any]) -> tuple:
     remaining = iter(values)
 
     def fill(entry: Any) -> Any:
-        if isinstance(entry, slice):
-            return slice(fill(entry.start), fill(entry.stop), fill(entry.step))
         if isinstance(entry, int):
             return values[entry]
         return next(remaining) if isinstance(entry, ScalarType) else entry
 
-    return tuple(fill(entry) for entry in entries)
+    return tuple(
+        slice(fill(e.start), fill(e.stop), fill(e.step)) if isinstance(e, slice) else fill(e)
+        for e in entries
+    )
 
 
 def joined_axis(node: Apply) -> tuple[int, int]:

@@ -148,7 +148,7 @@ class Search:
         settled = directions.T / (1 + values) / self._dispersion
         score = settled @ (axes.T @ slope + values * (axes.T @ place))
         quadratic = Quadratic(score, (settled * values) @ directions)
-        is_finite = all(np.abs(each).max() < 1e100 for each in quadratic)
+        is_finite = all(np.abs(each).max() < 1e100 for each in (score, quadratic.information))
         return _Trial(reset, fit.log_evidence, quadratic) if is_finite else None
 
     def _lone_jump(self, allowed: np.ndarray) -> tuple[Parts, Reset] | None:

@@ -7,6 +7,7 @@ in the user's model therefore counts neither for nor against its variable.
 
 import math
 from collections.abc import Container, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,8 @@ KNOWN = 0.025
 """A prior this tight on a log scale declares that scale to be known."""
 _MOST_PARTS = 12
 _UNINFORMED = 1e-8
+_GRID = np.linspace(0, 1, 40)
+_REMEMBERED = 2**22  # numbers
 
 
 class Part(NamedTuple):
@@ -41,33 +44,39 @@ class Part(NamedTuple):
 Parts = frozenset[Part]
 
 
-class Quadratic(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Quadratic:
     """The log Bayes factor for jumps δ is score · δ - δ · information · δ / 2."""
 
     score: np.ndarray
     information: np.ndarray
 
-    def after(self, columns: np.ndarray) -> tuple[float, float, "Quadratic"]:
-        """Let these elements jump: the gain, the variance of each jump, and what is left."""
-        values, axes = np.linalg.eigh(self.information[np.ix_(columns, columns)])
+    def _seen(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        block = self.information[columns][:, columns]
+        values, axes = np.linalg.eigh(block) if len(columns) > 1 else (block[0], np.ones((1, 1)))
         is_seen = values > max(1e-9 * values[-1], 1e-100)
-        if not is_seen.any():
-            return 0.0, 0.0, self
-        values, axes = values[is_seen], axes[:, is_seen]
-        squares = (self.score[columns] @ axes) ** 2 / values
-        widest = max(((squares - 1) / values).max(), _NARROWEST / values[-1])
-        variances = np.array([widest])
-        if len(values) > 1:
-            variances = np.geomspace(_NARROWEST / values[-1], widest, 40)
+        return values[is_seen], axes[:, is_seen]
+
+    def gain(self, columns: np.ndarray) -> tuple[float, float]:
+        """From letting these elements jump; and the variance of each jump that gives it."""
+        values, axes = self._seen(columns)
+        if not len(values):
+            return 0.0, 0.0
+        squares, least = (self.score[columns] @ axes) ** 2 / values, _NARROWEST / values[-1]
+        widest = max(((squares - 1) / values).max(), least)
+        variances = least * (widest / least) ** _GRID if len(values) > 1 else np.array([widest])
         ratios = variances[:, None] * values
         gains = (squares * ratios / (1 + ratios) - np.log1p(ratios)).sum(axis=1) / 2
-        best = int(gains.argmax())
+        return float(gains[best := gains.argmax()]), float(variances[best])
+
+    def after(self, columns: np.ndarray, variance: float) -> "Quadratic":
+        """What is left for other elements to explain."""
+        values, axes = self._seen(columns)
         reach = self.information[:, columns] @ axes
-        shrunk = reach * (variances[best] / (1 + ratios[best]))
-        left = Quadratic(
+        shrunk = reach * (variance / (1 + variance * values))
+        return Quadratic(
             self.score - shrunk @ (self.score[columns] @ axes), self.information - shrunk @ reach.T
         )
-        return float(gains[best]), float(variances[best]), left
 
 
 def jump_sd(estimate: float, variance: float) -> float:
@@ -178,6 +187,10 @@ class Elements:
             self._log_exposure = np.where(is_scale, 0, np.log(np.minimum(exposure / usual, 1)) / 2)
         informed = [name for name, own in self._columns.items() if self.is_informed[own].any()]
         self.everything: Parts = frozenset(map(Part, informed))
+        # The sets that a search tries differ in one part, and so share most of their arithmetic.
+        self._gains: dict[tuple[Quadratic, Part], tuple[float, float]] = {}
+        self._lefts: dict[tuple[Quadratic, Part], Quadratic] = {}
+        self._log_weights: dict[Parts, float] = {}
 
     def columns(self, part: Part) -> np.ndarray:
         own = self._columns[part.variable]
@@ -187,6 +200,11 @@ class Elements:
         return frozenset(part for part in parts if allowed[self.columns(part)].all())
 
     def log_weight(self, parts: Parts) -> float:
+        if parts not in self._log_weights:
+            self._log_weights[parts] = self._log_weight(parts)
+        return self._log_weights[parts]
+
+    def _log_weight(self, parts: Parts) -> float:
         total, scales = -FITTED * len(parts), self.among(parts, self.is_scale)
         if parts == self.everything and self.is_informed.sum() == 1:
             return LONE_WEIGHT
@@ -216,12 +234,20 @@ class Elements:
         The strongest part goes first, or a weak one would take a width to suit another's jump.
         """
         total, variances = 0.0, np.zeros(len(self.parts))
-        remaining = [self.columns(part) for part in self._in_order(parts)]
+        remaining, gains, lefts = list(self._in_order(parts)), self._gains, self._lefts
+        if len(lefts) * quadratic.information.size > _REMEMBERED:
+            gains.clear()
+            lefts.clear()
         while remaining:
-            tried = [quadratic.after(columns) for columns in remaining]
+            for part in remaining:
+                if (quadratic, part) not in gains:
+                    gains[quadratic, part] = quadratic.gain(self.columns(part))
+            tried = [gains[quadratic, part] for part in remaining]
             best = max(range(len(tried)), key=lambda at: tried[at][0])
-            gain, variances[remaining.pop(best)], quadratic = tried[best]
-            total += gain
+            (gain, variance), columns = tried[best], self.columns(part := remaining.pop(best))
+            if (quadratic, part) not in lefts:
+                lefts[quadratic, part] = quadratic.after(columns, variance)
+            total, variances[columns], quadratic = total + gain, variance, lefts[quadratic, part]
         return total, variances, quadratic
 
     def steps(self, parts: Parts, quadratic: Quadratic) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
+from pymc_klcp.evaluation.kernels.common import KERNELS
 from pymc_klcp.evaluation.lowering.looping import Randomness
 from pymc_klcp.evaluation.lowering.program import Program
 from pymc_klcp.evaluation.tables import scored_by_table
@@ -82,3 +83,17 @@ def test_truncated_values_follow_the_cut_distribution(rng):
     draws = drawn(pm.Truncated.dist(pm.Gamma.dist(2, 1), lower, 6), rng)
     uniform = (law.cdf(draws) - law.cdf(lower)) / (law.cdf(6) - law.cdf(lower))
     assert stats.kstest(uniform, "uniform").pvalue.min() > 0.001
+
+
+@pytest.mark.parametrize("centre", [0.01, 5, 1e5])
+@pytest.mark.parametrize("reach", [0, 0.2, 1.5, 4])
+@pytest.mark.parametrize("replicates", [1, 30])
+def test_the_negative_binomial_kernel_is_exact_for_any_spread_of_shapes(
+    rng, centre, reach, replicates
+):
+    n = centre * np.exp(rng.uniform(-reach, reach, (300, 1)))
+    mean = np.array([0.5, 30, 4000])
+    values = rng.poisson(mean, (replicates, 3)).astype(float)
+    scores = KERNELS["NegBinomialRV"](n, np.log(n / mean))(values)
+    exact = stats.nbinom.logpmf(values[:, None], n, n / (n + mean)).sum(axis=2)
+    np.testing.assert_allclose(scores, exact, rtol=0, atol=1e-6)

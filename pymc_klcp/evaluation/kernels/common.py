@@ -10,14 +10,19 @@ from collections.abc import Callable
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.polynomial import chebyshev
 from pytensor.graph.basic import Variable
 from pytensor.tensor.elemwise import DimShuffle
+from scipy import sparse
 from scipy.special import gammaln
 
 from ..lowering.elementwise import softplus
 
 Score = Callable[[np.ndarray], np.ndarray]
 Kernel = Callable[..., Score | None]
+
+_NODES, _WIDEST = chebyshev.chebpts1(24), 1.5
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 
 
 def _total(term: np.ndarray, count: int) -> np.ndarray:
@@ -108,14 +113,34 @@ def _negative_binomial(n: np.ndarray, logit: np.ndarray) -> Score | None:
     # PyMC turns to the Poisson for a large n, where these terms would cancel to nothing.
     if rest is None or n.shape[1] > 1 or not ((n > 0) & (n < 1e8)).all():
         return None
+    nodes, weights = _interpolation(n[:, 0])
 
     def score(values: np.ndarray) -> np.ndarray:
-        distinct, codes = np.unique(values, return_inverse=True)
-        cells = codes.reshape(values.shape) + len(distinct) * np.arange(len(values))[:, None]
-        counts = np.bincount(cells.ravel(), minlength=len(values) * len(distinct))
-        return rest(values) + counts.reshape(len(values), -1) @ gammaln(n + distinct).T
+        distinct, codes = np.unique(values.ravel(), return_inverse=True)
+        table, starts = (
+            gammaln(distinct[:, None] + nodes),
+            np.arange(len(values) + 1) * values.shape[1],
+        )
+        if len(values) == 1:
+            sums = np.bincount(codes)[None] @ table
+        else:
+            sums = sparse.csr_array((np.ones(len(codes)), codes, starts)) @ table
+        return rest(values) + (sums if weights is None else sums @ weights)
 
     return score
+
+
+def _interpolation(n: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """Nodes, and the weights that take log Γ(y + n) from them to each n; or `n` itself.
+
+    Over so narrow a range of log n, Chebyshev's interpolation is exact to rounding.
+    """
+    logs = np.log(n)
+    middle, reach = (logs.max() + logs.min()) / 2, np.ptp(logs) / 2
+    if len(n) < 4 * len(_NODES) or not 0 < reach <= _WIDEST:
+        return n, None
+    basis = chebyshev.chebvander((logs - middle) / reach, len(_NODES) - 1)
+    return np.exp(middle + reach * _NODES), (basis @ _TO_SERIES).T
 
 
 def _exponential(scale: np.ndarray) -> Score | None:

@@ -110,7 +110,7 @@ def with_zero_winning(node: Apply, rule: Any) -> Any:
 
     def careful(*values: Any) -> Any:
         result = rule(*values)
-        if not np.isnan(np.sum(result)):
+        if not math.isnan(np.add.reduce(result, None)):
             return result
         zeros = [value == 0 for value in (values if kind == "Mul" else values[:1])]
         return np.where(functools.reduce(np.logical_or, zeros), 0.0, result)

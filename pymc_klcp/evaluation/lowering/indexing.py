@@ -10,7 +10,7 @@ from pytensor.graph.basic import Apply
 from ..._compat import index_of
 from .looping import batch_shape, core_ndims, core_shape, loop_over_batch
 
-_FEW_PLACES = 32
+_FEW_PLACES = 128
 
 
 def _positions(

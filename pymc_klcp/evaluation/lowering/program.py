@@ -15,6 +15,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
@@ -36,6 +37,8 @@ class _Call:
     drops_batch: bool
     optional: tuple[bool, bool]
     guards: Guards = ()
+    frees: tuple[int, ...] = ()
+    """The slots that it is the last to read. Freeing them keeps the working set in the cache."""
 
 
 class Program:
@@ -68,11 +71,22 @@ class Program:
             if isinstance(variable.type, RandomType):
                 return _RANDOMNESS
             if variable not in slots:
-                slots[variable] = self._new_slot(_leaf_value(variable))
+                value = _leaf_value(variable)
+                is_number = isinstance(variable, Constant) and np.size(value) == 1
+                key: Any = (
+                    (variable.type, repr(np.ravel(value).tolist())) if is_number else variable
+                )
+                slots[variable] = known.get(key) or known.setdefault(key, self._new_slot(value))
             return slots[variable]
 
+        known: dict[Any, int] = {}  # a gradient repeats much of its density's arithmetic
         for node in toposort(outputs, blockers=list(slots)):
             reads = [slot_of(variable) for variable in node.inputs]
+            is_pure = isinstance(node.op, Elemwise | DimShuffle) and len(node.outputs) == 1
+            key = (node.op, node.outputs[0].type, *reads) if is_pure else node
+            if key in known:
+                slots[node.outputs[0]] = known[key]
+                continue
             rule = lower(node)
             if rule is None and isinstance(node.op, OpFromGraph):
                 inner = dict(zip(node.op.inner_inputs, reads, strict=True))
@@ -91,6 +105,7 @@ class Program:
                     )
                 )
             slots.update(zip(node.outputs, writes, strict=True))
+            known[key] = writes[0]
         return [slot_of(variable) for variable in outputs]
 
     def bind(self, fixed: Mapping[str, Any]) -> "BoundProgram":
@@ -136,12 +151,6 @@ class BoundProgram:
         self._program, self._fixed = program, fixed
         self.inputs, self.outputs = program._inputs, program._outputs
         self.calls, self.values, self.known = calls, values, known
-        # Freeing each array after its last use keeps the working set in the cache.
-        last_use = {slot: step for step, call in enumerate(calls) for slot in call.reads}
-        self._frees: list[list[int]] = [[] for _ in calls]
-        for slot, step in last_use.items():
-            if slot not in self.outputs:
-                self._frees[step].append(slot)
 
     def __call__(self, given: Mapping[str, Any], randomness: Randomness | None = None) -> list:
         try:
@@ -163,10 +172,10 @@ class BoundProgram:
                 values[self.inputs[name]] = value
         taken: dict[int, tuple[bool, bool]] = {}
         with np.errstate(all="ignore"):
-            for call, frees in zip(self.calls, self._frees, strict=True):
+            for call in self.calls:
                 if not call.guards or _is_taken(call.guards, values, taken):
                     _execute(call, values)
-                for slot in frees:
+                for slot in call.frees:
                     values[slot] = None
         return [values[slot] for slot in self.outputs]
 
@@ -192,7 +201,11 @@ def _loops_over_a_batch(calls: list[_Call], inputs: int) -> bool:
 
 def _needed(calls: list[_Call], outputs: list[int]) -> list[_Call]:
     steps = [Step(call.reads, call.writes, call.optional) for call in calls]
-    return [replace(calls[at], guards=guards) for at, guards in scheduled(steps, outputs)]
+    needed, used = [], set(outputs)
+    for at, guards in reversed(scheduled(steps, outputs)):
+        needed.append(replace(calls[at], guards=guards, frees=tuple(set(calls[at].reads) - used)))
+        used.update(calls[at].reads)
+    return needed[::-1]
 
 
 def _is_taken(guards: Guards, values: list[Any], taken: dict[int, tuple[bool, bool]]) -> bool:
