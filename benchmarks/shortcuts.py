@@ -31,7 +31,6 @@ SHORTCUTS = {
     "screen": ("detection.assessment.ChangeTest._screen", (None, {})),
     "from a peak": ("samplers.absorbing.Absorbing._from_a_peak", None),
     "in stages": ("samplers.absorbing.Absorbing._in_stages", None),
-    "jump to a peak": ("samplers.smc.Smc._jump", None),
 }
 LIKELIHOODS = {
     "NormalRV": lambda x, scale: pm.Normal.dist(x, scale),

@@ -116,9 +116,37 @@ class CompiledModel:
         return {_STEP: np.array([1 if counts_periods else 2])}
 
 
-class _Choosing(Source):
-    compiled: CompiledModel
-    options: Options
+class _Awaiting(Source):
+    """A model that may yet turn out to be of a whole series. Until then it refuses data."""
+
+    engine: Any = None
+    layout = Layout((), (), (), {}, {})
+
+    def __init__(self, compiled: CompiledModel, options: Options, refusal: str) -> None:
+        self.compiled, self.options, self._reason = compiled, options, refusal
+
+    def _refusal(self) -> ModelError:
+        return ModelError(
+            f"{self._reason} Or, if the model holds a whole series, pass those data to fit first."
+        )
+
+    def prior(self, rng: Any) -> Any:
+        raise self._refusal()
+
+    def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
+        raise self._refusal()
+
+    def read_covariates(self, raw: Any, previous: Period | None, label: Hashable = None) -> Period:
+        raise self._refusal()
+
+    def following(self, data: Any, previous: Period | None) -> Period:
+        raise self._refusal()
+
+    def with_options(self, options: Options) -> Source:
+        return _Awaiting(self.compiled, options, self._reason)
+
+    def fingerprint(self, saved: dict | None) -> dict:
+        return {}
 
     def for_baseline(self, data: Any, labels: Callable[[], list | None], like: Any) -> Source:
         columns = {} if data is None else columns_of(data)
@@ -151,7 +179,9 @@ class _Choosing(Source):
             return self.compiled.as_series(columns, self.options)
 
 
-class _Single(ModelSource, _Choosing):
+class _Single(ModelSource, _Awaiting):
+    """The same, for a model that can take single periods meanwhile."""
+
     def __init__(self, compiled: CompiledModel, description: Description, options: Options) -> None:
         super().__init__(description, options)
         self.compiled, self.options = compiled, options
@@ -177,36 +207,6 @@ class _Single(ModelSource, _Choosing):
                 "prior. If that array is data, monitor a function that builds the model instead."
             )
         return period
-
-
-class _Awaiting(_Choosing):
-    engine, layout = None, Layout((), (), (), {}, {})
-
-    def __init__(self, compiled: CompiledModel, options: Options, refusal: str) -> None:
-        self.compiled, self.options, self._reason = compiled, options, refusal
-
-    def _refusal(self) -> ModelError:
-        return ModelError(
-            f"{self._reason} Or, if the model holds a whole series, pass those data to fit first."
-        )
-
-    def prior(self, rng: Any) -> Any:
-        raise self._refusal()
-
-    def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
-        raise self._refusal()
-
-    def read_covariates(self, raw: Any, previous: Period | None, label: Hashable = None) -> Period:
-        raise self._refusal()
-
-    def following(self, data: Any, previous: Period | None) -> Period:
-        raise self._refusal()
-
-    def with_options(self, options: Options) -> "_Awaiting":
-        return _Awaiting(self.compiled, options, self._reason)
-
-    def fingerprint(self, saved: dict | None) -> dict:
-        return {}
 
 
 class SeriesSource(ModelSource):

@@ -12,11 +12,11 @@ from ..evaluation.model_graph import ModelGraph
 from .cloud import Cloud, resample
 from .coresets import Coreset, Rows, agrees, compressed
 from .laplace import spread_of
-from .smc import FROM_A_PEAK, Smc
+from .smc import Smc
 from .targets import Path, Target, Term
 from .terms import exact_term, likelihood_term
 
-_COSTLY_PARAMETERS, _COSTLY_VALUES = 15, 2_000
+_FROM_A_PEAK = 0.03  # the share of a proposal's draws that must be effective
 _FEW_ROWS, _ROWS_A_PARAMETER = 128, 8
 _GROWTH = 4
 _TETHER = 0.3  # prior standard deviations
@@ -104,17 +104,19 @@ class Absorbing:
         if rows and (staged := self._compressing(cloud, shared, rows)):
             self._newest = Coreset(len(periods), staged[1])
             return staged[0]
-        is_costly = graph.space.size >= _COSTLY_PARAMETERS or values >= _COSTLY_VALUES
-        return self.smc.advance(cloud, Path(shared, [], [exact_term(graph, periods)]), is_costly)
+        return self.smc.advance(cloud, Path(shared, [], [exact_term(graph, periods)]))
 
     def _from_a_peak(
         self, cloud: Cloud, shared: list[Term], rows: Rows
     ) -> tuple[Cloud, Rows | None] | None:
         graph, smc, exact = self.graph, self.smc, _term_of(self.graph, rows)
-        starts = Cloud.of(self._draws(cloud)[:: smc.count // 100 + 1])
-        fits = Target([exact])(starts.points)
-        peak = smc.only_peak(starts, fits, Target([*shared, exact])) or smc.only_peak(
-            starts, fits, Target([*shared, exact, _tether(graph, starts.points)])
+        whole, points = Target([*shared, exact]), self._draws(cloud)[:: smc.count // 100 + 1]
+        fits = Target([exact])(points)
+        if not (whole.has_gradient and (alive := np.count_nonzero(fits > -np.inf))):
+            return None
+        starts, scale = points[np.argsort(-fits)[[0, alive // 20, alive // 4]]], spread_of(points)
+        peak = smc.only_peak(starts, scale, whole) or smc.only_peak(
+            starts, scale, Target([*whole.terms, _tether(graph, points)])
         )
         if peak is None:
             return None
@@ -124,7 +126,7 @@ class Absorbing:
         fewer = next(filter(None, tries), None)
         # Even a poor peak is far nearer than the prior. Only a trial needs its evidence exact.
         target = Target([*shared, _term_of(graph, fewer or rows)])
-        found = smc.bridge(peak, target, FROM_A_PEAK * smc.is_trial)
+        found = smc.bridge(peak, target, _FROM_A_PEAK * smc.is_trial)
         return None if found is None or found.problem else (found, fewer)
 
     def _compressing(
@@ -158,7 +160,7 @@ class Absorbing:
             end = [_term_of(graph, fewer or sample)]
             smc = replace(self.smc, is_trial=self.smc.is_trial or sample is not rows)
             smc = replace(smc, is_routine=not is_vague)
-            following = smc.advance(cloud, Path(shared, start, end), is_costly=not start)
+            following = smc.advance(cloud, Path(shared, start, end))
             if following is None:
                 return None
             cloud, start = following, end

@@ -23,7 +23,7 @@ from .adopting import moves_away, resized
 from .approximation import NormalApproximation
 from .cloud import Cloud, log_mean_exp
 from .coresets import Coreset
-from .fitting import fit, prior_cloud
+from .fitting import fit, prior_cloud, trial_draws
 from .keeping import jump_directions, pooling_of
 from .nuts import cloud_from
 from .refit import regime_model
@@ -65,8 +65,7 @@ class Engine:
         return Verifier(self.graph)
 
     def start(self, prior: RegimePrior, rng: Generator, is_trial: bool = False) -> "DrawsPosterior":
-        """A trial fit is only weighed against others, for which fewer draws do."""
-        count = min(max(250, 10 * self.graph.space.size), self.count) if is_trial else self.count
+        count = trial_draws(self.graph, self.count) if is_trial else self.count
         cloud = prior_cloud(self.graph, prior, count, rng, is_trial)
         return DrawsPosterior(self, prior, PeriodLog(), cloud, cloud.log_mass if cloud else 0.0)
 

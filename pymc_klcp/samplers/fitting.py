@@ -20,6 +20,11 @@ from .targets import Target
 from .terms import posterior_target, prior_term
 
 
+def trial_draws(graph: ModelGraph, count: int) -> int:
+    """A trial fit is only weighed against others, for which fewer draws do."""
+    return min(max(250, 10 * graph.space.size), count)
+
+
 @np.errstate(all="ignore")
 def prior_cloud(
     graph: ModelGraph,
@@ -38,6 +43,12 @@ def prior_cloud(
     if is_exact and valid.any() and (valid.all() or not prior.replaced or valid.mean() > 0.2):
         points[~valid] = points[valid][0]
         return Cloud.of(points).reweighted(np.where(valid, 0.0, -np.inf))
+    if not is_trial and any(each.is_lkj for each in graph.space.parameters.values()):
+        # Markov moves seldom reach the neck of its funnel, so they are only asked for its mass.
+        exact, is_exact = prior_graph.draw(prior, count, rng, with_lkj=True)
+        if is_exact and np.isfinite(target(exact)).all():
+            trial = prior_cloud(graph, prior, trial_draws(graph, count), rng, is_trial=True)
+            return trial and Cloud.of(exact, trial.log_mass)
     smc = Smc(graph.space.discrete, count, rng, is_trial)
     hints = points[valid] if valid.sum() >= 10 else np.nan_to_num(points, posinf=0, neginf=0)
     cloud = smc.around(hints, target) or smc.from_scratch(target, hints)
@@ -47,11 +58,6 @@ def prior_cloud(
             "(Bambi's own are not, under truncated(): pass priors=), its potentials, and that a "
             "transfer map keeps each variable's support."
         )
-    if not is_trial and any(each.is_lkj for each in graph.space.parameters.values()):
-        # Markov moves seldom reach the neck of its funnel. They have only found its mass.
-        points, is_exact = prior_graph.draw(prior, count, rng, with_lkj=True)
-        if is_exact and np.isfinite(target(points)).all():
-            return Cloud.of(points, cloud.log_mass)
     return cloud
 
 

@@ -37,17 +37,13 @@ def approximate(
     target: Target, point: np.ndarray, scale: np.ndarray, freedom: float, iterations: int = 150
 ) -> StudentProposal | None:
     """The approximation near `point`, or None if there is no proper peak to be found."""
-    size = len(point)
     for _ in range(iterations):
-        offsets = _STEP * np.diag(scale)
-        slopes = slopes_at(target, np.vstack([point, point + offsets, point - offsets]), scale)
-        curvature = (slopes[1 + size :] - slopes[1 : 1 + size]) / (2 * _STEP)
-        diagonal = np.abs(np.diag(curvature))
-        rescale = np.clip(diagonal, 1e-6, 1e12) ** -0.5
-        curvature = (curvature + curvature.T) / 2 * np.outer(rescale, rescale)
+        slope, curvature = curvature_at(target, point, np.diag(scale) * _STEP / _SECANT)
+        diagonal = np.abs(np.diag(curvature)) * scale**2
+        scale = scale * np.clip(diagonal, 1e-6, 1e12) ** -0.5
+        slope, curvature = slope * scale, curvature * np.outer(scale, scale)
         if not np.abs(curvature).max() < 1e30:
             return None
-        scale, slope = scale * rescale, slopes[0] * rescale
         values, vectors = np.linalg.eigh(curvature)
         step = vectors @ (vectors.T @ slope / np.maximum(np.abs(values), 1e-10))
         if slope @ step < 1e-3 and (diagonal > 0.01).all() and (diagonal < 100).all():

@@ -16,7 +16,6 @@ _CARRY = 0.55  # or this share, where the draws move along with them
 _LOST, _MOST_LOST = 6.0, 0.02  # nats, and the share of the weight that may fall by so many
 _SLIGHT = 0.93
 _TEMPER = 0.5
-FROM_A_PEAK = 0.03  # the share of a proposal's draws that must be effective
 _MOST_STEPS = 100
 NOT_CONVERGED = (
     "the sampler did not converge, so the posterior may be wrong. Raise draws, reparameterise "
@@ -37,7 +36,7 @@ class Smc:
     """Whether the draws come well mixed, so that after one step they need only be told apart."""
     roles: Roles | None = None
 
-    def advance(self, cloud: Cloud, path: Path, is_costly: bool) -> Cloud | None:
+    def advance(self, cloud: Cloud, path: Path) -> Cloud | None:
         """From one end of the path to the other. None if no draw can reach it."""
         increment = path.increment(cloud.points)
         useful = effective_size(cloud.log_weights + increment) / self.count
@@ -46,7 +45,7 @@ class Smc:
         if (useful >= _CARRY and is_slight) if self._is_large else useful >= _KEEP:
             return cloud.reweighted(increment)
         whole = path.at(1.0)
-        tempered = self._temper(cloud, increment, path, may_jump=is_costly and useful < 0.05)
+        tempered = self._temper(cloud, increment, path)
         if tempered and not tempered.problem:
             return tempered
         fresh = self.from_scratch(whole, (tempered or cloud).points)
@@ -55,31 +54,19 @@ class Smc:
         is_corner = fresh and tempered and is_whole and fresh.log_mass < tempered.log_mass - _CORNER
         return tempered if is_corner else fresh or tempered
 
-    def _jump(self, cloud: Cloud, increment: np.ndarray, whole: Target) -> Cloud | None:
-        """Skip a long tempering path."""
-        peak = self.only_peak(cloud, increment, whole)
-        return self.bridge(peak, whole, FROM_A_PEAK) if peak else None
-
     def only_peak(
-        self, cloud: Cloud, increment: np.ndarray, whole: Target
+        self, starts: np.ndarray, scale: np.ndarray, target: Target
     ) -> StudentProposal | None:
-        """The one that distant starts all find, if they do."""
-        if self.discrete.any() or not whole.has_gradient:
-            return None
-        alive = np.flatnonzero(np.isfinite(cloud.log_weights + increment))
-        if not len(alive):
-            return None
-        ranked = alive[np.argsort(-increment[alive])]
-        scale = spread_of(cloud.points)
+        """The one that these starts all find, if they do."""
         peaks: list[StudentProposal] = []
-        for start in ranked[[0, len(ranked) // 20, len(ranked) // 4]]:
-            peak = approximate(whole, cloud.points[start], scale, self._freedom, iterations=40)
+        for start in () if self.discrete.any() else starts:
+            peak = approximate(target, start, scale, self._freedom, 40 if len(starts) > 1 else 150)
             if peak is None or (
                 peaks and peaks[0](peak.mean[None]) < peaks[0](peaks[0].mean[None]) - 0.1
             ):
                 return None
             peaks.append(peak)
-        return peaks[0]
+        return peaks[0] if peaks else None
 
     @property
     def _is_large(self) -> bool:
@@ -103,7 +90,7 @@ class Smc:
         return self._temper(Cloud.of(points), increment, Path([], [start], target.terms))
 
     def from_peak(self, target: Target, point: np.ndarray, scale: np.ndarray) -> Cloud | None:
-        peak = None if self.discrete.any() else approximate(target, point, scale, self._freedom)
+        peak = self.only_peak(point[None], scale, target)
         return self.bridge(peak, target) if peak else None
 
     def from_scratch(self, target: Target, hints: np.ndarray) -> Cloud | None:
@@ -125,22 +112,17 @@ class Smc:
         scale = np.maximum(spread_of(points), self.discrete)
         return self.bridge(StudentProposal(np.median(points, axis=0), np.diag(scale), 5), target)
 
-    def _temper(
-        self, cloud: Cloud, increment: np.ndarray, path: Path, may_jump: bool = False
-    ) -> Cloud | None:
+    def _temper(self, cloud: Cloud, increment: np.ndarray, path: Path) -> Cloud | None:
         reached, is_large = 0.0, self._is_large
         for stage in range(_MOST_STEPS):
             alive = np.where(np.isfinite(increment), cloud.log_weights, -np.inf)
             if effective_size(alive) < min(10, self.count / 10):
-                return self._jump(cloud, increment, path.at(1.0)) if may_jump else None
+                return None
             step = _largest_step(alive, np.where(np.isfinite(increment), increment, 0), 1 - reached)
             carried = self._carry(cloud, increment, path, reached, step) if is_large else None
             step, following = carried or (step, cloud.reweighted(step * increment))
             is_final = step == 1 - reached
-            may_jump &= not carried and not is_final
-            if may_jump and (jumped := self._jump(cloud, increment, path.at(1.0))):
-                return jumped
-            cloud, reached, may_jump = following, 1.0 if is_final else reached + step, False
+            cloud, reached = following, 1.0 if is_final else reached + step
             is_routine = self.is_routine and is_large and stage < 2 and bool(path.shared)
             is_thorough = is_final and not self.is_trial and not is_routine
             is_even = effective_size(cloud.log_weights) >= _CARRY * self.count
