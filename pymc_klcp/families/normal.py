@@ -20,7 +20,6 @@ from .gaussian import NEW_FREEDOM, Gaussian, noise_prior, noise_step, null_of, t
 from .normal_null import scan_states
 from .regression import describe_sigma, sigma_in_model
 
-_MANY = 40  # periods, which NumPy sums sooner than a loop
 _ELEMENTS = Elements(
     {"mu": 1, "sigma": 1},
     is_scale=np.array([False, True]),
@@ -90,32 +89,24 @@ class NormalInverseGamma(ConjugateFamily):
     def _first_state(self) -> Any:
         return self._prior
 
-    def _states_after(self, state: Any, periods: Sequence[Period]) -> list[Any]:
-        mu, rest, kappa, alpha, beta = state
-        states = []
-        for period in periods:
-            count = period.size
-            if period.constants:
-                gap = period.constants[0][1] - mu - rest
-            else:
-                gaps = period.data["y"][~np.isnan(period.data["y"])] - mu
-                gap = float(gaps.mean()) - rest
-                beta += float(gaps.var()) * count / 2
-            step = gap * count / (kappa + count)
-            beta += kappa * gap * step / 2
-            moved = mu + (rest + step)
-            mu, rest = moved, (mu - moved) + (rest + step)
-            kappa, alpha = kappa + count, alpha + count / 2
-            states.append((mu, rest, kappa, alpha, beta))
-        return states
-
     def _update(self, state: Any, periods: Sequence[Period]) -> Any:
-        if len(periods) < _MANY:
-            return self._states_after(state, periods)[-1]
-        y = np.concatenate([period.data["y"] for period in periods])
-        return self._states_after(
-            state, [Period(None, 0, {"y": y}, int(np.count_nonzero(y == y)))]
-        )[-1]
+        """In plain floats where each period has one value: explaining an alarm takes hundreds."""
+        mu, rest, kappa, alpha, beta = state
+        gaps = [p.constants[0][1] - mu for p in periods if p.size == 1 and p.constants]
+        if len(gaps) == 1 == len(periods):
+            count, gap = 1, gaps[0]
+        elif len(gaps) == len(periods):
+            gap = sum(gaps) / (count := len(gaps))
+            beta += math.dist(gaps, [gap] * count) ** 2 / 2
+        else:
+            y = np.concatenate([period.data["y"] for period in periods])
+            count, gap = len(y := y[y == y] - mu), float(y.mean())
+            beta += float(y.var()) * count / 2
+        gap -= rest
+        step = gap * count / (kappa + count)
+        moved = mu + (rest + step)
+        beta += kappa * gap * step / 2
+        return moved, (mu - moved) + (rest + step), kappa + count, alpha + count / 2, beta
 
     def _log_mass(self, state: Any) -> float:
         _, _, kappa, alpha, beta = state
@@ -172,7 +163,8 @@ class NormalInverseGamma(ConjugateFamily):
     def _scan(
         self, states: Sequence[Any], coming: Sequence[Period], lengths: Sequence[int]
     ) -> tuple[Scan, list[Any]]:
-        after = self._states_after(states[-1], coming)
+        state = states[-1]
+        after = [state := self._update(state, (period,)) for period in coming]
         return scan_states([*states, *after], len(after), lengths), after
 
     def _transfer(self, state: Any, reset: Reset) -> Any:

@@ -58,6 +58,8 @@ def layout_of(description: Description) -> Layout:
 
 
 class ModelSource(Source):
+    engine: Engine
+
     def __init__(self, description: Description, options: Options) -> None:
         self.description, self.layout = description, layout_of(description)
         self.graph = graph = description.graph

@@ -79,7 +79,7 @@ class View:
         number = bisect.bisect_left(changes, period.position, key=lambda change: change.detected)
         change = changes[number - 1] if number else None
         if change and period.position - change.start <= 2 * YOUNG:
-            records = self.records[change.start : period.position]
+            records = list(self.records[change.start : period.position])
             while records and records[-1].is_held:
                 records.pop()
             since = [r.period for r in records if r.period.size]

@@ -112,7 +112,7 @@ class Absorbing:
         graph, smc, exact = self.graph, self.smc, _term_of(self.graph, rows)
         whole, points = Target([*shared, exact]), self._draws(cloud)[:: smc.count // 100 + 1]
         fits = Target([exact])(points)
-        if not (whole.has_gradient and (alive := np.count_nonzero(fits > -np.inf))):
+        if not (whole.has_gradient and (alive := int(np.count_nonzero(fits > -np.inf)))):
             return None
         starts, scale = points[np.argsort(-fits)[[0, alive // 20, alive // 4]]], spread_of(points)
         peak = smc.only_peak(starts, scale, whole) or smc.only_peak(
