@@ -8,6 +8,7 @@ import contextlib
 import itertools
 import json
 import math
+import operator
 import struct
 import zlib
 from collections import defaultdict
@@ -97,15 +98,21 @@ class Packer:
         return self.column([value])
 
     def column(self, values: Sequence[Any]) -> list:
+        if len(values) > 1 and all(map(operator.is_, values, itertools.repeat(values[0]))):
+            return ["repeated", self(values[0]), len(values)]
         kinds = list(map(type, values))
         if len(set(kinds)) > 1:
             return self._mixed(values, kinds, self.column)
         kind = kinds[0] if kinds else str
+        if (
+            kind is int
+            and len(values) > _INLINE
+            and list(values) == list(range(values[0], values[0] + len(values)))
+        ):
+            return ["range", values[0], len(values)]
         if kind in _NUMBERS and len(values) > _INLINE and (kind is not int or _fits(values)):
             return ["numbers", self._stored(np.array(values, dtype=_NUMBERS[kind]))]
-        if kind is type(None):
-            return ["none", len(values)]
-        if kind is str or kind in _NUMBERS:
+        if kind in (str, type(None)) or kind in _NUMBERS:
             return ["plain", list(values)]
         if kind is list or kind is np.ndarray:
             return self._shared(values)
@@ -143,6 +150,8 @@ class Packer:
         lengths = list(map(len, values))
         if len(set(lengths)) == 1 and 0 < lengths[0] < len(values):
             return ["zipped", [self.column(each) for each in zip(*values, strict=True)]]
+        if sum(lengths) > max(len(values), _INLINE) * len(values):  # such as the columns of a table
+            return ["each", list(map(self.column, values))]
         return ["tuples", self.column(lengths), self.column(list(itertools.chain(*values)))]
 
     def _shared(self, values: Sequence[Any]) -> list:
@@ -185,8 +194,10 @@ class Unpacker:
         match column:
             case ["plain", values]:
                 return values
-            case ["none", count]:
-                return [None] * count
+            case ["repeated", one, count]:
+                return self.column(one) * count
+            case ["range", first, count]:
+                return list(range(first, first + count))
             case ["numbers", place]:
                 return self._stored(*place).tolist()
             case ["floats", place]:
@@ -204,6 +215,8 @@ class Unpacker:
                 return [next(members[code]) for code in self.column(codes)]
             case ["zipped", columns]:
                 return list(zip(*map(self.column, columns), strict=True))
+            case ["each", columns]:
+                return [tuple(self.column(each)) for each in columns]
             case ["tuples", lengths, items]:
                 flat = iter(self.column(items))
                 return [tuple(itertools.islice(flat, length)) for length in self.column(lengths)]

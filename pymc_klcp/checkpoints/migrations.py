@@ -56,7 +56,7 @@ def migrated(arrays: Mapping[str, np.ndarray], version: int) -> tuple[Facts, Fac
 class _Format2(Unpacker):
     def column(self, column: list) -> list[Any]:
         match column:
-            case ["engine", count]:
+            case ["engine" | "none", count]:
                 return [None] * count
             case ["objects", tag, count, fields]:
                 own = {name: self.column(each) for name, each in fields.items()}

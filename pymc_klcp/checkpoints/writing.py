@@ -103,7 +103,8 @@ class _Numbered(list):
     def number(self, value: Any) -> int | None:
         if value is None:
             return None
-        if (number := self._numbers.setdefault(id(value), len(self))) == len(self):
+        if (number := self._numbers.get(id(value))) is None:
+            number = self._numbers[id(value)] = len(self)
             self.append(value)
         return number
 

@@ -15,6 +15,7 @@ import xarray as xr
 import pymc_klcp as klcp
 from pymc_klcp import families
 from pymc_klcp.checkpoints import files
+from pymc_klcp.checkpoints.columns import documents
 
 from ..helpers import (
     GammaExponential,
@@ -274,16 +275,16 @@ def test_a_save_keeps_the_files_permissions(mode, tmp_path):
     assert path.stat().st_mode & 0o777 == mode
 
 
-def sections(path):
-    return {name: array.to_numpy().tobytes() for name, array in xr.load_dataset(path).items()}
+def past_of(path):
+    return b"".join(list(documents(xr.load_dataset(path)["documents"].to_numpy().tobytes()))[3:])
 
 
 def test_the_past_only_grows_at_its_end(rng, tmp_path):
     values, path = rng.normal(np.repeat([0, 5, 0], 600)), tmp_path / "run.nc"
     monitor_of(normal_family()).run(values[:1000]).save(path)
-    earlier = sections(path)["past"]
+    earlier = past_of(path)
     load(path, normal_family()).run(values[1000:1700]).save(path)
-    assert sections(path)["past"].startswith(earlier) and len(sections(path)["past"]) > len(earlier)
+    assert past_of(path).startswith(earlier) and len(past_of(path)) > len(earlier)
     whole = monitor_of(normal_family()).run(values)
     resumed = load(path, normal_family()).run(values[1700:])
     assert resumed.steps == whole.steps and resumed.summary().equals(whole.summary())
