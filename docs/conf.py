@@ -9,6 +9,7 @@ include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "notebooks/*.ipynb
 exclude_patterns = [".*", "build"]
 root_doc = "docs/index"
 html_theme = "pydata_sphinx_theme"
+html_sidebars = {page: [] for page in ("README", "CHANGELOG", "docs/api")}
 default_role = "code"
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3

@@ -24,8 +24,9 @@ def continuing(run: Run, split: Split, skips: bool) -> Split:
         own = [known.get(wall) or wall.tz_localize(last.tzinfo and zone) for wall, zone in pairs]
         table = table._replace(arrangement=table.arrangement._replace(labels=own))
         split = Split(table.items(), split.total, table)
-    if skips and len(walls := walls[walls > _wall(last, labels, bins.zones)]):
-        _check_edges(run, walls[0], _wall(last, labels, bins.zones), bins.width)
+    wall = _wall(last, labels, bins.zones)
+    if skips and len(later := walls[walls > wall]):
+        _check_edges(run, later[0], wall, bins.width)
     return split
 
 

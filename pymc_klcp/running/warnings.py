@@ -54,7 +54,7 @@ def _warnings(
         watched = state.watched(period.position + 1)
         cure = (
             "More baseline for fit(), or a rope=, would make it quieter"
-            if state.learned
+            if state.learned or state.baseline
             else "Give a new monitor some ordinary periods with fit(), and it allows for that"
         )
         yield (

@@ -17,6 +17,7 @@ from .targets import Path, Target, Term
 from .terms import exact_term, likelihood_term
 
 _FROM_A_PEAK = 0.03  # the share of a proposal's draws that must be effective
+_COSTLY = 6000  # values times parameters, below which tempering is as quick as finding a peak
 _FEW_ROWS, _ROWS_A_PARAMETER = 128, 8
 _GROWTH = 4
 _TETHER = 0.3  # prior standard deviations
@@ -100,16 +101,21 @@ class Absorbing:
         values = sum(period.size for period in periods)
         is_large = values >= _GROWTH * self._few or (values >= 2 * self._few and not self.earlier)
         rows = Rows.of(graph, [period.data for period in periods]) if is_large else None
-        self._newest = None
-        if rows and (staged := self._compressing(cloud, shared, rows)):
+        is_vague = sum(period.size for period in self.earlier.last(_STAGE)) * _STAGE < values
+        exact, self._newest = exact_term(graph, periods), None
+        if rows and (staged := self._compressing(cloud, shared, rows, is_vague)):
             self._newest = Coreset(len(periods), staged[1])
             return staged[0]
-        return self.smc.advance(cloud, Path(shared, [], [exact_term(graph, periods)]))
+        is_far = is_vague and values * graph.space.size >= _COSTLY and not rows
+        if is_far and (found := self._from_a_peak(cloud, shared, exact, None)):
+            return found[0]
+        return self.smc.advance(cloud, Path(shared, [], [exact]))
 
     def _from_a_peak(
-        self, cloud: Cloud, shared: list[Term], rows: Rows
+        self, cloud: Cloud, shared: list[Term], exact: Term, rows: Rows | None
     ) -> tuple[Cloud, Rows | None] | None:
-        graph, smc, exact = self.graph, self.smc, _term_of(self.graph, rows)
+        """`rows` are those of the `exact` likelihood, where it can be compressed."""
+        graph, smc = self.graph, self.smc
         whole, points = Target([*shared, exact]), self._draws(cloud)[:: smc.count // 100 + 1]
         fits = Target([exact])(points)
         if not (whole.has_gradient and (alive := int(np.count_nonzero(fits > -np.inf)))):
@@ -122,19 +128,18 @@ class Absorbing:
             return None
         # Where the posterior is curved, the peak's wider draws stray far from it.
         steps = peak.draw(smc.count, smc.rng) - peak.mean
-        tries = (compressed(graph, rows, peak.mean + k * steps, smc.rng) for k in (1, 0.3))
+        tries = (compressed(graph, rows, peak.mean + k * steps, smc.rng) for k in (1, 0.3) if rows)
         fewer = next(filter(None, tries), None)
-        # Even a poor peak is far nearer than the prior. Only a trial needs its evidence exact.
-        target = Target([*shared, _term_of(graph, fewer or rows)])
-        found = smc.bridge(peak, target, _FROM_A_PEAK * smc.is_trial)
+        # For so many rows, even a poor peak beats the prior. A trial needs its evidence exact.
+        target = Target([*shared, _term_of(graph, fewer) if fewer else exact])
+        found = smc.bridge(peak, target, _FROM_A_PEAK * (smc.is_trial or not rows))
         return None if found is None or found.problem else (found, fewer)
 
     def _compressing(
-        self, cloud: Cloud, shared: list[Term], rows: Rows
+        self, cloud: Cloud, shared: list[Term], rows: Rows, is_vague: bool
     ) -> tuple[Cloud, Rows | None] | None:
-        graph = self.graph
-        is_vague = sum(period.size for period in self.earlier.last(_STAGE)) * _STAGE < len(rows)
-        if not (is_vague and (found := self._from_a_peak(cloud, shared, rows))):
+        graph, exact = self.graph, _term_of(self.graph, rows)
+        if not (is_vague and (found := self._from_a_peak(cloud, shared, exact, rows))):
             return self._in_stages(cloud, shared, [], rows, is_vague)
         cloud, fewer = found
         if fewer is None or agrees(graph, fewer, rows.blocks(graph), cloud.points):

@@ -280,3 +280,10 @@ def test_no_update_has_more_evidence_than_its_likelihood_allows(rng):
         with contextlib.suppress(Unreachable):
             evidence = bank.updated(likelihood, tracker.noise, tracker.frame.spreads, None)[1]
             assert evidence < -np.log(size * np.linalg.norm(period.data["X"])) + 2.1
+
+
+def test_a_monitor_with_a_baseline_is_not_told_to_take_one(rng):
+    monitor = monitor_of(normal_family(), drift="auto", alpha=1e-4).fit(rng.normal(size=80))
+    with pytest.warns(klcp.MonitorWarning, match="More baseline"):
+        for _ in range(6):
+            monitor.run(rng.normal(np.repeat([30, 0], 20)))
