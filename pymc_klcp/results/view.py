@@ -2,7 +2,7 @@
 
 import bisect
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, MutableSequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -47,7 +47,7 @@ class View:
         return self.source.layout
 
     @property
-    def records(self) -> Sequence[Record]:
+    def records(self) -> MutableSequence[Record]:
         return self.history.records
 
     @property
@@ -79,7 +79,7 @@ class View:
         number = bisect.bisect_left(changes, period.position, key=lambda change: change.detected)
         change = changes[number - 1] if number else None
         if change and period.position - change.start <= 2 * YOUNG:
-            records = list(self.records[change.start : period.position])
+            records = self.records[change.start : period.position]
             while records and records[-1].is_held:
                 records.pop()
             since = [r.period for r in records if r.period.size]

@@ -58,15 +58,17 @@ class Smc:
         self, starts: np.ndarray, scale: np.ndarray, target: Target
     ) -> StudentProposal | None:
         """The one that these starts all find, if they do."""
+        if self.discrete.any():
+            return None
         peaks: list[StudentProposal] = []
-        for start in () if self.discrete.any() else starts:
-            peak = approximate(target, start, scale, self._freedom, 40 if len(starts) > 1 else 150)
+        for start in starts:
+            peak = approximate(target, start, scale, self._freedom, iterations=40)
             if peak is None or (
                 peaks and peaks[0](peak.mean[None]) < peaks[0](peaks[0].mean[None]) - 0.1
             ):
                 return None
             peaks.append(peak)
-        return peaks[0] if peaks else None
+        return peaks[0]
 
     @property
     def _is_large(self) -> bool:
@@ -90,7 +92,7 @@ class Smc:
         return self._temper(Cloud.of(points), increment, Path([], [start], target.terms))
 
     def from_peak(self, target: Target, point: np.ndarray, scale: np.ndarray) -> Cloud | None:
-        peak = self.only_peak(point[None], scale, target)
+        peak = None if self.discrete.any() else approximate(target, point, scale, self._freedom)
         return self.bridge(peak, target) if peak else None
 
     def from_scratch(self, target: Target, hints: np.ndarray) -> Cloud | None:

@@ -117,13 +117,11 @@ def _negative_binomial(n: np.ndarray, logit: np.ndarray) -> Score | None:
 
     def score(values: np.ndarray) -> np.ndarray:
         distinct, codes = np.unique(values.ravel(), return_inverse=True)
-        table, starts = (
-            gammaln(distinct[:, None] + nodes),
-            np.arange(len(values) + 1) * values.shape[1],
-        )
+        table = gammaln(distinct[:, None] + nodes)
         if len(values) == 1:
             sums = np.bincount(codes)[None] @ table
         else:
+            starts = np.arange(len(values) + 1) * values.shape[1]
             sums = sparse.csr_array((np.ones(len(codes)), codes, starts)) @ table
         return rest(values) + (sums if weights is None else sums @ weights)
 
