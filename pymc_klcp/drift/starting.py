@@ -110,6 +110,8 @@ class _GridPrior:
         covariances += grid.narrow(means, equation.is_factor) + np.diag(1e-12 * self._sds**2)
         bank = Bank(np.ones(len(means)), means, covariances)
         means, slopes, shocks = linearised(equation.first, equation.shocks, bank)
+        gaps = np.nan_to_num((self.mean - means) * equation.is_state)
+        shocks *= equation.widening(times(np.linalg.pinv(np.nan_to_num(shocks)), gaps))[:, None]
         covariances = slopes @ covariances @ transposed(slopes) + shocks @ transposed(shocks)
         covariances += np.diag(1e-12 * self._sds**2)
         logs, score, gain = shifted(

@@ -28,6 +28,16 @@ class StateEquation:
         """The points with their paths at the first time. `shocks` are standard normals."""
         return self._moved(self._programs[0], points, shocks)
 
+    def widening(self, distances: np.ndarray) -> np.ndarray:
+        """The factor on each first shock that gives it the pull of its own heavy tail.
+
+        `distances` are in scales, from the start's centre to the data. A normal of that width has
+        the slope of the true log density there, as in the EM algorithm for scale mixtures.
+        """
+        freedoms = np.repeat(self._equation.freedoms, self._sizes)
+        student = 1 + (distances**2 - 1) / (freedoms + 1)
+        return np.sqrt(np.maximum(np.where(freedoms == 0, np.abs(distances), student), 1))
+
     def next(self, points: np.ndarray, shocks: np.ndarray) -> np.ndarray:
         return self._moved(self._programs[1], points, shocks)
 

@@ -124,7 +124,7 @@ class PriorGraph:
         try:
             given = {**self._space.split(points), **numbers}
             [values] = sampler(given, Randomness(rng, (len(points),)))
-        except (NotImplementedError, ValueError):
+        except (NotImplementedError, ValueError, OverflowError):
             return rough, False
         if parameter.has_usual_transform:
             return self._space.unconstrain_one(name, values, points), True

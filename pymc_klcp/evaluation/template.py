@@ -35,8 +35,10 @@ class Equation(NamedTuple):
     next: dict[str, Variable]
     shocks: tuple[Variable, ...]
     """Inputs for standard normals."""
+    freedoms: tuple[float, ...]
+    """Of each shock: infinite, unless it stands for a Student-t start, or 0 for a Laplace one."""
     factors: tuple[str, ...]
-    """The free variables that scale a path, its steps or the noise."""
+    """The free variables that no one normal can hold beside a path, such as its step size."""
     step: str
     """What one step is: a 'row', a 'period', or one usual gap of the 'clock'."""
 

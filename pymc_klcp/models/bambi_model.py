@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Hashable, Iterator
 from functools import partial
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -36,14 +37,25 @@ def _repeated(row: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
     return row.repeat(len(frame), axis=0)
 
 
+def _build(model: Any) -> None:
+    try:
+        with quietly():
+            model.build()
+    except Exception as error:
+        raise ModelError(
+            f"Bambi {version('bambi')} cannot build {model.formula.main!r} on PyMC "
+            f"{version('pymc')}: its own model.build() fails with {error!r}. Install versions of "
+            "the two that work together, or write the model in PyMC."
+        ) from error
+
+
 class CompiledBambi:
     def __init__(self, model: Any) -> None:
         self.given = model
         if not model.built:
             # Building sets attributes, and the user's model must stay as it is.
             model = copy.copy(model)
-            with quietly():
-                model.build()
+            _build(model)
         self.model = model
         self._parts = bambi_parts(model)
         parent = next(part for part in self._parts if part.is_parent)

@@ -74,7 +74,7 @@ def can_simulate(graph: ModelGraph) -> bool:
     try:
         for simulator in likelihood.simulators.values():
             simulator(inputs, Randomness(rng))
-    except NotImplementedError:
+    except (NotImplementedError, OverflowError):  # PyMC 5 cannot draw some truncations
         return False
     return True
 

@@ -19,10 +19,12 @@ from ..evaluation.lowering.program import Program
 from ..evaluation.surgery import arguments_of, depends_on, placeholder, substitute, used_by
 from ..evaluation.template import Equation, Template
 from .latents import shape_of
+from .path_density import Innovation, LatentPath, evaluated, path_that_differs
 
 _MOST_FACTORS = 6
 _STEPS = 30  # over which a path's prior spread is taken
-_SCALED = ("NormalRV", "StudentTRV", "LaplaceRV", "CauchyRV")
+_NORMAL = ("NormalRV", "MvNormalRV")
+_SCALED = (*_NORMAL, "StudentTRV", "LaplaceRV", "CauchyRV")
 _CURE = (
     "Write it as a pm.GaussianRandomWalk, a pm.AR or a cumulative sum of pm.Normal steps, each "
     "row using the path's value at its own time. Or make it one number, and monitor with drift=."
@@ -43,7 +45,8 @@ def _uses(template: Template) -> list[Variable]:
 
 
 def _axis(path: Variable) -> int:
-    return (path.owner.op.axis or 0) % path.ndim if _kind(path) == "CumOp" else path.ndim - 1
+    op = path.owner.op
+    return (op.axis or 0) % path.ndim if _kind(path) == "CumOp" else path.ndim - op.ndim_supp
 
 
 def _candidates(template: Template) -> dict[Variable, int]:
@@ -145,13 +148,23 @@ class _Walk:
 
     def _drawn(self, rv: Variable, shape: Sequence[int], name: str, kinds: tuple) -> Variable:
         if _kind(rv) not in kinds:
-            part = "steps are" if len(kinds) == 1 else "first value is"
+            part = "steps are" if kinds == _NORMAL else "first value is"
             raise _refusal(name, f"its {part} {_kind(rv).removesuffix('RV')}, not normal")
         key = rv, tuple(shape)
         if key not in self._shocks:
             self._shocks[key] = placeholder(f"shock:{len(self._shocks)}", tuple(shape))
         *_, location, scale = arguments_of(rv)
+        if _kind(rv) == "MvNormalRV":
+            return location + (pt.linalg.cholesky(scale) * self._shocks[key][..., None, :]).sum(-1)
         return location + scale * self._shocks[key]
+
+    def _freedom(self, rv: Variable) -> float:
+        """As in `Equation.freedoms`."""
+        if _kind(rv) == "StudentTRV":
+            nu, free = arguments_of(rv)[0], list(self._template.free.values())
+            is_known = used_by([nu], free).isdisjoint(free)
+            return float(np.min(evaluated([nu], {})[0])) if is_known else 1.0
+        return {"CauchyRV": 1.0, "LaplaceRV": 0.0}.get(_kind(rv), np.inf)
 
     def _at_one_time(
         self, outputs: Sequence[Variable], values: New, before: New | None = None
@@ -169,6 +182,8 @@ class _Walk:
                 inputs[self.indices[node]] = pt.constant(np.zeros(1, dtype="int64"))
                 results = node.op.make_node(*inputs).outputs
             elif kind == "SpecifyShape":
+                results = inputs[:1]
+            elif kind == "IncSubtensor" and before is not None:  # a first step that is pinned
                 results = inputs[:1]
             elif kind == "Join" and len(shape_of(node.inputs[-1])) and self._is_tail(node):
                 results = inputs[-1:]
@@ -194,6 +209,7 @@ class _Walk:
         kept = Program([], kept)({})[0]
         return ("second" if kept[0] else "first") if len(kept) == self._length - 1 else None
 
+    @functools.cached_property
     def _equation(self) -> tuple[dict[str, Variable], dict[str, Variable]]:
         """The first values, and the next."""
         firsts: dict[Variable, Variable] = {}
@@ -202,9 +218,10 @@ class _Walk:
         for path, now in self._present.items():
             name, node, shape = self._names[path], path.owner, now.type.shape
             if _kind(path) == "RandomWalkRV":
+                one_time = (1, *self._states[name].type.shape)
                 first, step = (
-                    pt.moveaxis(self._drawn(rv, shape[-1:] + shape[:-1], name, kinds), 0, -1)
-                    for rv, kinds in zip(node.inputs, (_SCALED, _SCALED[:1]), strict=False)
+                    pt.moveaxis(self._drawn(rv, one_time, name, kinds), 0, _axis(path))
+                    for rv, kinds in zip(node.inputs, (_SCALED, _NORMAL), strict=False)
                 )
                 firsts[path], nexts[path] = first, now + step
             elif _kind(path) == "AutoRegressiveRV":
@@ -242,7 +259,7 @@ class _Walk:
         for rv in own:
             shape = list(shape_of(rv))
             shape[_axis(path)] = 1
-            shocks[rv] = self._drawn(rv, shape, name, _SCALED[:1])
+            shocks[rv] = self._drawn(rv, shape, name, _NORMAL)
         later = dict(
             zip(own, self._at_one_time(list(shocks.values()), nexts, self._present), strict=True)
         )
@@ -257,12 +274,6 @@ class _Walk:
         [first] = self._at_one_time(substitute([steps], heads), {**firsts, **early})
         return first, now + step
 
-    def _evaluated(self, graphs: Sequence[Variable], values: Mapping[Variable, np.ndarray]) -> list:
-        inputs = {v: placeholder(str(at), v.type.shape, v.dtype) for at, v in enumerate(values)}
-        program = Program(list(inputs.values()), substitute(graphs, inputs))
-        with np.errstate(all="ignore"):
-            return program({inputs[v].name: value for v, value in values.items()})
-
     @functools.cached_property
     def _values(self) -> dict[Variable, np.ndarray]:
         rng = np.random.default_rng(0)
@@ -272,11 +283,11 @@ class _Walk:
     def _shape(self, graph: Variable) -> tuple:
         others = [*self._states.values(), *self._shocks.values()]
         values = self._values | {v: np.ones(v.type.shape) for v in others}
-        return np.shape(self._evaluated([graph], values)[0])
+        return np.shape(evaluated([graph], values)[0])
 
     def rewritten(self, step: str, like: Template | None) -> Template:
         template, gone = self._template, {*self._paths, *self._innovations}
-        first, following = self._equation()
+        first, following = self._equation
         new = template.with_graphs(self._at_one_time(template.graphs(), self._present))
         free = {name: rv for name, rv in new.free.items() if template.free[name] not in gone}
         deterministics = {n: v for n, v in new.deterministics.items() if n not in self._states}
@@ -297,46 +308,50 @@ class _Walk:
             )
         # What multiplies a path, and any scale, is no more normal beside it than its step size is.
         scales = [n for n in free if getattr(template.transforms[n], "name", "") == "log"]
-        for other in [*factors, *scales]:
+        for other in [*factors, *scales, *_locations(new, moving, free)]:
             is_room = sum(map(sizes.__getitem__, in_steps)) + sizes[other] <= _MOST_FACTORS
             in_steps += [other] * (is_room and other not in in_steps)
-        equation = Equation(first, following, shocks, tuple(in_steps), step)
+        freedoms = tuple(self._freedom(rv) for rv, _ in self._shocks)
+        equation = Equation(first, following, shocks, freedoms, tuple(in_steps), step)
         rvs = self._priors(equation, like)
-        dims = {
-            name: self._dims(template.dims.get(name), path) for path, name in self._names.items()
-        }
+        axes = {name: _axis(path) for path, name in self._names.items()}
         new = replace(new, free=free, deterministics=deterministics, equation=equation)
         new = new.substituted({self._states[name]: rv for name, rv in rvs.items()})
+        deterministics, their_axes = self._present_ones(new, like)
+        dims = {n: _without(template.dims.get(n, ()), at) for n, at in (their_axes | axes).items()}
         return replace(
             new,
             free=rvs | new.free,
             transforms=template.transforms | dict.fromkeys(rvs),
-            dims={name: own for name, own in (template.dims | dims).items() if own},
+            dims=like.dims if like else {n: own for n, own in (template.dims | dims).items() if own},
             initial_values={name: template.initial_values.get(name) for name in free},
-            deterministics=self._present_ones(new, like),
+            deterministics=deterministics,
         )
 
-    @staticmethod
-    def _dims(dims: tuple | None, path: Variable) -> tuple:
-        return dims[: _axis(path)] + dims[_axis(path) + 1 :] if dims else ()
+    def _present_ones(
+        self, new: Template, like: Template | None
+    ) -> tuple[dict[str, Variable], dict[str, int]]:
+        """The deterministics that need no path, and those that have one value for each time.
 
-    def _present_ones(self, new: Template, like: Template | None) -> dict[str, Variable]:
-        """The deterministics that need no path, and those that have one value for each time."""
-        kept, old = {}, self._template.deterministics
+        With the axis of time that each of the latter had.
+        """
+        kept, axes, old = {}, {}, self._template.deterministics
         for name, graph in new.deterministics.items():
             if depends_on([old[name]]).isdisjoint([*self._paths, *self._innovations]):
                 kept[name] = graph
-            elif depends_on([graph]).isdisjoint(self._innovations) and (
-                name in like.deterministics if like else self._time_axis(name) is not None
-            ):
-                kept[name] = graph.reshape([n for n in shape_of(graph) if n != 1])
-        return kept
+            elif not depends_on([graph]).isdisjoint(self._innovations):
+                continue
+            elif like and name in like.deterministics:
+                kept[name] = graph.reshape(shape_of(like.deterministics[name]))
+            elif not like and (axis := self._time_axis(name)) is not None:
+                kept[name], axes[name] = graph.reshape(_without(shape_of(graph), axis)), axis
+        return kept, axes
 
     def _time_axis(self, name: str) -> int | None:
         old = self._template.deterministics[name]
         try:
             [graph] = self._at_one_time([old], self._present)
-            [whole], own = self._evaluated([old], self._values), self._at(graph, self._length - 1)
+            [whole], own = evaluated([old], self._values), self._at(graph, self._length - 1)
         except (ValueError, IndexError):
             return None
         axes = np.flatnonzero(np.not_equal(np.shape(whole), np.shape(own)))
@@ -346,11 +361,11 @@ class _Walk:
     def _at(self, graph: Variable, time: int) -> np.ndarray:
         states = {}
         for path, values in zip(
-            self._paths, self._evaluated(list(self._paths), self._values), strict=True
+            self._paths, evaluated(list(self._paths), self._values), strict=True
         ):
             at = time - (self._length - self._paths[path])
             states[self._states[self._names[path]]] = values.take(at, _axis(path)) * (at >= 0)
-        return self._evaluated([graph], self._values | states)[0]
+        return evaluated([graph], self._values | states)[0]
 
     def _priors(self, equation: Equation, like: Template | None) -> dict[str, Variable]:
         """Normals as wide as the paths soon get. They size a jump, and are no part of the fit."""
@@ -367,7 +382,7 @@ class _Walk:
         statics = [v for v in free if v in used_by(graphs, free)]
         try:
             drawn = Program([], statics)({}, Randomness(rng, (count,)))
-        except NotImplementedError:  # a flat prior
+        except (NotImplementedError, OverflowError):  # a prior with no generator
             drawn = [self._values[v] for v in statics]
         inputs = {
             v: placeholder(f"static:{at}", v.type.shape, v.dtype) for at, v in enumerate(statics)
@@ -397,7 +412,7 @@ class _Walk:
         try:
             graphs, wholes = (
                 self._at_one_time(uses, self._present),
-                self._evaluated(uses, self._values),
+                evaluated(uses, self._values),
             )
             for time in {times[0], times[len(times) // 2], times[-1]}:
                 for graph, whole in zip(graphs, wholes, strict=True):
@@ -407,16 +422,49 @@ class _Walk:
         except (ValueError, IndexError):
             raise _refusal(name, "a row depends on its values at other times") from None
         self._check_linear(name)
+        self._check_density(new)
         return new
 
+    def _check_density(self, new: Template) -> None:
+        assert new.equation is not None
+        first, following = self._equation
+        paths = [LatentPath(v, self._names[v], _axis(v), n) for v, n in self._paths.items()]
+        shocks, innovations = {rv: shock for (rv, _), shock in self._shocks.items()}, []
+        for rv in (v for v in self._template.free.values() if v in self._innovations):
+            axis = next(path.axis for path in paths if rv in depends_on([path.variable]))
+            innovations.append(Innovation(rv, shocks[rv], axis, shape_of(rv)[axis]))
+        equation = new.equation._replace(first=first, next=following)
+        if name := path_that_differs(
+            equation, self._states, paths, innovations, self._values, self._length
+        ):
+            raise _refusal(name, "it does not take one kind of step from each time to the next")
+
     def _check_linear(self, name: str) -> None:
-        following, rng = self._equation()[1], np.random.default_rng(0)
+        following, rng = self._equation[1], np.random.default_rng(0)
         moving = [*self._states.values(), *self._shocks.values()]
         ends = [{v: rng.uniform(0.2, 0.8, v.type.shape) for v in moving} for _ in range(2)]
         ends.append({v: (ends[0][v] + ends[1][v]) / 2 for v in moving})
-        results = [self._evaluated(list(following.values()), self._values | each) for each in ends]
+        results = [evaluated(list(following.values()), self._values | each) for each in ends]
         if not all(np.allclose(a + b, 2 * c) for a, b, c in zip(*results, strict=True)):
             raise _refusal(name, "the size of its steps depends on another path")
+
+
+def _without(items: Sequence, axis: int) -> tuple:
+    return (*items[:axis], *items[axis + 1 :])
+
+
+def _locations(template: Template, moving: set[Variable], free: Mapping[str, Variable]) -> list:
+    """The free variables in a mean whose noise moves.
+
+    Within one normal, each value would count by the noise as it was known at its time.
+    """
+    found = set[Variable]()
+    for observation in template.observed.values():
+        if _kind(observation.rv) in _SCALED:
+            *_, location, scale = arguments_of(observation.rv)
+            if moving & used_by([scale], list(free.values())):
+                found |= used_by([location], list(free.values()))
+    return [name for name, rv in free.items() if rv in found]
 
 
 def _spread(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

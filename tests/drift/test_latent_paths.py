@@ -4,10 +4,20 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from scipy import stats
+from scipy.special import logsumexp
 
 import pymc_klcp as klcp
 
-from ..helpers import assert_moments, flat, monitor_of, reference_fit, starts
+from ..helpers import (
+    assert_moments,
+    assert_on_grid,
+    assert_recovers,
+    flat,
+    monitor_of,
+    reference_fit,
+    starts,
+)
 from .references import kalman
 
 START = {"init_dist": pm.Normal.dist(0, 2)}
@@ -27,6 +37,9 @@ WALKS = {
     "autoregression": lambda step, n: pm.AR("level", [1.0], step, shape=n, **START),
     "centred": lambda step, n: pm.Deterministic(
         "level", pt.concatenate([start(), normals("z", n - 1, step)]).cumsum()
+    ),
+    "pinned": lambda step, n: pm.Deterministic(
+        "level", start() + step * pt.set_subtensor(normals("z", n)[0], 0).cumsum()
     ),
     "not centred": lambda step, n: pm.Deterministic(
         "level", start() + step * pt.concatenate([[0], normals("z", n - 1).cumsum()])
@@ -135,6 +148,58 @@ def test_other_paths_agree_with_pm_sample(rng, build):
         assert abs(np.log(own.std() / draws.std())) < np.log(1.35), name
 
 
+@pytest.mark.parametrize(
+    "first", [pm.StudentT.dist(3, sigma=0.1), pm.Cauchy.dist(0, 0.1), pm.Laplace.dist(0, 0.3)]
+)
+def test_a_start_with_heavy_tails_gives_way_to_the_data(rng, first):
+    """By quadrature over the step and the first value."""
+    y = 10 + table_of(rng, 30)["y"].to_numpy()
+    with pm.Model() as model:
+        step = pm.HalfNormal("step", 0.5)
+        level = pm.GaussianRandomWalk("level", 0, step, init_dist=first, shape=30)
+        pm.Normal("y", level, 0.5, observed=y)
+    steps, firsts = np.linspace(0.005, 2.5, 200), np.linspace(-2, 14, 800)
+    shared = np.minimum.outer(np.arange(30), np.arange(30))
+    noises = [stats.multivariate_normal(cov=s**2 * shared + np.eye(30) / 4) for s in steps]
+    logs = np.array([noise.logpdf(y - firsts[:, None]) for noise in noises])
+    logs += pm.logp(first, firsts).eval(mode="FAST_COMPILE") - 2 * steps[:, None] ** 2
+    posterior = monitor_of(model, alpha=0).fit(y).posterior
+    assert_on_grid(posterior["step"], steps, logsumexp(logs, axis=1))
+
+
+def test_a_multivariate_walk_has_the_posterior_of_a_kalman_filter(rng):
+    steps = np.array([[0.2, 0.15], [0.15, 0.2]])
+    y = rng.normal(rng.multivariate_normal([0, 0], steps, 30).cumsum(axis=0), 1)
+    table = pd.DataFrame({"t": np.arange(30).repeat(2), "g": [0, 1] * 30, "y": y.ravel()})
+    past = table[:40]
+    with pm.Model() as model:
+        first = pm.MvNormal.dist(np.zeros(2), 9 * np.eye(2))
+        level = pm.MvGaussianRandomWalk(
+            "level", np.zeros(2), cov=steps, init_dist=first, shape=(20, 2)
+        )
+        mean = level[pm.Data("t", past["t"].to_numpy()), pm.Data("g", past["g"].to_numpy())]
+        pm.Normal("y", mean, 1, observed=past["y"].to_numpy())
+    monitor = monitor_of(model, alpha=0).fit(past, by="t").run(table[40:], by="t")
+    mean, covariance = np.zeros(2), 9 * np.eye(2) - steps
+    for row in y:
+        covariance = np.linalg.inv(np.linalg.inv(covariance + steps) + np.eye(2))
+        mean = mean + covariance @ (row - mean)
+    assert_moments(monitor.posterior["level"], mean, np.sqrt(np.diag(covariance)))
+
+
+@pytest.mark.parametrize("dims", [("shop", "time"), ("time", "shop")])
+def test_a_deterministic_of_a_path_loses_its_time_and_keeps_its_other_labels(rng, dims):
+    with pm.Model(coords={"shop": list("abc"), "time": range(24)}) as model:
+        level = pm.GaussianRandomWalk("level", 0, 0.05, dims=("shop", "time"), **START)
+        rate = pm.math.exp(level + pm.Normal("c", 3, 0.1))
+        pm.Deterministic("rate", rate if dims[0] == "shop" else rate.T, dims=dims)
+        counts = rng.poisson([10, 20, 40], (24, 3))
+        pm.Poisson("y", rate.T, observed=counts, dims=("time", "shop"))
+    rate = monitor_of(model, alpha=0).fit(counts).to_inference_data(period=23).posterior["rate"]
+    assert rate.dims[2:] == ("shop",)
+    assert_recovers(rate.sel(shop=["c", "a"]), np.array([40, 10]))
+
+
 def test_each_group_has_its_own_path_under_its_own_label(rng):
     levels = np.cumsum(rng.normal(0, 0.3, (60, 3)), axis=0)
     table = pd.DataFrame(
@@ -196,6 +261,22 @@ def _uneven(n):
     return (np.linspace(1, 2, n) * normals("z", n, pm.HalfNormal("step"))).cumsum()
 
 
+def _pinned_at(time):
+    def path(n):
+        return pm.HalfNormal("step") * pt.set_subtensor(normals("z", n)[time], 0).cumsum()
+
+    return path
+
+
+def _steps_backwards(n):
+    return normals("z", n, pm.HalfNormal("step"))[::-1].cumsum()
+
+
+def _centred_steps(n):
+    steps = normals("z", n, pm.HalfNormal("step"))
+    return (steps - steps.mean()).cumsum()
+
+
 @pytest.mark.parametrize(
     ("path", "cause"),
     [
@@ -203,6 +284,9 @@ def _uneven(n):
         (_volatile, "depends on another path"),
         (_smoothed, "at other times"),
         (_uneven, "differ from one time"),
+        (_pinned_at(-1), "one kind of step"),
+        (_steps_backwards, "one kind of step"),
+        (_centred_steps, "one kind of step"),
     ],
 )
 def test_what_is_out_of_reach_is_refused_with_its_cause(rng, path, cause):

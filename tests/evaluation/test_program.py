@@ -32,6 +32,7 @@ EXPRESSIONS = {
     "rows": lambda m, v, i: m[i] * v[i][:, None],
     "columns": lambda m, v, i: m[:, i] + m[1:, ::-1].sum(),
     "pairs": lambda m, v, i: m[i, i[::-1]] + v[i[0]] + m[i[1], 1],
+    "whole powers": lambda m, v, i: m[(i % 2) ** 2] * v[2 ** (i % 2)][:, None],
     "writes": lambda m, v, i: pt.inc_subtensor(m[i], v) + pt.set_subtensor(m[0, 1:], v[:2]),
     "softmax": lambda m, v, i: (
         pt.special.softmax(m, axis=1) * v + pt.special.log_softmax(m, axis=0)

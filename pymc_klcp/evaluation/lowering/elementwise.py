@@ -73,7 +73,7 @@ def lower_elementwise(node: Apply) -> Callable[..., Any] | None:
     if name == "Cast":
         target = {"f": np.float64, "b": np.bool_}.get(dtype.kind, np.int64)
         return lambda value: np.asarray(value).astype(target, copy=False)
-    function = _FUNCTIONS.get(name)
+    function = np.power if name == "Pow" and dtype.kind in "iu" else _FUNCTIONS.get(name)
     if function is None and getattr(scalar_op, "nfunc_spec", None):
         path = scalar_op.nfunc_spec[0]
         function = getattr(special if path.startswith("scipy") else np, path.split(".")[-1], None)
