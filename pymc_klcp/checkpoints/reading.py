@@ -244,7 +244,11 @@ class _Document:
 
 
 def _closed_form(facts: Any) -> Any:
-    return Gaussian(**facts) if isinstance(facts, dict) else facts
+    return (
+        Gaussian(**{k: v for k, v in facts.items() if k != "unit"})
+        if isinstance(facts, dict)
+        else facts
+    )
 
 
 def _cloud(facts: Facts, density: np.ndarray | None, shear: Shear | None) -> Cloud:

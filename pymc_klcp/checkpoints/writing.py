@@ -320,8 +320,8 @@ def _summary(digest: Digest) -> Facts:
 def _closed_form(state: Any) -> Any:
     if not isinstance(state, Gaussian):
         return state
-    names = "mean", "precision", "scale", "freedom", "origin", "clock", "floor", "unit"
-    return {name: getattr(state, name) for name in names}
+    names = "mean", "precision", "scale", "freedom", "origin", "clock", "floor", "offset"
+    return {name: getattr(state, name) for name in (*names, "missed")}
 
 
 def _draws(posterior: DrawsPosterior) -> Facts:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..errors import DataError, warn
+from ..errors import DataError
 from .columns import find, named_columns, not_found
 from .period import Period
 from .values import as_numbers
@@ -268,20 +268,3 @@ def _shaped(field: Field, values: np.ndarray) -> np.ndarray:
         f"has shape {values.shape} but the model fixes it at {field.shape}. Pad it with NaN; or, "
         "to let the rows vary, hold each covariate in pm.Data and have no latent variable per row."
     )
-
-
-def without_partial_rows(
-    name: str, values: np.ndarray, support_ndim: int, warned: set[str]
-) -> np.ndarray:
-    """A multivariate value with some entries missing has no density, so all of it is left out."""
-    missing = np.isnan(values)
-    partial = missing.any(axis=tuple(range(-support_ndim, 0)), keepdims=True) & ~missing
-    if not partial.any():
-        return values
-    if name not in warned:
-        warn(
-            f"A value of the multivariate {name!r} has some entries missing. The whole value is "
-            "left out, here and from now on."
-        )
-        warned.add(name)
-    return np.where(partial, np.nan, values)

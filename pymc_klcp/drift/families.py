@@ -81,7 +81,8 @@ class _Block:
 
     def simulate(self, points: np.ndarray, rng: Generator) -> Draws:
         space = self._space
-        return {"y": space.family._predict(space.state, space.constrain(points), self._data, rng)}
+        values = space.family._predict(space.state, space.constrain(points), self._data, rng)
+        return {"y": np.where(np.isnan(self._data["y"]), np.nan, values)}
 
     def scorer(self, points: np.ndarray) -> Callable[[Draws], np.ndarray]:
         space = self._space

@@ -29,6 +29,7 @@ class Block:
     def __init__(
         self, likelihood: Likelihood, data: dict[str, np.ndarray], weights: np.ndarray | None = None
     ) -> None:
+        likelihood = likelihood.suited_to(data)
         self._likelihood, self._split = likelihood, likelihood.space.split
         outcomes = likelihood.outcomes.values()
         self._periods = len(next(iter(data.values())))

@@ -14,6 +14,7 @@ from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.basic import Variable
 
 from ..errors import ModelError, reading
+from . import marginals
 from .gradients import GradientProgram, gradient_program, stabilised
 from .kernels.common import Kernel, recognise
 from .lowering.looping import PYTENSOR_LOCK, one_at_a_time, plainly_compiled
@@ -46,6 +47,12 @@ class Outcome:
     example: np.ndarray
     has_added_rows: bool
     support_ndim: int
+    seen: Variable | None = None
+    """Of each entry, where the density is that of the entries that were seen."""
+
+    @property
+    def has_marginals(self) -> bool:
+        return self.family in marginals.FAMILIES
 
     @property
     def is_discrete(self) -> bool:
@@ -58,27 +65,36 @@ class Outcome:
     def inputs(self, values: np.ndarray, leading: int = 0) -> dict[str, Any]:
         """Program inputs for values that may be missing, with `leading` batch axes."""
         support = tuple(range(-self.support_ndim, 0))
-        missing = np.isnan(values).any(axis=support, keepdims=True)
+        missing = np.isnan(values)
+        if self.seen is None:
+            missing = missing.any(axis=support, keepdims=True)
         # Any possible value will do where the result is masked out.
         known = self.example[~np.isnan(self.example)]
         filler = known[0] if known.size and not self.is_discrete else 0
-        return {
+        inputs = {
             self.value.name: np.where(missing, filler, values).astype(self.value.type.dtype),
-            self.present.name: ~missing.squeeze(support),
+            self.present.name: ~missing.all(axis=support),
             self.rows.name: np.int64(values.shape[leading]),
             self.weights.name: np.ones(values.shape[: leading + 1]),
         }
+        return inputs if self.seen is None else inputs | {self.seen.name: 1.0 - missing}
 
 
 class Likelihood:
     """Log densities, gradients and simulators, each compiled when first needed.
 
-    `covariates` maps the names of the template's data to the inputs that replace them.
+    `covariates` maps the names of the template's data to the inputs that replace them. The
+    `marginal` form integrates out the missing entries of a vector, and costs more.
     """
 
     def __init__(
-        self, template: Template, space: ParameterSpace, covariates: dict[str, Variable]
+        self,
+        template: Template,
+        space: ParameterSpace,
+        covariates: dict[str, Variable],
+        marginal: bool = False,
     ) -> None:
+        self._template, self._is_marginal = template, marginal
         self.space, self.covariates, self.route = space, covariates, Route.KERNELS
         self.outcomes: dict[str, Outcome] = {}
         graphs = [o.rv for o in template.observed.values()] + list(template.deterministics.values())
@@ -90,6 +106,7 @@ class Likelihood:
         self.inputs = [*space.inputs, *covariates.values()]
         for outcome in self.outcomes.values():
             self.inputs += [outcome.value, outcome.present, outcome.rows, outcome.weights]
+            self.inputs += [] if outcome.seen is None else [outcome.seen]
         copies = substitute(template.deterministics.values(), new)
         self.deterministics = dict(zip(template.deterministics, copies, strict=True))
         self.pointwise = self._each({name: o.pointwise for name, o in self.outcomes.items()})
@@ -98,6 +115,21 @@ class Likelihood:
         values = {outcome.value for outcome in self.outcomes.values()}
         self.feeds_another = values & depends_on(o.rv for o in self.outcomes.values())
         self.kernels: dict[str, tuple[Kernel, Program, list[int]]] | None = self._find_kernels()
+
+    def suited_to(self, data: dict[str, np.ndarray]) -> "Likelihood":
+        """The marginal form if some vector of these data is incomplete, and otherwise this one."""
+        for name, outcome in self.outcomes.items():
+            if outcome.support_ndim and outcome.has_marginals:
+                missing = np.isnan(data[name])
+                if (missing.any(axis=-1) & ~missing.all(axis=-1)).any():
+                    self._marginal.route = self.route
+                    return self._marginal
+        return self
+
+    @functools.cached_property
+    def _marginal(self) -> "Likelihood":
+        with PYTENSOR_LOCK:
+            return Likelihood(self._template, self.space, self.covariates, marginal=True)
 
     def _each(self, graphs: dict[str, Variable]) -> dict[str, Program]:
         return {name: Program(self.inputs, [graph]) for name, graph in graphs.items()}
@@ -129,15 +161,20 @@ class Likelihood:
             ) from None
         present = placeholder(f"present:{name}", shape=(None, *size), dtype="bool")
         weights = placeholder(f"weights:{name}", shape=(None,))
-        self.outcomes[name] = Outcome(
+        self.outcomes[name] = outcome = Outcome(
             name, rv, value, present, rows, weights, pointwise, example, added, support_ndim
         )
+        if self._is_marginal and outcome.has_marginals:
+            outcome.seen = placeholder(f"seen:{name}", shape=value.type.shape)
+            outcome.pointwise = marginals.marginal_logp(rv, value, outcome.seen)
         new[observation.rv] = value[0] if added else value
 
     def _find_kernels(self) -> dict[str, tuple[Kernel, Program, list[int]]] | None:
         kernels = {}
         for name, outcome in self.outcomes.items():
-            found = None if self.feeds_another else recognise(outcome.rv)
+            found = (
+                None if self.feeds_another or outcome.seen is not None else recognise(outcome.rv)
+            )
             if found is None:
                 return None
             kernel, parameters = found

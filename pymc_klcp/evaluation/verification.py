@@ -37,9 +37,8 @@ class Verifier:
         )
         frames = [graph.frame([period])[0] for period in periods]
         given = graph.space.split(points)
-        exact = np.sum(
-            [likelihood.reference(given | likelihood.inputs_for(d))[0] for d in frames], 0
-        )
+        forms = zip(map(likelihood.suited_to, frames), frames, strict=True)
+        exact = np.sum([form.reference(given | form.inputs_for(d))[0] for form, d in forms], 0)
 
         def agrees() -> bool:
             return _agree(

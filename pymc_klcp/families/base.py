@@ -328,5 +328,5 @@ def joined(periods: Sequence[Period]) -> Data:
         data = {name: np.concatenate([period.data[name] for period in periods]) for name in data}
     if sum(period.size for period in periods) == data["y"].size:
         return data
-    seen = ~np.isnan(data["y"].reshape(len(data["y"]), -1)).any(axis=1)
+    seen = ~np.isnan(data["y"].reshape(len(data["y"]), -1)).all(axis=1)
     return {name: values[seen] for name, values in data.items()}

@@ -38,8 +38,10 @@ class Gaussian(NamedTuple):
     """For a trend: the time that follows the last value."""
     floor: float = 0.0
     """For a trend: each value counts as if noise of this size had been added to it."""
-    unit: float = 0.0
-    """Where values are divided by their running scale: the latest one."""
+    missed: np.ndarray | None = None
+    """As (2, outputs): the vectors that each entry has missed, for its mean and for its noise."""
+    offset: float = 0.0
+    """What such vectors add to the log mass."""
 
 
 def _bartlett(freedom: float, size: int, count: int, rng: Generator) -> np.ndarray:
@@ -58,6 +60,40 @@ def _log_determinant_plus_identity(matrices: np.ndarray) -> np.ndarray:
     if matrices.shape[-1] == 1:
         return np.log1p(matrices[..., 0, 0])
     return np.log1p(np.maximum(np.linalg.eigvalsh(matrices), 0)).sum(axis=-1)
+
+
+def updated(state: Gaussian, design: np.ndarray, values: np.ndarray) -> Gaussian:
+    residuals = values - design @ state.mean
+    precision = state.precision + design.T @ design
+    step = np.linalg.solve(precision, design.T @ residuals)
+    residuals -= design @ step
+    scale = state.scale + residuals.T @ residuals + step.T @ state.precision @ step
+    scale += len(values) * state.floor**2
+    return state._replace(
+        mean=state.mean + step,
+        precision=precision,
+        scale=scale,
+        freedom=state.freedom + len(values),
+    )
+
+
+def log_mass(state: Gaussian) -> float:
+    _, precision, scale, freedom, *_ = state
+    outputs = len(scale)
+    return float(
+        gammaln((freedom - np.arange(outputs)) / 2).sum()
+        - freedom / 2 * np.linalg.slogdet(scale)[1]
+        - outputs / 2 * np.linalg.slogdet(precision)[1]
+    )
+
+
+def parameters_from(state: Gaussian, size: int, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Draws of B, as (size, covariates, outputs), and of the noise's covariance."""
+    inverse_root = _inverse(_bartlett(state.freedom, len(state.scale), size, rng))
+    noise_root = inverse_root @ np.linalg.cholesky(state.scale).T
+    spread = np.linalg.inv(np.linalg.cholesky(state.precision)).T
+    white = rng.standard_normal((size, *state.mean.shape))
+    return state.mean + spread @ white @ noise_root, noise_root.swapaxes(-1, -2) @ noise_root
 
 
 def null_of(state: Gaussian, design: np.ndarray, values: np.ndarray, rng: Generator) -> Null:
@@ -136,7 +172,7 @@ class GaussianFamily(ConjugateFamily):
     _supports |= {"sigma": "positive", "cov": "covariance"}
 
     def log_base(self, y: np.ndarray, **covariates: np.ndarray) -> np.ndarray:
-        return np.full(y.shape, -np.log(np.pi) / 2)  # `scale` holds the factor of 2
+        return ~np.isnan(y) * -np.log(np.pi) / 2  # `scale` holds the factor of 2
 
     def _design(self, state: Gaussian, data: Data) -> np.ndarray:
         return np.ones((len(data["y"]), 1))
@@ -164,39 +200,16 @@ class GaussianFamily(ConjugateFamily):
         return self._design(state, data), data["y"].reshape(len(data["y"]), -1)
 
     def _update(self, state: Any, periods: Sequence[Period]) -> Gaussian:
-        design, values = self._matrices(state, joined(periods))
-        residuals = values - design @ state.mean
-        precision = state.precision + design.T @ design
-        step = np.linalg.solve(precision, design.T @ residuals)
-        residuals -= design @ step
-        scale = state.scale + residuals.T @ residuals + step.T @ state.precision @ step
-        scale += len(values) * state.floor**2
-        return state._replace(
-            mean=state.mean + step,
-            precision=precision,
-            scale=scale,
-            freedom=state.freedom + len(values),
-        )
+        return updated(state, *self._matrices(state, joined(periods)))
 
     def _log_mass(self, state: Any) -> float:
-        _, precision, scale, freedom, *_ = state
-        outputs = len(scale)
-        return float(
-            gammaln((freedom - np.arange(outputs)) / 2).sum()
-            - freedom / 2 * np.linalg.slogdet(scale)[1]
-            - outputs / 2 * np.linalg.slogdet(precision)[1]
-        )
+        return log_mass(state) + state.offset
 
     def _null(self, state: Any, data: Data, rng: Generator) -> Null:
         return null_of(state, *self._matrices(state, data), rng)
 
     def _draw(self, state: Any, size: int, rng: Generator) -> Draws:
-        inverse_root = _inverse(_bartlett(state.freedom, len(state.scale), size, rng))
-        noise_root = inverse_root @ np.linalg.cholesky(state.scale).T
-        spread = np.linalg.inv(np.linalg.cholesky(state.precision)).T
-        white = rng.standard_normal((size, *state.mean.shape))
-        covariance = noise_root.swapaxes(-1, -2) @ noise_root
-        return self._named(state.mean + spread @ white @ noise_root, covariance)
+        return self._named(*parameters_from(state, size, rng))
 
     def _means_and_roots(
         self, state: Any, draws: Draws, data: Data
@@ -207,7 +220,9 @@ class GaussianFamily(ConjugateFamily):
         try:
             roots = np.linalg.cholesky(covariance)
         except np.linalg.LinAlgError:
-            variances, axes = np.linalg.eigh(covariance)
+            is_finite = np.isfinite(covariance).all(axis=(1, 2))[:, None]  # a far probe overflows
+            variances, axes = np.linalg.eigh(np.where(is_finite[..., None], covariance, 0))
+            variances = np.where(is_finite, variances, np.nan)
             roots = axes * np.sqrt(np.maximum(variances, 1e-300))[:, None, :]
         return self._design(state, data) @ coefficients, roots
 

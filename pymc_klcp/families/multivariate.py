@@ -6,11 +6,16 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.random import Generator
 
+from ..data.period import Period
 from ..data.schema import Field
+from ..detection.null import Null
 from ..posteriors.protocols import Draws
+from ..transfer.maps import Reset
 from ..transfer.prior import Prior, show
-from .base import positive
+from . import incomplete
+from .base import Data, joined, positive
 from .gaussian import Gaussian, GaussianFamily
 
 
@@ -37,11 +42,16 @@ def labels_of(vector: Any) -> Sequence:
     return tuple(vector.index) if hasattr(vector, "iloc") else ()
 
 
+def _is_complete(state: Gaussian, values: np.ndarray) -> bool:
+    return state.missed is None and not np.isnan(values).any()
+
+
 class NormalInverseWishart(GaussianFamily):
     """Vectors ``y ~ MvNormal(mu, cov)``.
 
     The prior is ``cov ~ InverseWishart(nu, psi)`` and ``mu ~ MvNormal(mu, cov / kappa)``.
-    If `mu` is a Series, its index names the entries and the columns to read.
+    If `mu` is a Series, its index names the entries and the columns to read. Entries that are
+    missing are integrated out.
 
     Parameters
     ----------
@@ -79,6 +89,40 @@ class NormalInverseWishart(GaussianFamily):
 
     def _unnamed(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
         return draws["mu"][:, None], draws["cov"]
+
+    def _update(self, state: Any, periods: Sequence[Period]) -> Gaussian:
+        values = joined(periods)["y"]
+        if _is_complete(state, values):
+            return super()._update(state, periods)
+        return incomplete.with_rows(state, values)
+
+    def _null(self, state: Any, data: Data, rng: Generator) -> Null:
+        if _is_complete(state, data["y"]):
+            return super()._null(state, data, rng)
+        return incomplete.null_for(state, data["y"], rng)
+
+    def _draw(self, state: Any, size: int, rng: Generator) -> Draws:
+        if state.missed is None:
+            return super()._draw(state, size, rng)
+        return dict(zip(("mu", "cov"), incomplete.draws_from(state, size, rng), strict=True))
+
+    def _pointwise(self, state: Any, draws: Draws, data: Data) -> np.ndarray:
+        if not np.isnan(data["y"]).any():
+            return super()._pointwise(state, draws, data)
+        terms = np.full((len(draws["mu"]), len(data["y"])), np.nan)
+        for rows, seen in incomplete.patterns_in(data["y"]):
+            own = {"mu": draws["mu"][:, seen], "cov": draws["cov"][:, seen][..., seen]}
+            terms[:, rows] = super()._pointwise(state, own, {"y": data["y"][rows][:, seen]})
+        return terms
+
+    def _transfer(self, state: Any, reset: Reset) -> Gaussian:
+        """What is forgotten is as little known for one entry as for another."""
+        new = super()._transfer(state, reset)
+        if state.missed is None:
+            return new
+        is_kept = [reset.forget is not None and name not in reset.forget for name in ("mu", "cov")]
+        missed = state.missed * np.array(is_kept)[:, None]
+        return new._replace(missed=missed if missed.any() else None)
 
     def _describe(self, state: Any) -> dict[str, str]:
         return {

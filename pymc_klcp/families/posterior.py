@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 from ..data.clock import Clock
 from ..data.period import Period, clock_after, position_after
-from ..data.schema import LARGEST_VALUE, Schema, without_partial_rows
+from ..data.schema import LARGEST_VALUE, Schema
 from ..detection.null import Null, Scan
 from ..errors import ForeignDraws, ModelError
 from ..options import Options
@@ -42,7 +42,6 @@ class FamilySource(Source):
         check_size(sum(v.size // (1 + m) for v, m in zip(draws.values(), is_matrix, strict=True)))
         discrete = ("y",) if family.discrete else ()
         self.layout = Layout(tuple(draws), ("y",), discrete, family._dims, family._coords, ("y",))
-        self._warned: set[str] = set()
 
     def prior(self, rng: LazyGenerator) -> "FamilyPosterior":
         state = self.family._first_state()
@@ -52,9 +51,7 @@ class FamilySource(Source):
         position = 0 if previous is None else previous.position + 1
         if self.has_exact_null and type(raw) is float and abs(raw) <= LARGEST_VALUE:
             return Period(label, position, {"y": np.array((raw,))}, 1, (("y", raw),))
-        data = self._schema.read(raw)
-        data["y"] = without_partial_rows("y", data["y"], data["y"].ndim - 1, self._warned)
-        return self._period(data, label, previous)
+        return self._period(self._schema.read(raw), label, previous)
 
     def _period(self, data: Draws, label: Hashable, previous: Period | None) -> Period:
         family, clock = self.family, None

@@ -323,7 +323,9 @@ class _Walk:
             new,
             free=rvs | new.free,
             transforms=template.transforms | dict.fromkeys(rvs),
-            dims=like.dims if like else {n: own for n, own in (template.dims | dims).items() if own},
+            dims=like.dims
+            if like
+            else {n: own for n, own in (template.dims | dims).items() if own},
             initial_values={name: template.initial_values.get(name) for name in free},
             deterministics=deterministics,
         )

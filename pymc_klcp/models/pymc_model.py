@@ -8,7 +8,7 @@ import numpy as np
 
 from ..data.columns import find, named_columns
 from ..data.period import Period, position_after
-from ..data.schema import Schema, make_period, without_partial_rows
+from ..data.schema import Schema, make_period
 from ..errors import (
     DataError,
     ModelError,
@@ -18,7 +18,7 @@ from ..errors import (
     warn,
 )
 from ..evaluation.blocks import chunks
-from ..evaluation.likelihood import Likelihood
+from ..evaluation.likelihood import Likelihood, Outcome
 from ..evaluation.lowering.looping import PYTENSOR_LOCK
 from ..evaluation.parameters import ParameterSpace
 from ..evaluation.priors import PriorGraph
@@ -100,7 +100,8 @@ class ModelSource(Source):
         data = self._with_computed(data, previous)
         ranges.warn_beyond(self._ranges, data, label, self._warned)
         for name, outcome in outcomes.items():
-            data[name] = without_partial_rows(name, data[name], outcome.support_ndim, self._warned)
+            if outcome.support_ndim and not outcome.has_marginals:
+                data[name] = _without_partial_rows(outcome, data[name], label)
         period = self.following({name: data[name] for name in graph.example}, previous)
         for name, rows in self._looking_at_gaps(period).items():
             if not np.isnan(period.data[name][rows]).all() and "gaps" not in self._warned:
@@ -377,6 +378,17 @@ class ModelSource(Source):
         return all(
             np.shape(b) == a.shape and np.allclose(a, b, 1e-7, 1e-10, True) for a, b in pairs
         )
+
+
+def _without_partial_rows(outcome: Outcome, values: np.ndarray, label: Hashable) -> np.ndarray:
+    missing = np.isnan(values)
+    partial = missing.any(axis=tuple(range(-outcome.support_ndim, 0)), keepdims=True) & ~missing
+    if partial.any():
+        warn(
+            f"period {label}: a value of {outcome.name!r} has some entries missing. A "
+            f"{outcome.family} has no density for the others, so the whole value is left out."
+        )
+    return np.where(partial, np.nan, values)
 
 
 def _moved(data: Data, observed: Collection[str]) -> Data:

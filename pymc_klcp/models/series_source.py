@@ -259,8 +259,9 @@ class SeriesSource(ModelSource):
             return
         points, filled = self._probes[:4], [period for period in periods if period.size]
         ours = sum(block.log_likelihood(points) for block in graph.blocks(filled))
-        inputs = graph.likelihood.inputs_for(graph.example) | graph.space.split(points)
-        own = np.broadcast_to(graph.likelihood.total(inputs)[0], len(points))
+        likelihood = graph.likelihood.suited_to(graph.example)
+        inputs = likelihood.inputs_for(graph.example) | graph.space.split(points)
+        own = np.broadcast_to(likelihood.total(inputs)[0], len(points))
         known = np.isfinite(own) & (np.abs(own) < 1e12)
         if not np.allclose(np.broadcast_to(ours, len(points))[known], own[known], 1e-5, 1e-3):
             raise ModelError(

@@ -254,11 +254,11 @@ class DrawsPosterior(Posterior):
         graph = self.engine.graph
         points = graph.space.unconstrain(draws)
         data, added = graph.frame([period])
-        inputs = graph.space.split(points) | graph.likelihood.inputs_for(data)
-        results = {}
-        for name, outcome in graph.likelihood.outcomes.items():
+        likelihood, results = graph.likelihood.suited_to(data), {}
+        inputs = graph.space.split(points) | likelihood.inputs_for(data)
+        for name, outcome in likelihood.outcomes.items():
             present = inputs[outcome.present.name]
-            values = np.where(present, graph.likelihood.pointwise[name](inputs)[0], np.nan)
+            values = np.where(present, likelihood.pointwise[name](inputs)[0], np.nan)
             values = np.broadcast_to(values, (len(points), *present.shape))
             results[name] = graph.own_rows(values, len(period.data[name]), added)
         return results

@@ -66,7 +66,7 @@ def regime_model(
 
 
 def _log_likelihood(graph: ModelGraph, data: dict, values: dict) -> pt.TensorVariable:
-    likelihood = graph.likelihood
+    likelihood = graph.likelihood.suited_to(data)
     inputs = likelihood.inputs_for(data, leading=1)
     variables = [variable for variable in likelihood.inputs if variable.name in inputs]
     rows = {v: pt.constant(inputs[v.name]) for v in variables if not np.ndim(inputs[v.name])}
