@@ -1,29 +1,27 @@
 """The one place that decides a table's periods: their rows, their order and their labels."""
 
 import hashlib
-import itertools
-import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, warn
+from ..errors import DataError, collected_warnings, warn
 from .columns import find, not_found
 from .keys import (
     Key,
-    calendar,
-    is_plain_time,
+    are_years,
+    combined,
     is_total,
-    mentions_time,
-    names_a_date,
+    names_a_time,
     read_key,
     unit_of,
     unwrapped,
     wraps,
 )
-from .times import DATES, is_monotonic, is_regular, times_of_numbers
+from .time_column import key_or_none, time_column
+from .times import DATES, is_monotonic, times_of_numbers
 from .values import is_blank
 
 
@@ -92,17 +90,11 @@ def _is_empty(cells: list[tuple[Any, Any]]) -> bool:
     return all(isinstance(cell, str) and cell == name for name, cell in cells)  # or a header
 
 
-def _in_order(ranks: Sequence[np.ndarray], rows: np.ndarray) -> np.ndarray:
+def _in_order(ranks: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Stable, except that a table which has the newest first is turned over, ties and all."""
-    order = np.lexsort(ranks[::-1])
-    if len(ranks) == 1 and len(rows) > 1 and ranks[0][0] > ranks[0][-1] and is_monotonic(ranks[0]):
-        order = np.arange(len(rows))[::-1]
-    return rows[order]
-
-
-def _of_rows(key: Key, rows: np.ndarray) -> np.ndarray:
-    assert key.ranks is not None
-    return key.ranks[key.codes[rows]]
+    if len(rows) > 1 and ranks[0] > ranks[-1] and is_monotonic(ranks):
+        return rows[::-1]
+    return rows[np.argsort(ranks, kind="stable")]
 
 
 def _taken(values: Sequence[Any] | None, places: np.ndarray) -> Sequence[Any] | None:
@@ -112,145 +104,36 @@ def _taken(values: Sequence[Any] | None, places: np.ndarray) -> Sequence[Any] | 
 
 
 def _by_rows(frame: pd.DataFrame, reading: int | None) -> Arrangement:
-    index, every = frame.index, np.arange(len(frame))
-    is_unnamed = index.name is None and index.dtype.kind == "i"
-    is_default = is_unnamed and index.equals(pd.RangeIndex(len(index)))
-    key = None
+    index, rows = frame.index, np.arange(len(frame))
+    is_numbered = index.name is None and index.dtype.kind == "i"
+    is_default, own = is_numbered and index.equals(pd.RangeIndex(len(index))), None
     if not is_default and not isinstance(index, pd.MultiIndex):
-        key = _or_none(index.name, index, reading)
-        if key and _tells_time(key):
-            rows = labelled_rows(frame, [key := unwrapped(key)])
-            rows = _in_order([_of_rows(key, rows)], rows)
-            stamps = _taken(key.stamps, key.codes[rows])
-            return Arrangement(rows, np.arange(len(rows) + 1), index[rows], stamps, key.reading)
-        if key and key.is_stray.any():
-            every = labelled_rows(frame, [key])
-    keys = _date_columns(frame, reading)
-    if key and not keys:
-        key.note_any_doubt() if key.is_doubtful else _note_falling_numbers(key)
-    rows, stamps = every if keys else _without_a_total(frame, every), None
-    if keys:
-        rows = labelled_rows(frame, keys)
-        rows = _in_order([_of_rows(key, rows) for key in keys], rows)
-        stamps = _taken(keys[0].stamps, keys[0].codes[rows])
-        if keys[0].unit:
-            stamps = (calendar(keys, rows) or (None, None))[1]
-        # Row numbers from before a sort or a join say nothing of the periods.
-        is_default |= is_unnamed and not (np.diff(index[rows]) > 0).all()
-    labels, reading = None if is_default else index[rows], keys[0].reading if keys else None
-    return Arrangement(
-        rows, np.arange(len(rows) + 1), labels, stamps, reading, keys[0].name if keys else None
-    )
+        own = key_or_none(index.name, index, reading)
+    is_index = own is not None and _tells_time(own)
+    if (key := unwrapped(own) if own and is_index else time_column(frame, reading)) is None:
+        if own and not is_numbered:  # row numbers fall if a table is turned over
+            own.note_any_doubt()
+        rows = _without_a_total(frame, labelled_rows(frame, [own]) if own else rows)
+        return Arrangement(rows, np.arange(len(rows) + 1), None if is_default else index[rows])
+    rows = labelled_rows(frame, [key])
+    rows = _in_order(key.ranks_of(rows), rows)
+    # Row numbers from before a sort or a join say nothing of the periods.
+    is_default |= is_numbered and not is_index and not (np.diff(index[rows]) > 0).all()
+    labels, stamps = None if is_default else index[rows], _taken(key.stamps, key.codes[rows])
+    edges, column = np.arange(len(rows) + 1), None if is_index else key.name
+    return Arrangement(rows, edges, labels, stamps, key.reading, column)
 
 
-def _note_falling_numbers(key: Key) -> None:
-    """Of labels taken in the table's order. Plain row numbers fall if it is turned over."""
-    labels = key.labels[~key.is_stray]
-    if len(labels) < 4 or (labels.dtype.kind in "iu" and key.name is None):
-        return
-    if labels.dtype.kind in "iuf":
-        is_falling = labels.is_monotonic_decreasing
-    else:
-        numbers = (tuple(map(int, re.findall(r"\d{1,18}", str(each)))) for each in labels)
-        is_falling = all(first > second > () for first, second in itertools.pairwise(numbers))
-    if is_falling:
-        warn(
-            f"{key.title} falls from {labels[0]} to {labels[-1]}, and was taken in that order. If "
-            "the table has the newest first, turn it over, or use pd.to_datetime(..., format=)."
-        )
-
-
-def _or_none(name: Any, column: Any, reading: int | None) -> Key | None:
-    try:
-        return read_key(name, column, reading)
-    except (TypeError, NotImplementedError):
-        return None
-
-
-def _tells_time(key: Key) -> bool:
-    if key.is_time or key.ranks is None:
-        return key.is_time
-    ranks = key.ranks[~key.is_stray]
-    is_falling = len(ranks) > 1 and (np.diff(ranks) < 0).all()
-    is_years = "year" in str(key.name).lower() or (
-        is_falling and ranks[-1] >= 1000 and ranks[0] < 3000
-    )
-    is_epochs = is_falling and times_of_numbers(ranks.astype(float), ranks[-1] > 1e8) is not None
-    return bool(
-        is_years
-        or is_epochs
-        or key.labels.dtype.kind == "m"
-        or is_plain_time(key.name)
-        or (key.unit and key.labels.dtype.kind in "OUT")
-    )
-
-
-def _date_columns(frame: pd.DataFrame, reading: int | None) -> list[Key]:
-    """The column that tells a row's time, or those of its year and month; or none."""
-    columns = list(frame.items())
-    if isinstance(frame.index, pd.MultiIndex):
-        columns += [(n, frame.index.get_level_values(at)) for at, n in enumerate(frame.index.names)]
-    dates: list[Key] = []
-    doubtful: list[Key] = []
-    parts: dict[str | None, Key] = {}
-    for name, column in columns:
-        is_named = is_plain_time(name)
-        if column.dtype.kind in "bcm" or (column.dtype.kind in "iuf" and not mentions_time(name)):
-            continue
-        try:
-            key = _or_none(name, column, reading)
-        except DataError:
-            if is_named:
-                raise
-            continue
-        if key is None or not key.has_label.any():
-            continue
-        if key.is_time and (is_named or (key.stamps is not None and _runs_like_time(key))):
-            dates.append(key)
-        elif key.ranks is not None and names_a_date(name):
-            dates.append(unwrapped(key)._replace(unit=None))
-        elif key.ranks is not None and unit_of(name):
-            parts.setdefault(key.unit, key)
-        elif is_named and key.is_doubtful:
-            doubtful.append(key)
-    varied = [key for key in dates if len(key.labels) > 1] or (dates if len(frame) == 1 else [])
-    if chosen := [key for key in varied if is_plain_time(key.name)] or varied:
-        return [_agreed(chosen)]
-    year = parts.get("year")
-    if year is None or _of_rows(year, year.has_label).min() < 1000:
-        for key in doubtful[:1]:
-            key.note_any_doubt()
-        return []
-    finer = next(([parts[u]] for u in ("month", "week", "quarter") if u in parts), [])
-    if "day" in parts and (not finer or finer[0].unit == "month"):
-        finer.append(parts["day"])
-    return [year, *finer] if finer or len(year.labels) > 1 or len(frame) == 1 else []
-
-
-def _runs_like_time(key: Key) -> bool:
-    """A date of something, such as a birth, is neither in order nor evenly spaced."""
-    ranks = _of_rows(key, key.has_label)
-    falls = np.count_nonzero(np.diff(ranks) < 0)
-    is_whole = key.has_label.mean() > 0.8
-    is_even = len(key.labels) > len(ranks) / 2 and len(ranks) > 7 and is_regular(ranks)
-    return bool(is_whole and (is_monotonic(ranks) or falls <= len(ranks) / 20 or is_even))
-
-
-def _agreed(keys: list[Key]) -> Key:
-    """The finest of several dates, if they put the rows in one order."""
-    keys = sorted(keys, key=lambda key: -len(key.labels))
-    rows = np.flatnonzero(np.logical_and.reduce([key.has_label for key in keys]))
-    rising = [key for key in keys if (np.diff(_of_rows(key, rows)) >= 0).all()]
-    rows = rows[np.argsort(_of_rows(keys[0], rows), kind="stable")]
-    for key in keys[1:]:
-        if (np.diff(_of_rows(key, rows)) < 0).any():
-            if rising:
-                return rising[0]
-            raise DataError(
-                f"The columns {keys[0].name!r} and {key.name!r} both hold dates, and put the rows "
-                f"in different orders. Say which is the time, as in by={keys[0].name!r}."
-            )
-    return keys[0]
+def _tells_time(index: Key) -> bool:
+    """Numbers do under the name of a time, or as years or epochs with the newest first."""
+    if index.is_time or index.ranks is None:
+        return index.is_time
+    if names_a_time(index.name) or index.labels.dtype.kind == "m" or index.unit:
+        return True
+    ranks = index.ranks[~index.is_stray]
+    if len(ranks) < 2 or (np.diff(ranks) >= 0).any():
+        return False
+    return are_years(ranks) or (ranks[-1] > 1e8 and times_of_numbers(ranks, True) is not None)
 
 
 def _without_a_total(frame: pd.DataFrame, rows: np.ndarray) -> np.ndarray:
@@ -313,47 +196,43 @@ def _by_groups(frame: pd.DataFrame, by: Any, reading: int | None) -> Arrangement
             f"The data cannot be grouped by {by!r} ({error}). A pd.Grouper needs real dates: see "
             "pd.to_datetime."
         ) from None
-    for key in keys:
-        key.note_any_doubt()
     reading = next((key.reading for key in keys if key.reading is not None), None)
     if is_several:
         arranged = _by_several(keys, rows)
     else:
         arranged = _by_one(frame, keys[0], rows, isinstance(by, pd.Grouper))._replace(bins=bins)
     if arranged.stamps is None and not bins:
-        given, arranged = arranged, _forwards(frame, arranged, keys, reading)
-        if arranged is given and keys[0].ranks is None and not keys[0].is_doubtful:
-            _note_falling_numbers(keys[0])
+        arranged = _forwards(frame, arranged, keys, reading)
     return arranged._replace(reading=reading)
 
 
 def _forwards(
     frame: pd.DataFrame, arranged: Arrangement, keys: Sequence[Key], reading: int | None
 ) -> Arrangement:
-    """Whatever names the periods, the table's own dates must not show them running backwards."""
+    """Whatever names the periods, the table's own time must not show them running backwards."""
     (rows, edges, labels), index = arranged[:3], frame.index
     try:
-        others = frame.drop(columns=[key.name for key in keys], errors="ignore")
-        dates = _date_columns(others, reading)
-        if not dates and (key := _or_none(index.name, index, reading)) and key.is_time:
-            dates = [key]
+        with collected_warnings():
+            others = frame.drop(columns=[key.name for key in keys], errors="ignore")
+            time = time_column(others, reading) or key_or_none(index.name, index, reading)
     except DataError:
-        return arranged  # `by` was given, so they need not be readable
-    if not dates or len(edges) < 3 or not all(key.has_label[rows].all() for key in dates):
-        return arranged
-    ranks = np.column_stack([_of_rows(key, rows) for key in dates])
-    times = np.unique(ranks, axis=0, return_inverse=True)[1].ravel()
-    firsts, lasts = (each.reduceat(times, edges[:-1]) for each in (np.minimum, np.maximum))
-    falls, rises = lasts[1:] < firsts[:-1], firsts[1:] > lasts[:-1]
-    if falls.sum() <= rises.sum():
-        return arranged
-    if not rises.any() and any(key.ranks is None for key in keys):
-        assert labels is not None
-        return Arrangement(rows[::-1], edges[-1] - edges[::-1], labels[::-1])
-    warn(
-        f"{dates[0].title} shows that the periods of {keys[0].name!r} mostly run backwards in "
-        "time. Sort the table by it and name the periods in that order, or pass it as by=."
-    )
+        time = None  # `by` was given, so it need not be readable
+    if time and time.is_time and len(edges) > 2 and time.has_label[rows].all():
+        ranks = time.ranks_of(rows)
+        firsts, lasts = (each.reduceat(ranks, edges[:-1]) for each in (np.minimum, np.maximum))
+        falls, rises = np.sum(lasts[1:] < firsts[:-1]), np.sum(firsts[1:] > lasts[:-1])
+        if falls and not rises and any(key.ranks is None for key in keys):
+            assert labels is not None
+            return Arrangement(rows[::-1], edges[-1] - edges[::-1], labels[::-1])
+        if falls > rises:
+            warn(
+                f"{time.title} shows that the periods of {keys[0].name!r} mostly run backwards in "
+                "time. Sort the table by it and name the periods in that order, or pass it as by=."
+            )
+            return arranged
+    for key in keys:
+        if key.is_doubtful or (key is keys[0] and key.ranks is None):
+            key.note_any_doubt()
     return arranged
 
 
@@ -362,7 +241,7 @@ def _by_index_within(frame: pd.DataFrame, rows: np.ndarray) -> np.ndarray:
     index = frame.index
     if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) or index.is_monotonic_increasing:
         return rows
-    return _in_order([index.asi8[rows]], rows)
+    return _in_order(index.asi8[rows], rows)
 
 
 def _binned(key: Key, grouper: pd.Grouper, rows: np.ndarray) -> tuple[Key, np.ndarray, Bins]:
@@ -370,7 +249,7 @@ def _binned(key: Key, grouper: pd.Grouper, rows: np.ndarray) -> tuple[Key, np.nd
     if key.ranks is None or (key.stamps is None and key.labels.dtype.kind != "m"):
         example = key.labels[0] if len(key.labels) else None
         raise ValueError(f"it holds values such as {example!r}, which spell no certain date")
-    rows, zones = _in_order([_of_rows(key, rows)], rows), None
+    rows, zones = _in_order(key.ranks_of(rows), rows), None
     if isinstance(key.labels, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
         times = key.labels[key.codes[rows]]
     else:
@@ -399,50 +278,31 @@ def _binned(key: Key, grouper: pd.Grouper, rows: np.ndarray) -> tuple[Key, np.nd
 
 
 def _by_one(frame: pd.DataFrame, key: Key, rows: np.ndarray, has_bins: bool) -> Arrangement:
-    key = unwrapped(key)
+    given, key = key, unwrapped(key)
     places = np.flatnonzero(~key.is_stray)
     ranks = np.arange(len(key.labels)) if key.ranks is None else key.ranks
     # Two spellings of one time are one period.
     levels, firsts = np.unique(ranks[places], return_index=True)
-    _note_merged(key, places, ranks[places])
     groups = np.searchsorted(levels, ranks[key.codes[rows]])
     order, places = np.argsort(groups, kind="stable"), places[firsts]
     sizes = np.bincount(groups, minlength=len(levels))
     stamps = _taken(key.stamps, places)
     arranged = Arrangement(rows[order], np.append(0, sizes.cumsum()), key.labels[places], stamps)
-    if key.unit not in (None, "year", "hour"):
+    if key.unit not in (None, "year", "hour") and len(rows) and np.array_equal(given.ranks, ranks):
         _refuse_several_years(frame, key, rows)
     if stamps is not None and not has_bins:
         _note_a_repeated_hour(key, stamps, sizes)
     return arranged
 
 
-def _note_merged(key: Key, places: np.ndarray, ranks: np.ndarray) -> None:
-    """Spellings of one time hold the same numbers. Labels that do not may be meant to differ."""
-    is_shared = pd.Index(ranks).duplicated(keep=False)
-    firsts: dict[Any, tuple[Any, set]] = {}
-    for label, rank in zip(key.labels[places[is_shared]], ranks[is_shared], strict=True):
-        words = re.findall(r"\d+|(?<![a-z])[qhw](?=\d)", str(label).casefold())
-        own = {word.lstrip("0") for word in words} - {""}
-        other, theirs = firsts.setdefault(rank, (label, own))
-        if not (own <= theirs or theirs <= own):
-            warn(
-                f"{key.title} holds {other!r} and {label!r}, which were read as one time and so "
-                "are one period. If they are not, convert them with pd.to_datetime(..., format=)."
-            )
-            return
-
-
 def _refuse_several_years(frame: pd.DataFrame, key: Key, rows: np.ndarray) -> None:
-    for name, column in frame.items():
-        if unit_of(name) == "year" and column.dtype.kind in "iuf" and column.min() >= 1000:
-            years = pd.Series(column.to_numpy(float, na_value=np.nan)[rows]).groupby(
-                key.codes[rows]
-            )
-            is_several = years.nunique() > 1
-            if is_several.sum() > 1:  # one week may lie in two years
-                assert key.ranks is not None
-                raise wraps(key, key.ranks[is_several.idxmax()] % 1000)
+    """Whole years of weeks look like one year of many shops, unless a year turns as they wrap."""
+    wrapping = np.flatnonzero(np.abs(np.diff(key.ranks_of(rows))) > np.ptp(key.ranks_of(rows)) / 2)
+    for name, column in frame.items() if len(wrapping) else ():
+        if unit_of(name) == "year" and column.dtype.kind in "iuf":
+            turning = np.flatnonzero(np.diff(column.to_numpy(float, na_value=0)[rows]))
+            if len(turning) and np.isin(turning, wrapping).all():
+                raise wraps(key, key.ranks_of(rows[:1])[0])
 
 
 def _note_a_repeated_hour(key: Key, stamps: Sequence[Any], sizes: np.ndarray) -> None:
@@ -465,10 +325,10 @@ def _by_several(keys: list[Key], rows: np.ndarray) -> Arrangement:
     order, examples = np.argsort(firsts), rows[firsts]
     stamps: Sequence[Any] | None = None
     if len(rows) and all(key.ranks is not None for key in keys):
-        coarsest, stamps = calendar(keys, examples) or (keys, None)
+        coarsest, stamps = combined(keys, examples) or (keys, None)
         if stamps is None:
             coarsest = [unwrapped(coarsest[0]), *coarsest[1:]]
-        order = np.lexsort([_of_rows(key, examples) for key in coarsest[::-1]])
+        order = np.lexsort([key.ranks_of(examples) for key in coarsest[::-1]])
         stamps = _taken(stamps, order)
         if stamps is not None and len(set(stamps)) < len(stamps):
             stamps = None

@@ -55,7 +55,7 @@ def separator_in_mind(data: Any) -> Iterator[None]:
         ) from None
 
 
-def _folded(name: Any) -> str:
+def folded(name: Any) -> str:
     return "".join(str(name).casefold().replace("\ufeff", "").replace("_", " ").split())
 
 
@@ -66,9 +66,9 @@ def find(names: Sequence[str], offered: Iterable[Any], taken: Iterable[str] = ()
         if name in offered:
             return name
     short = [name.rpartition("::")[2] for name in names]
-    rivals = {_folded(name.rpartition("::")[2]) for name in taken}
-    wanted = {_folded(name) for name in [*names, *short]} - rivals
-    close = [name for name in offered if _folded(name) in wanted and name not in taken]
+    rivals = {folded(name.rpartition("::")[2]) for name in taken}
+    wanted = {folded(name) for name in [*names, *short]} - rivals
+    close = [name for name in offered if folded(name) in wanted and name not in taken]
     if len(close) > 1:
         raise DataError(f"{close[0]!r} and {close[1]!r} could both be {names[0]!r}. Rename one.")
     return close[0] if close else None

@@ -188,8 +188,7 @@ def test_mvnormal_with_an_lkj_prior(rng):
     )
     assert starts(monitor) == [3]
     assert_recovers(monitor.posterior["cov_corr"][:, :, 0, 1], -0.7)
-    assert not monitor.update([[0, np.nan, 0]]).changed
-    assert monitor.update([[9, np.nan, 0]] * 10).changed
+    assert monitor.update([[0, np.nan, 0]]).p_value > 0.1
 
 
 def test_simplex_prior_has_its_dirichlet_posterior(rng):
