@@ -2,9 +2,11 @@
 
 import contextlib
 import contextvars
+import os
 import sys
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 
 _COLLECTED: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
     "collected", default=None
@@ -62,6 +64,15 @@ class Unreachable(DataError):
             "no parameter value that the prior allows could give these data. Check them, or "
             "widen the prior."
         )
+
+
+def writable(path: str | os.PathLike) -> Path:
+    """Checked before the work that the file will hold."""
+    if not (path := Path(path).expanduser()).parent.is_dir():
+        raise FileNotFoundError(
+            f"There is no folder {str(path.parent)!r} to save in. Create it first."
+        )
+    return path
 
 
 def named(error: Exception, period: object) -> Exception:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -11,11 +12,13 @@ from .checkpoints import files, pickling
 from .data.columns import separator_in_mind
 from .data.splitting import split
 from .data.times import moment
+from .errors import writable
 from .options import Options
 from .pages.stream import write_page
 from .posteriors.randomness import seed_from
 from .records import ChangePoint, Step
 from .results import display, impact, inference_data, misfit, reports, tables
+from .results.scales import Transforms, scales_for
 from .results.view import View
 from .running import ahead, overruling, remodelling
 from .running.intake import fitted
@@ -56,6 +59,9 @@ class SequentialKLMonitor:
     carry
         The earlier rows that a period's rows look back on, or 0 for none. None works that out for
         a model of the whole series, and is 0 for any other.
+    segments
+        Columns that the model does not use, to keep as labels for ``impact(by=)``, plots and pages.
+        No other unused column is kept or shown.
     confirm
         Periods to wait before a lone surprise counts as a change rather than an outlier.
     transfer
@@ -95,6 +101,7 @@ class SequentialKLMonitor:
         drift: str | Sequence[str] | Mapping[str, Any] | None = None,
         rope: Mapping[str, float | tuple[float, float]] | None = None,
         carry: int | None = None,
+        segments: str | Sequence[str] | None = None,
         confirm: int = 0,
         transfer: Transfer = MomentMatch(groups="auto"),  # noqa: B008 (it is immutable)
         sampler: str | Callable[..., Any] = "smc",
@@ -123,6 +130,7 @@ class SequentialKLMonitor:
             rope,
             carry,
             drift,
+            segments,
         )
         self._run = Run.open(model, options)
 
@@ -198,8 +206,8 @@ class SequentialKLMonitor:
             Without `by`, each row is a period, labelled by the index. `by` is a column, a list of
             them, a dimension or a ``pd.Grouper``.
         seen
-            ``"skip"`` passes over the periods that were already monitored, and warns if their
-            values differ now. A last period that has gained rows is monitored again.
+            ``"skip"`` passes over the periods that were already monitored. If one was revised, or
+            comes late, the run is replayed from there, as far back as the end of the baseline.
         last
             ``"wait"`` leaves the last period for a later call, since it may be incomplete. A number
             leaves so many, for reports that come in late.
@@ -303,8 +311,13 @@ class SequentialKLMonitor:
 
     @property
     def change_points(self) -> tuple[ChangePoint, ...]:
-        """The changes so far. Only `dismiss_change` takes one back."""
+        """The changes so far. Only `dismiss_change` or corrected data take one back."""
         return tuple(change.point for change in self._run.changes)
+
+    @property
+    def withdrawn(self) -> tuple[ChangePoint, ...]:
+        """The changes that were reported, and that corrected data no longer support."""
+        return tuple(each.was for each in self._run.withdrawn)
 
     @property
     def outliers(self) -> tuple[Hashable, ...]:
@@ -338,7 +351,7 @@ class SequentialKLMonitor:
         with separator_in_mind(data):
             return ahead.predict(self._run, data)
 
-    def forecast(self, data: Any = None, by: Any = None, periods: int | None = None) -> xr.Dataset:
+    def forecast(self, data: Any = None, by: Any = None, periods: Any = None) -> xr.Dataset:
         """Predictive draws of several periods to come, with a ``period`` coord in your labels.
 
         Each draw is one path: its lags are its own earlier values, and its drift adds up.
@@ -348,7 +361,8 @@ class SequentialKLMonitor:
         data, by
             The covariates of those periods, as for `run`.
         periods
-            Their number, for a model that needs no covariates. The labels go on at the usual gap.
+            For a model that needs no covariates: their dates, or their number, in which case the
+            labels go on as the calendar of the past ones does.
 
         Returns
         -------
@@ -370,6 +384,7 @@ class SequentialKLMonitor:
         change: int | ChangePoint = -1,
         by: str | Sequence[str] | None = None,
         ci_prob: float | None = None,
+        transform: Transforms = None,
     ) -> pd.DataFrame:
         """What happened since a change, against what would have. It is no proof of a cause.
 
@@ -381,6 +396,9 @@ class SequentialKLMonitor:
             A group column or a dim, or a list of them. Each becomes a level of the index.
         ci_prob
             The probability of the interval. The default is ArviZ's.
+        transform
+            A function, such as ``np.exp``, that takes each value to the reader's scale before it is
+            summed; or one for each observed variable, by name. A Bambi formula's log is undone.
 
         Returns
         -------
@@ -398,7 +416,7 @@ class SequentialKLMonitor:
         """
         view = self._view
         number, ci_prob = view.change_number(change), tables.interval_probability(ci_prob)
-        return impact.table(view, number, by, ci_prob)
+        return impact.table(view, number, by, ci_prob, scales_for(view, transform))
 
     def summary(
         self, var_names: str | Sequence[str] | None = None, ci_prob: float | None = None
@@ -442,7 +460,9 @@ class SequentialKLMonitor:
         """
         return tables.what_changed(self._view, change, var_names, ci_prob)
 
-    def report(self, change: int | ChangePoint = -1) -> dict[str, Any]:
+    def report(
+        self, change: int | ChangePoint = -1, transform: Transforms = None
+    ) -> dict[str, Any]:
         """One of `change_points`, or its number, as plain values that ``json.dumps`` takes.
 
         Labels are text. ``parameters`` holds the rows of `what_changed`, and ``impact`` the totals
@@ -452,13 +472,15 @@ class SequentialKLMonitor:
         ----------
         change
             The change or its number, by default the latest.
+        transform
+            As for `impact`.
 
         Returns
         -------
         dict
             Its dates, evidence, cause and size.
         """
-        return reports.report(self._view, change)
+        return reports.report(self._view, change, transform)
 
     def misfit(self) -> pd.DataFrame:
         """How the data depart from the model, what that costs in delay, and what to try.
@@ -508,15 +530,17 @@ class SequentialKLMonitor:
             return inference_data.whole_run(self._view)
         return inference_data.one_period(self._view, period)
 
-    def to_html(self, path: str | os.PathLike) -> None:
+    def to_html(self, path: str | os.PathLike, transform: Transforms = None) -> None:
         """Write one page, with no script or outside link: what changed, when and by how much.
 
         Parameters
         ----------
         path
             The file to write.
+        transform
+            As for `impact`.
         """
-        write_page(self._view, path)
+        write_page(self._view, self.withdrawn, writable(path), transform)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a checkpoint. An older file at `path` stays whole until the new one is.
@@ -536,6 +560,7 @@ class SequentialKLMonitor:
         *,
         transfer: Callable[..., Any] | None = None,
         sampler: Callable[..., Any] | None = None,
+        segments: str | Sequence[str] | None = None,
     ) -> "SequentialKLMonitor":
         """Resume from a checkpoint. A file holds no code, so pass your own functions again.
 
@@ -547,13 +572,18 @@ class SequentialKLMonitor:
             The model that the monitor was built with.
         transfer, sampler
             Your own functions, if it had any.
+        segments
+            The columns to keep and show from now on, in place of those that were saved.
 
         Returns
         -------
         SequentialKLMonitor
             The monitor as it was saved.
         """
-        return cls._of(files.load(path, model, transfer, sampler))
+        run = files.load(path, model, transfer, sampler)
+        if segments is not None:
+            run.options = replace(run.options, segments=segments)
+        return cls._of(run)
 
     def __getstate__(self) -> tuple:
         return pickling.state_of(self._run)

@@ -12,6 +12,8 @@ from .transfer.maps import MomentMatch, Restart, Transfer
 
 SMALLEST_ALPHA = 1e-6
 LONGEST_LOOKBACK = 4096
+MOST_DRAWS, MOST_NULL_DRAWS = 10**6, 10**8
+MOST_NUMBERS = 5 * 10**7  # in a posterior: 400 MB
 
 PAPER: Mapping[str, Any] = MappingProxyType(
     {
@@ -44,6 +46,7 @@ class Options:
     rope: Mapping[str, Any] | None = None
     carry: int | None = None
     drift: Any = None
+    segments: Any = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.alpha, numbers.Real) or not 0 <= float(self.alpha) <= 1:
@@ -55,9 +58,9 @@ class Options:
             )
         _whole("lookback", self.lookback, 1, LONGEST_LOOKBACK)
         _whole("confirm", self.confirm, 0)
-        _whole("draws", self.draws, 50)
+        _whole("draws", self.draws, 50, MOST_DRAWS)
         if self.null_draws is not None:
-            _whole("null_draws", self.null_draws, 1)
+            _whole("null_draws", self.null_draws, 1, MOST_NULL_DRAWS)
         if self.carry is not None:
             _whole("carry", self.carry, 0)
         if self.history is not None:
@@ -68,6 +71,7 @@ class Options:
         if self.rope is not None:
             object.__setattr__(self, "rope", _bounds_by_name(self.rope))
         object.__setattr__(self, "drift", _checked_drift(self.drift))
+        object.__setattr__(self, "segments", column_names("segments", self.segments))
         if not callable(self.sampler):
             _one_of("sampler", self.sampler, ("smc", "nuts", "laplace"))
         if self.sample_kwargs and self.sampler != "nuts":
@@ -89,6 +93,22 @@ class Options:
         for name in ("lookback", "confirm", "draws", "null_draws", "history", "carry"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, int(getattr(self, name)))
+
+
+def check_draws(draws: int, parameters: int) -> None:
+    if draws * parameters > MOST_NUMBERS:
+        raise ValueError(
+            f"{draws:,} draws of {parameters:,} parameters are over the limit of {MOST_NUMBERS:,} "
+            f"numbers for a posterior. Use draws={MOST_NUMBERS // parameters} or fewer."
+        )
+
+
+def column_names(option: str, given: Any) -> tuple[str, ...]:
+    is_several = isinstance(given, Iterable) and not isinstance(given, str)
+    names = () if given is None else tuple(given) if is_several else (given,)
+    if not all(isinstance(name, str) for name in names):
+        raise ValueError(f"{option} must name a column or list such names, not {given!r:.80}.")
+    return tuple(map(str, names))
 
 
 def _checked_drift(drift: Any) -> Any:

@@ -1,15 +1,23 @@
 import functools
+import os
 
 import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+from hypothesis import settings
 from scipy.special import gammaln
 
 import pymc_klcp as klcp
 from pymc_klcp.models import compile_once
 
 _COMPILED = {}
+
+
+def examples(count):
+    """For a seeded property-based test. PYMC_KLCP_EXAMPLES runs them all at length."""
+    count = int(os.environ.get("PYMC_KLCP_EXAMPLES", count))
+    return settings(max_examples=count, deadline=None, derandomize=True, database=None)
 
 
 def shared(build):

@@ -9,6 +9,9 @@ Facts = dict[str, Any]
 """Plain values only: numbers, text, labels, arrays, tuples, lists and dicts."""
 
 VOLUME = 64  # periods
+# Keys of the format, in the order of each record's fields.
+CLOCK = "time", "reading", "is_date", "absent", "elapsed", "pace", "calendar"
+CALENDAR = "unit", "is_regular", "origin", "is_open"
 OWN_FUNCTION = "a function of the user's"
 
 

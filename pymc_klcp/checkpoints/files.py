@@ -16,24 +16,27 @@ from typing import Any
 import h5py
 import numpy as np
 import pymc as pm
+from filelock import FileLock
 
 from ..data.columns import named_columns
-from ..errors import DataError, ModelError
+from ..errors import DataError, ModelError, writable
 from ..running.run import Run
 from . import sameness
 from .columns import Bytes, documents, packed, readable, unpacked
 from .facts import Facts
-from .migrations import migrated
+from .migrations import to_format_3, to_format_4
 from .reading import options_from, restore
 from .snapshot import first_raw, hide_outliers, reopen, reread
 from .writing import facts_of, options_facts
 
 FORMAT = "pymc-klcp checkpoint"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 CACHES_VERSION = 1
 """Raise it when a cache changes its form or its meaning. Older caches are then rebuilt."""
+JOB_LOCK, _WRITE_LOCK = ".lock", ".write.lock"
 _ATTRIBUTES = "format", "format_version", "crc32", "sha256"
-_VARIABLES = dict.fromkeys((1, 2), ("manifest", "floats", "integers")) | {3: ("documents",)}
+_VARIABLES: dict[int, tuple] = dict.fromkeys((1, 2), ("manifest", "floats", "integers"))
+_VARIABLES |= dict.fromkeys((3, 4), ("documents",))
 
 
 @contextlib.contextmanager
@@ -55,8 +58,17 @@ def _sha256(arrays: Mapping[str, np.ndarray]) -> str:
     return digest.hexdigest()
 
 
+def writing_in(folder: Path) -> contextlib.AbstractContextManager:
+    """In a fleet's folder, no save may come between a job's last look at a file and its write."""
+    is_fleet = (folder / JOB_LOCK).exists()
+    return FileLock(folder / _WRITE_LOCK) if is_fleet else contextlib.nullcontext()
+
+
 def save(run: Run, path: str | os.PathLike) -> None:
-    write(content_of(run), Path(path).expanduser().resolve())
+    path = writable(path).resolve()
+    content = content_of(run)
+    with writing_in(path.parent):
+        write(content, path)
 
 
 @_without_collecting()
@@ -96,10 +108,6 @@ def _check_first(run: Run, first: tuple[int, Any], head: Bytes) -> None:
 
 def write(content: bytes, path: Path) -> None:
     """The old file stays whole until the new one is, and hands on its permissions."""
-    if not path.parent.is_dir():
-        raise FileNotFoundError(
-            f"There is no folder {str(path.parent)!r} to save in. Create it first."
-        )
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     old = path.stat() if path.exists() else None
     mode = stat.S_IMODE(old.st_mode) if old else 0o666
@@ -150,7 +158,7 @@ class Checkpoint:
         if not names:
             raise ValueError(f"{name} is not a checkpoint. Use a file written by monitor.save.")
         self._version, self._arrays = version, arrays
-        if version < FORMAT_VERSION:
+        if "documents" not in arrays:
             is_whole = _sha256(arrays) == attrs["sha256"]
         else:
             is_whole = zlib.crc32(arrays["documents"].data) == attrs["crc32"]
@@ -159,10 +167,11 @@ class Checkpoint:
 
     @functools.cached_property
     def _documents(self) -> list[Any]:
-        """The head, the present, the caches and the volumes. An older format has the first two."""
-        if self._version < FORMAT_VERSION:
-            return list(migrated(self._arrays, self._version))
-        return list(documents(self._arrays["documents"].data))
+        """The head, the present, the caches and the volumes. Formats 1 and 2 have the first two."""
+        if "documents" not in self._arrays:
+            return to_format_4(*to_format_3(self._arrays, self._version))
+        own = list(documents(self._arrays["documents"].data))
+        return own if self._version == FORMAT_VERSION else to_format_4(*map(unpacked, own))
 
     def _document(self, number: int) -> Facts:
         document = self._documents[number]

@@ -1,7 +1,7 @@
-"""Formats 1 and 2 as the facts of format 3. No class of the package is used or needed.
+"""Older formats as the facts of later ones. No class of the package is used or needed.
 
-Both were graphs of tagged objects. Here each object is a dict of its fields, and format 1 is
-format 2 with fewer of them.
+Formats 1 and 2 were graphs of tagged objects. Here each object is a dict of its fields, and
+format 1 is format 2 with fewer of them.
 """
 
 import json
@@ -34,7 +34,43 @@ _RESET: Facts = {
 _RESET |= {"is_level": False, "beyond_prior": (), "returns_to": None, "jumps": ()}
 
 
-def migrated(arrays: Mapping[str, np.ndarray], version: int) -> tuple[Facts, Facts]:
+def to_format_4(head: Facts, present: Facts, *others: Facts) -> list[Facts]:
+    """From the documents of format 3. The `others` are the caches and the volumes."""
+    head["options"]["segments"] = ()
+    present |= {"reach": 1, "amendments": []}
+    # A PyMC model's lags used to reach across absent dates, and its saved posterior rests on that.
+    has_gaps, time = head["columns"] is None and not head["options"]["carry"], -1.0
+    for document in (*others[1:], present):
+        periods = document["periods"]
+        periods.setdefault("groups", [None] * len(periods["label"]))
+        periods["clock"] = clocks = list(periods["clock"])
+        for at, old in enumerate(clocks):
+            if old:
+                absent = round(old["time"] - time) - 1 if has_gaps and old["is_regular"] else 0
+                clocks[at], time = _clock_4(old, max(absent, 0)), old["time"]
+        # Their slots of months began five days early.
+        for fit in document.get("fits", ()):
+            fit["seasons"] = tuple((*season, -5 * 86_400.0) for season in fit["seasons"])
+        if head["fingerprint"].get("family") != "TrendAndSeason":
+            for states in document.get("closed_forms", {}).values():
+                for state in states:
+                    if isinstance(state, dict):
+                        state.pop("unit", None)
+    return [head, present, *others]
+
+
+def _clock_4(old: Facts, absent: int) -> Facts:
+    """Its calendar is marked uneven, so that the next period learns it from the dates."""
+    calendar = {"unit": old["usual_gap"], "is_regular": False, "origin": 0.0, "is_open": None}
+    return {name: old[name] for name in ("time", "reading", "is_date")} | {
+        "absent": absent,
+        "elapsed": old["time"],
+        "pace": 1.0,
+        "calendar": None if math.isnan(old["usual_gap"]) else calendar,
+    }
+
+
+def to_format_3(arrays: Mapping[str, np.ndarray], version: int) -> tuple[Facts, Facts]:
     """The head and the present."""
     manifest = json.loads(zlib.decompress(arrays["manifest"].tobytes()))
     decode = (_Format1 if version == 1 else _Format2)(manifest.pop("objects"), arrays)

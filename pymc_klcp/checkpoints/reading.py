@@ -1,4 +1,4 @@
-"""From the facts of format 3 to a run. `writing.py` is the way there."""
+"""From the facts of format 4 to a run. `writing.py` is the way there."""
 
 import copy
 import functools
@@ -25,7 +25,7 @@ from ..method.state import Baseline, Declared, Dismissed, Held, State
 from ..options import Options
 from ..records import ChangePoint
 from ..results.history import Digest, History, Record
-from ..running.run import Bookmark, Notes, Run
+from ..running.run import Amendment, Bookmark, Notes, Run
 from ..samplers.cloud import Cloud
 from ..samplers.coresets import Coreset, Rows
 from ..samplers.draws import DrawsPosterior
@@ -74,7 +74,17 @@ def restore(run: Run, present: Facts, volumes: Sequence[Bytes], caches: Facts | 
     if facts := present["bookmark"]:
         bookmark = Bookmark(facts["periods"], facts["digest"], facts["offset"])
     undo = undo and (undo["position"], document.state(undo["state"], 1))
-    run.notes = Notes(present["date_order"], bookmark, undo, run.notes.stream)
+    amendments = tuple(
+        Amendment(
+            ChangePoint(**e["was"]),
+            e["now"] and ChangePoint(**e["now"]),
+            e["start_time"],
+            e["detected_time"],
+        )
+        for e in present["amendments"]
+    )
+    stream, reach = run.notes.stream, present["reach"]
+    run.notes = Notes(present["date_order"], bookmark, undo, stream, reach, amendments)
 
 
 class _Document:
@@ -244,11 +254,7 @@ class _Document:
 
 
 def _closed_form(facts: Any) -> Any:
-    return (
-        Gaussian(**{k: v for k, v in facts.items() if k != "unit"})
-        if isinstance(facts, dict)
-        else facts
-    )
+    return Gaussian(**facts) if isinstance(facts, dict) else facts
 
 
 def _cloud(facts: Facts, density: np.ndarray | None, shear: Shear | None) -> Cloud:

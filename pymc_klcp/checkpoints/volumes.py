@@ -4,12 +4,13 @@ import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+from ..data.calendar import Calendar
 from ..data.clock import Clock
 from ..data.groups import Grouping
 from ..data.period import Period
 from ..results.history import Record
 from .columns import Bytes, unpacked
-from .facts import VOLUME, Facts
+from .facts import CALENDAR, CLOCK, VOLUME, Facts
 
 
 class _Earlier:
@@ -38,7 +39,7 @@ class _Volume:
         columns = [table[name] for name in ("data", "size", "constants", "raw")]
         clocks = map(_clock, table["clock"])
         periods = list(map(Period, table["label"], positions, *columns, clocks, table["time"]))
-        for period, groups in zip(periods, table.get("groups", ()), strict=False):
+        for period, groups in zip(periods, table["groups"], strict=True):
             period.groups = groups and {name: Grouping(*each) for name, each in groups.items()}
         earlier: Any = self._previous and _Earlier(self._previous)
         for period in periods:
@@ -47,8 +48,11 @@ class _Volume:
 
 
 def _clock(facts: Facts | None) -> Clock | None:
-    names = "time", "reading", "is_date", "usual_gap", "ticks", "is_regular", "has_weekends"
-    return Clock(*map(facts.__getitem__, names)) if facts else None
+    if facts is None:
+        return None
+    calendar = facts["calendar"] and Calendar(*map(facts["calendar"].__getitem__, CALENDAR))
+    own: Facts = facts | {"calendar": calendar}
+    return Clock(*map(own.__getitem__, CLOCK))
 
 
 class SavedPeriods(Sequence[Period]):

@@ -1,4 +1,4 @@
-"""A run as the facts of format 3, which `docs/checkpoints.md` lists.
+"""A run as the facts of format 4, which `docs/checkpoints.md` lists.
 
 Every key here is part of that format, whatever the classes call their fields. `reading.py` is the
 way back.
@@ -32,7 +32,7 @@ from ..transfer.maps import MomentMatch, Reset, Restart
 from ..transfer.prior import RegimePrior
 from .columns import Bytes
 from .drifting import facts_from
-from .facts import OWN_FUNCTION, VOLUME, Facts, runs_of, sparse
+from .facts import CALENDAR, CLOCK, OWN_FUNCTION, VOLUME, Facts, runs_of, sparse
 from .structural import facts_of_fit, facts_of_posterior
 from .volumes import Past
 
@@ -46,7 +46,7 @@ def options_facts(options: Options) -> Facts:
         rule = {"kind": "moment match", "spread": transfer.spread, "fallback": transfer.fallback}
         rule |= {"var_names": transfer.var_names, "groups": transfer.groups}
     names = ["alpha", "lookback", "tail", "ties", "null", "rope", "carry", "drift", "confirm"]
-    names += ["sample_kwargs", "draws", "null_draws", "history", "seed", "progressbar"]
+    names += ["sample_kwargs", "draws", "null_draws", "history", "seed", "progressbar", "segments"]
     sampler = OWN_FUNCTION if callable(options.sampler) else options.sampler
     return {name: getattr(options, name) for name in names} | {"transfer": rule, "sampler": sampler}
 
@@ -70,6 +70,12 @@ def facts_of(run: Run) -> tuple[Facts, list[Facts | Bytes], Facts]:
         "undo": undo and {"position": undo[0], "state": document.state(states[1])},
         "bookmark": bookmark
         and {"periods": bookmark.periods, "digest": bookmark.digest, "offset": bookmark.offset},
+        "reach": notes.reach,
+        "amendments": [
+            {"was": _point(each.was), "now": each.now and _point(each.now)}
+            | {"start_time": each.start_time, "detected_time": each.detected_time}
+            for each in notes.amendments
+        ],
         "date_order": notes.reading,
         "warned": sorted(run.warned),
         "greatest": _greatest(run.history, closed, past),
@@ -289,15 +295,8 @@ def _runs(periods: Sequence[Period], count: int | None = None) -> np.ndarray:
 
 
 def _clock(clock: Clock) -> Facts:
-    return {
-        "time": clock.time,
-        "reading": clock.reading,
-        "is_date": clock.is_date,
-        "usual_gap": clock.usual,
-        "ticks": clock.ticks,
-        "is_regular": clock.is_regular,
-        "has_weekends": clock.has_weekends,
-    }
+    facts = dict(zip(CLOCK, clock, strict=True))
+    return facts | {"calendar": clock.calendar and dict(zip(CALENDAR, clock.calendar, strict=True))}
 
 
 def _point(point: ChangePoint) -> Facts:

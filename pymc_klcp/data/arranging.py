@@ -44,6 +44,8 @@ class Arrangement(NamedTuple):
     date_column: Any = None
     """Where the times come from a column that gives no labels."""
     bins: "Bins | None" = None
+    names: tuple = ()
+    """Of the columns that decided it. Any that is no column's stands for the index."""
 
     def digest(self, hashes: np.ndarray, count: int) -> str:
         """Of the first periods, from the hashes of the table's rows."""
@@ -121,7 +123,7 @@ def _by_rows(frame: pd.DataFrame, reading: int | None) -> Arrangement:
     is_default |= is_numbered and not is_index and not (np.diff(index[rows]) > 0).all()
     labels, stamps = None if is_default else index[rows], _taken(key.stamps, key.codes[rows])
     edges, column = np.arange(len(rows) + 1), None if is_index else key.name
-    return Arrangement(rows, edges, labels, stamps, key.reading, column)
+    return Arrangement(rows, edges, labels, stamps, key.reading, column, names=(key.name,))
 
 
 def _tells_time(index: Key) -> bool:
@@ -203,7 +205,7 @@ def _by_groups(frame: pd.DataFrame, by: Any, reading: int | None) -> Arrangement
         arranged = _by_one(frame, keys[0], rows, isinstance(by, pd.Grouper))._replace(bins=bins)
     if arranged.stamps is None and not bins:
         arranged = _forwards(frame, arranged, keys, reading)
-    return arranged._replace(reading=reading)
+    return arranged._replace(reading=reading, names=tuple(key.name for key in keys))
 
 
 def _forwards(
@@ -288,7 +290,8 @@ def _by_one(frame: pd.DataFrame, key: Key, rows: np.ndarray, has_bins: bool) -> 
     sizes = np.bincount(groups, minlength=len(levels))
     stamps = _taken(key.stamps, places)
     arranged = Arrangement(rows[order], np.append(0, sizes.cumsum()), key.labels[places], stamps)
-    if key.unit not in (None, "year", "hour") and len(rows) and np.array_equal(given.ranks, ranks):
+    is_wrapped = given.ranks is not None and (given.ranks != ranks).any()
+    if key.unit not in (None, "year", "hour") and len(rows) and not is_wrapped:
         _refuse_several_years(frame, key, rows)
     if stamps is not None and not has_bins:
         _note_a_repeated_hour(key, stamps, sizes)

@@ -6,8 +6,10 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.lib import recfunctions
 
 from ..errors import DataError
 from .values import is_polars
@@ -37,6 +39,33 @@ def named_columns(data: Any) -> dict[Any, Any] | None:
         return {name: data[name] for name in data.columns}
     names = getattr(getattr(data, "dtype", None), "names", None)
     return {name: data[name] for name in names} if names else None
+
+
+def column_names(data: Any) -> list:
+    """Of a table, a mapping or a row of a table."""
+    if isinstance(data, pd.Series):
+        return list(data.index) if data.index.inferred_type == "string" else []
+    return list(data.columns if isinstance(data, pd.DataFrame) else named_columns(data) or ())
+
+
+def without_columns(data: Any, names: list) -> Any:
+    if isinstance(data, pd.DataFrame):
+        return data.drop(columns=names)
+    if isinstance(data, xr.Dataset):
+        return data.drop_vars(names)
+    if isinstance(data, Mapping):
+        return {name: column for name, column in data.items() if name not in names}
+    if isinstance(data, np.ndarray):
+        return recfunctions.drop_fields(data, names, usemask=False).view(type(data))
+    return data.drop(names)  # a Series, or a Polars frame
+
+
+def among(offered: Iterable[Any], names: Sequence[Any]) -> list:
+    """The offered names that `find` could take for one of these."""
+    offered = list(offered)
+    absent = [name for name in names if name not in offered]
+    wanted = {folded(each) for name in absent for each in (name, str(name).rpartition("::")[2])}
+    return [name for name in offered if name in names or (wanted and folded(name) in wanted)]
 
 
 @contextlib.contextmanager

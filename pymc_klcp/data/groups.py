@@ -1,13 +1,15 @@
 """The columns of a table that sort a period's rows into groups, such as regions or shops."""
 
-from collections.abc import Hashable, Iterator, Sequence
+import contextlib
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..errors import DataError
-from .columns import named_columns
+from .columns import among, named_columns
+from .labels import text_of
 from .values import as_array
 
 _MOST_GROUPS = 1000
@@ -35,43 +37,60 @@ Groups = dict[str, Grouping]
 def _plain(label: Any) -> Hashable:
     if isinstance(label, float) and label == label:
         return int(label) if label.is_integer() else label
-    return label if isinstance(label, str | int) else "missing" if pd.isna(label) else str(label)
+    return (
+        label if isinstance(label, str | int) else "missing" if pd.isna(label) else text_of(label)
+    )
 
 
 def groups_in(
-    raw: Any, data: dict[str, np.ndarray], observed: Sequence[str], earlier: Groups | None
+    raw: Any,
+    data: dict[str, np.ndarray],
+    observed: Sequence[str],
+    used: Sequence[Hashable],
+    segments: Sequence[str],
+    earlier: Groups | None,
 ) -> Groups | None:
-    """Columns of names or whole numbers that vary within the period, or did in an earlier one."""
+    """The `segments`, and the `used` columns of names or whole numbers that vary in some period."""
     values = [data[name] for name in observed if name in data and data[name].ndim]
-    rows, groups = max(map(len, values), default=0), {}
-    if rows < 2 and not (earlier and rows):
+    rows, groups, earlier = max(map(len, values), default=0), {}, earlier or {}
+    if not rows or (rows < 2 and not earlier and not segments):
         return None
-    columns = dict(_flat_columns(raw))
-    kept = _rows_kept(columns, rows, values)
-    for name, column in columns.items() if kept is not None else ():
-        if column.dtype.kind not in "OUTbiu" or len(column) != len(kept):  # type: ignore[arg-type]
+    columns = _flat_columns(raw, [*used, *segments])
+    if (kept := _rows_kept(columns, rows, values)) is None:
+        return None
+    named = among(columns, segments)
+    for name, column in columns.items():
+        if len(column) != len(kept):
             continue
-        is_number, own = column.dtype.kind in "biu", column[kept]
-        if is_number and (name in data or any(np.array_equal(own, each) for each in values)):
+        if name not in named and not _may_group(column[kept], name in data, values):
             continue
         try:
-            grouping, old = Grouping.of(own), (earlier or {}).get(name)
+            grouping, old = Grouping.of(column[kept]), earlier.get(name)
         except (TypeError, ValueError):  # cells that are lists
             continue
-        if (len(grouping.labels) > 1 or old) and len(grouping.labels) <= _MOST_GROUPS:
+        count = len(grouping.labels)
+        if name in named or ((count > 1 or old) and count <= _MOST_GROUPS):
             is_same = old and old.labels == grouping.labels and np.array_equal(old[1], grouping[1])
             groups[name] = old if old and is_same else grouping
     return groups or None
 
 
-def _flat_columns(raw: Any) -> Iterator[tuple[str, np.ndarray]]:
-    for name, column in (named_columns(raw) or {}).items():
-        try:
-            values = as_array(column)
-        except DataError:
-            continue
-        if isinstance(name, str) and values.ndim == 1:
-            yield name, values
+def _may_group(column: np.ndarray, is_covariate: bool, values: Sequence[np.ndarray]) -> bool:
+    if column.dtype.kind in "biu":
+        return not is_covariate and not any(np.array_equal(column, each) for each in values)
+    return column.dtype.kind in "OUT"
+
+
+def _flat_columns(raw: Any, names: Sequence[Hashable]) -> dict[str, np.ndarray]:
+    columns, flat = named_columns(raw) or {}, {}
+    for name in among(columns, names):
+        with contextlib.suppress(DataError):
+            if isinstance(name, str) and (values := as_array(columns[name])).ndim < 2:
+                flat[name] = (
+                    values.astype("M8[us]").astype(object) if values.dtype.kind == "M" else values
+                )
+    rows = max([each.size for each in flat.values()], default=0)
+    return {name: each if each.ndim else np.full(rows, each) for name, each in flat.items()}
 
 
 def _rows_kept(

@@ -136,6 +136,8 @@ class Recipe(NamedTuple):
     parts: tuple[tuple[Link, ...] | float, ...]
     """For each, all the links that held on the baseline, or the number that fills it."""
     is_stacked: bool
+    is_shared: bool = False
+    """Whether several of the model's arrays have this one recipe."""
 
     @classmethod
     def of(cls, values: np.ndarray, columns: Columns) -> "Recipe | None":
@@ -150,8 +152,9 @@ class Recipe(NamedTuple):
         return [link.column for part in self.parts if isinstance(part, tuple) for link in part]
 
     def apply(self, columns: Columns, rows: int) -> np.ndarray:
+        is_shared = self.is_shared or len(set(self.columns)) < len(self.columns)
         parts = [
-            _agreed(part, columns) if isinstance(part, tuple) else np.full(rows, part)
+            _agreed(part, columns, is_shared) if isinstance(part, tuple) else np.full(rows, part)
             for part in self.parts
         ]
         return np.column_stack(np.broadcast_arrays(*parts)) if self.is_stacked else parts[0]
@@ -175,7 +178,7 @@ def _part(values: np.ndarray, columns: Columns) -> tuple:
     return (tuple(links),) if links else ()
 
 
-def _agreed(links: Sequence[Link], columns: Columns) -> np.ndarray:
+def _agreed(links: Sequence[Link], columns: Columns, is_shared: bool) -> np.ndarray:
     results = {}
     for link in links:
         is_alone = link.column is None or set(columns) == {None}
@@ -186,11 +189,14 @@ def _agreed(links: Sequence[Link], columns: Columns) -> np.ndarray:
             )
     if not results:
         raise not_found(str(links[0].column), columns)
+    if is_shared and len(results) < len(links):  # the other array may be the absent column
+        raise not_found(next(str(e.column) for e in links if e.column not in results), columns)
     (name, first), *others = results.items()
     for other, values in others:
         if not _same(first, values):
             raise DataError(
                 f"{name!r} and {other!r} told the same in the baseline and now differ, so it is "
-                "unclear which one the model was built on. Drop the other column."
+                "unclear which one an array of the model is. Hold each such array in a pm.Data "
+                "that is named as its column."
             )
     return first

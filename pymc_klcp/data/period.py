@@ -29,13 +29,18 @@ class Period:
     when: Any = None
     """The time that the label or a date column spells, unless the label is a date itself."""
     earlier: "Period | None" = field(default=None, repr=False, metadata={"saved": False})
-    """The period before, where rows look back on it."""
+    """The period before, as this one sees it."""
     groups: Groups | None = None
     """The table's labels of its rows, by column."""
 
     @property
     def date(self) -> Any:
         return time_of(self.label, self.when)
+
+    @property
+    def absent(self) -> int:
+        """The calendar's periods between the one before and this one."""
+        return self.clock.absent if self.clock else 0
 
     @property
     def time(self) -> float:
@@ -56,14 +61,6 @@ class Period:
 
 def position_after(previous: Period | None) -> int:
     return 0 if previous is None else previous.position + 1
-
-
-def clock_after(previous: Period | None, label: Hashable) -> Clock:
-    """A period with no label is taken to follow at the usual gap."""
-    if previous is None:
-        return Clock.at(label)
-    earlier = previous.clock or Clock.at(previous.label, previous.time)
-    return earlier.following() if label is None else earlier.after(label)
 
 
 @dataclass(slots=True, eq=False)

@@ -50,6 +50,8 @@ class Schema:
         self.observed = [field for field in fields if field.observed_as]
         self._required = [field for field in fields if field.default is None]
         self._names = [name for field in fields for name in (field.name, *field.aliases)]
+        self.columns = (*self._names, *[label for field in fields for label in field.columns])
+        """The names that it looks for in a table."""
 
     def read(self, raw: Any, *, observed: bool = True) -> dict[str, np.ndarray]:
         """Arrays by name. Without `observed`, the covariates alone are read."""

@@ -1,6 +1,6 @@
 """Cut the data given to `run` into labelled periods, each in the user's own type."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from functools import partial
 from itertools import repeat
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ import xarray as xr
 
 from ..errors import DataError
 from .arranging import Arrangement, arrange, spelled
-from .columns import find, named_columns, not_found
+from .columns import among, find, named_columns, not_found
 from .times import DATES
 from .values import is_polars
 
@@ -36,13 +36,20 @@ class Table(NamedTuple):
         for at, label, stamp in zip(range(first, len(edges) - 1), *own, strict=False):
             yield _plain(label), self.take(rows[edges[at] : edges[at + 1]]), spelled(label, stamp)
 
-    def digests(self) -> Callable[[int], str] | None:
-        """Of the first so many periods. They only save a closer look, so None is always safe."""
+    def digests(self, used: Sequence[Any]) -> Callable[[int], str] | None:
+        """Of the first so many periods, in the `used` columns if it has any of them.
+
+        They only save a closer look, so None is always safe.
+        """
         if not self.is_whole:
             return None
-        has_labels = any(self.frame.index.names) or self.frame.index.dtype.kind != "i"
+        frame, names = self.frame, self.arrangement.names
+        levels = among(frame.index.names, used)
+        has_labels = bool(levels) or any(name not in frame.columns for name in names)
+        if own := among(frame.columns, used):
+            frame = frame.loc[:, [name in own or name in names for name in frame.columns]]
         try:
-            hashes = pd.util.hash_pandas_object(self.frame, index=has_labels)
+            hashes = pd.util.hash_pandas_object(frame, index=has_labels)
         except (TypeError, ValueError, NotImplementedError):
             return None
         return partial(self.arrangement.digest, hashes.to_numpy())

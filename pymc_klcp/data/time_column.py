@@ -88,7 +88,8 @@ def _from_parts(parts: dict[str, tuple], reading: int | None) -> Key | None:
     if "year" not in parts or finer is None:
         return None
     units = ["year", finer, *["day"] * (finer == "month" and "day" in parts)]
-    keys = [key for unit in units if (key := key_or_none(*parts[unit], reading))]
+    columns = map(parts.__getitem__, units)
+    keys = [key for name, column in columns if (key := key_or_none(name, column, reading))]
     if len(keys) < len(units) or any(key.ranks is None for key in keys):
         return None
     rows = np.flatnonzero(np.logical_and.reduce([key.has_label for key in keys]))

@@ -111,7 +111,7 @@ def _part_of_a_year(shape: str, text: str) -> str | None:
 
 def _days(texts: set[str]) -> dict[str, tuple[str | None, ...]]:
     """In ISO's spelling, under each reading. Texts that spell no day are left out."""
-    by_shape, days = defaultdict(dict), dict[str, tuple[str | None, ...]]()
+    by_shape, days = defaultdict[str, dict](dict), dict[str, tuple[str | None, ...]]()
     for text in texts:
         shape, words = _shape_of(text)
         by_shape[shape][text] = words
@@ -238,12 +238,12 @@ def _refuse_unclear(times: Times, items: list, name: str) -> None:
     pairs = [pair for pair in zip(times.stamps or (), items, strict=False) if pair[0]]
     by_year = {stamp.year: item for stamp, item in pairs}
     # Years of two digits are read as 1969 to 2068, which cuts a series that spans either end.
-    if max(np.diff(sorted(by_year)), default=0) >= 50:
-        if isinstance(item := by_year[max(by_year)], str) and str(max(by_year)) not in item:
-            raise DataError(
-                f"{name} holds {item!r} and {by_year[min(by_year)]!r}, whose centuries are not "
-                "certain. Convert them with pd.to_datetime(..., format=), and set the century."
-            )
+    is_cut = max(np.diff(sorted(by_year)), default=0) >= 50
+    if is_cut and isinstance(item := by_year[max(by_year)], str) and str(max(by_year)) not in item:
+        raise DataError(
+            f"{name} holds {item!r} and {by_year[min(by_year)]!r}, whose centuries are not "
+            "certain. Convert them with pd.to_datetime(..., format=), and set the century."
+        )
     if len(naive := {stamp.tzinfo is None: item for stamp, item in pairs}) > 1:
         raise DataError(
             f"{name} holds {naive[True]!r} with no time zone, and {naive[False]!r} with one. Give "

@@ -104,6 +104,7 @@ class Space:
             data = period.data | {n: period.data[n][row : row + 1] for n in graph.along_rows}
             size = sum(np.count_nonzero(~np.isnan(data[n])) for n in graph.likelihood.outcomes)
             earlier = Period(period.label, period.position, data, int(size), earlier=earlier)
+            earlier.clock = None if row else period.clock
             steps = 1 if row else min(max((periods - 1) * rows + 1, 0), 1000)
             instants.append(
                 Instant(earlier, steps, 1 / rows if row else max(gap - 1 + 1 / rows, 0))

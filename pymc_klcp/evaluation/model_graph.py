@@ -21,6 +21,10 @@ ALL_EARLIER_ROWS = 2**60
 Data = dict[str, np.ndarray]
 
 
+def blank_rows(like: np.ndarray, count: int) -> np.ndarray:
+    return np.full((count, *like.shape[1:]), np.nan if like.dtype == float else 0, like.dtype)
+
+
 @dataclass(eq=False)
 class ModelGraph:
     template: Template
@@ -40,14 +44,18 @@ class ModelGraph:
     equation: StateEquation | None = None
 
     def covariates_with_context(self, periods: Sequence[Period]) -> Data:
-        """Those of consecutive periods, after the rows that they carry."""
+        """Those of consecutive periods, after the rows that they carry: blank for absent dates."""
         names = [name for name in self.likelihood.covariates if name in self.along_rows]
-        earlier, count, period = [], 0, periods[0].earlier
-        while period and count < self.carry:
-            earlier.append(period)
-            count, period = count + len(period.data[names[0]]), period.earlier
-        parts, extra = [*earlier[::-1], *periods], max(count - self.carry, 0)
-        data = {name: np.concatenate([part.data[name] for part in parts])[extra:] for name in names}
+        earlier, count, period = list[Data](), 0, periods[0]
+        while period.earlier and count < self.carry:
+            own = [period.earlier.data]
+            if period.absent and self.carry < ALL_EARLIER_ROWS:
+                rows = min(period.absent * len(own[0][names[0]]), self.carry)
+                own.insert(0, {name: blank_rows(own[0][name], rows) for name in names})
+            earlier += own
+            count, period = count + sum(len(each[names[0]]) for each in own), period.earlier
+        parts, extra = [*earlier[::-1], *[p.data for p in periods]], max(count - self.carry, 0)
+        data = {name: np.concatenate([part[name] for part in parts])[extra:] for name in names}
         return periods[0].data | data
 
     def frame(self, periods: Sequence[Period], fill: bool = True) -> tuple[Data, int]:
@@ -109,7 +117,8 @@ class ModelGraph:
     def _runs(self, periods: list[Period]) -> list[list[Period]]:
         runs: list[list[Period]] = []
         for period in sorted(periods, key=lambda period: period.position):
-            if not (self.joins_rows and runs and runs[-1][-1].position + 1 == period.position):
+            follows = runs and runs[-1][-1].position + 1 == period.position and not period.absent
+            if not (self.joins_rows and follows):
                 runs.append([])
             runs[-1].append(period)
         return runs

@@ -34,7 +34,7 @@ def _missed(state: Gaussian) -> np.ndarray:
 
 
 def marginal(state: Gaussian, entries: np.ndarray, missed: np.ndarray | None = None) -> Gaussian:
-    """Of some entries, as if each had `missed` so many vectors: by default the most that any has."""
+    """Of some entries, as if each had `missed` so many vectors: by default the most of any."""
     for_mean, for_noise = _missed(state)[:, entries].max(axis=1) if missed is None else missed
     return Gaussian(
         state.mean[:, entries],

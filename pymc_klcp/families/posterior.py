@@ -8,12 +8,12 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import logsumexp
 
-from ..data.clock import Clock
-from ..data.period import Period, clock_after, position_after
+from ..data.clock import Clock, clock_after
+from ..data.period import Period, position_after
 from ..data.schema import LARGEST_VALUE, Schema
 from ..detection.null import Null, Scan
 from ..errors import ForeignDraws, ModelError
-from ..options import Options
+from ..options import Options, check_draws
 from ..posteriors.given_fit import check_observed, disagreement, draws_in, effective_draws
 from ..posteriors.labelled import as_dataset
 from ..posteriors.protocols import (
@@ -34,12 +34,14 @@ class FamilySource(Source):
     def __init__(self, family: ConjugateFamily, count: int) -> None:
         self.family, self.count, self.engine = family, count, self
         self.has_exact_null, self.lags = family._has_exact_null, family._lags
-        self.looks_at_own_values = bool(self.lags)
+        self.looks_at_own_values, self.keeps_time = bool(self.lags), family._keeps_time
         self._schema = Schema(family._fields())
+        self.names = self._schema.columns
         draws = family._draw(family._first_state(), 1, np.random.default_rng(0))
         self.dimension = sum(values.size for values in draws.values())
         is_matrix = [family._supports.get(name) == "covariance" for name in draws]
         check_size(sum(v.size // (1 + m) for v, m in zip(draws.values(), is_matrix, strict=True)))
+        check_draws(count, self.dimension)
         discrete = ("y",) if family.discrete else ()
         self.layout = Layout(tuple(draws), ("y",), discrete, family._dims, family._coords, ("y",))
 
@@ -47,37 +49,42 @@ class FamilySource(Source):
         state = self.family._first_state()
         return FamilyPosterior(self, state, state)
 
-    def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
+    def read(
+        self, raw: Any, label: Hashable, previous: Period | None, clock: Clock | None = None
+    ) -> Period:
         position = 0 if previous is None else previous.position + 1
         if self.has_exact_null and type(raw) is float and abs(raw) <= LARGEST_VALUE:
             return Period(label, position, {"y": np.array((raw,))}, 1, (("y", raw),))
-        return self._period(self._schema.read(raw), label, previous)
+        return self._period(self._schema.read(raw), label, previous, clock)
 
-    def _period(self, data: Draws, label: Hashable, previous: Period | None) -> Period:
-        family, clock = self.family, None
+    def _period(
+        self, data: Draws, label: Hashable, previous: Period | None, clock: Clock | None
+    ) -> Period:
+        family = self.family
         data = family._prepare(data)
-        if family._keeps_time:
-            clock = clock_after(previous, label)
+        if self.keeps_time:
+            clock = clock or clock_after(previous, None)
             data = family._timed(data, previous, clock)
         period = self._schema.period(data, label, position_after(previous))
-        period.clock = clock
+        period.clock, period.earlier = clock, previous
         if not family._minds_equal_values:
             period.constants = ()
         return period
 
     def reread(self, period: Period, previous: Period | None, is_missing: bool) -> Period:
-        if not self.looks_at_own_values:
+        if not self.keeps_time:
             return period
-        values = {"y": period.data["value"][: 0 if is_missing else 1]}
-        data = self.family._timed(values, previous, period.clock or Clock(period.time))
-        new = self._schema.period(data, period.label, period.position)
-        new.clock, new.when, new.groups = period.clock, period.when, period.groups
+        values = period.data.get("value", period.data["y"])[: 0 if is_missing else None]
+        new = self._period({"y": values}, period.label, previous, period.clock)
+        new.when, new.groups = period.when, period.groups
         return new
 
-    def read_covariates(self, raw: Any, previous: Period | None, label: Hashable = None) -> Period:
+    def read_covariates(
+        self, raw: Any, previous: Period | None, clock: Clock | None = None
+    ) -> Period:
         like = previous.data if previous else {}
         data = self._schema.with_blank_observations(self._schema.read(raw, observed=False), like)
-        return self._period(data, label, previous)
+        return self._period(data, None, previous, clock)
 
     def columns_in(self, period: Period) -> dict[Hashable, Any]:
         return self._schema.columns_in(
@@ -87,9 +94,12 @@ class FamilySource(Source):
     def following(self, data: Draws | None, previous: Period | None) -> Period:
         if data is None:
             return self.read_covariates(None, previous)
-        period = self._period(data, None, previous)
+        period = self._period(data, None, previous, None)
         period.label = period.position
         return period
+
+    def is_amount(self, name: str) -> bool:
+        return self.family.discrete
 
     def check_transferred(self, new: Any) -> None:
         if type(new) is not type(self.family):

@@ -163,8 +163,7 @@ class Autoregression(Regression):
         value = data["y"] if len(data["y"]) else np.array([np.nan])
         lags = np.full(order, np.nan)
         if previous is not None:
-            steps = clock.time - previous.time if clock.is_regular else 1
-            absent = np.full(min(int(steps) - 1, order), np.nan)
+            absent = np.full(min(clock.absent, order), np.nan)
             lags = np.concatenate([absent, previous.data["value"], previous.data["X"][0, 1:]])[
                 :order
             ]

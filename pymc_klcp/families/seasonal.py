@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.clock import DAY, Clock
+from ..data.calendar import DAY
+from ..data.clock import Clock, seconds_of
 from ..data.period import Period
 from ..errors import DataError
 from ..posteriors.protocols import Draws
@@ -95,8 +96,9 @@ class TrendAndSeason(Trend):
         """A period that is longer than a day is one if it holds one."""
         if not self._holidays or not (clock := period.clock) or not clock.is_date:
             return False
-        first, days = int(clock.reading // DAY), clock.usual / DAY if clock.usual < 8 * DAY else 1
-        return not self._holidays.isdisjoint(range(first, first + max(round(days), 1)))
+        return not self._holidays.isdisjoint(
+            clock.days_covered(isinstance(period.label, pd.Period))
+        )
 
     def _harmonics(self, seasons: Sequence[tuple[float, np.ndarray, float]]) -> tuple[Any, Any]:
         """The `season` variable's means and errors, from each cycle's length, effects and error."""
@@ -126,7 +128,7 @@ def _days_of(holidays: Iterable[Any] | None) -> frozenset[int]:
         dates = [holidays] if is_one else list(holidays)
         if any(isinstance(each, numbers.Real) for each in dates):
             raise TypeError
-        return frozenset(int(Clock.at(pd.Timestamp(each)).reading // DAY) for each in dates)
+        return frozenset(int(seconds_of(pd.Timestamp(each))[1] // DAY) for each in dates)
     except (TypeError, ValueError):
         raise ValueError(
             f"holidays must be dates, such as ['2025-12-25'], not {holidays!r}."

@@ -21,7 +21,7 @@ class Trend(Regression):
     _follows = {"slope": "level"}  # noqa: RUF012
 
     def _timed(self, data: Data, previous: Period | None, clock: Clock) -> Data:
-        return data | {"t": np.full(len(data["y"]), clock.time)}
+        return data | {"t": np.full(len(data["y"]), clock.elapsed)}
 
     def _design(self, state: Gaussian, data: Data) -> np.ndarray:
         return np.column_stack([np.ones(len(data["t"])), data["t"] - state.origin])

@@ -3,7 +3,8 @@
 import copy
 import re
 import warnings
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from typing import Any
@@ -13,6 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from .._compat import bambi_parts, bambi_response, group, inference_data, posterior_of
+from ..data.clock import Clock
 from ..data.columns import find, named_columns, not_found
 from ..data.period import Period
 from ..data.schema import is_empty
@@ -31,6 +33,9 @@ from .densities import open_closures
 from .description import Description
 from .pymc_model import ModelSource
 from .template import read_template
+
+_UNDOING: dict[str, Callable] = {"log": np.exp, "log1p": np.expm1, "log2": np.exp2}
+_UNDOING["log10"] = partial(np.power, 10.0)
 
 
 def _repeated(row: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
@@ -157,10 +162,21 @@ def reduce_environment(value: Any, model: Any) -> Any:
     return type(value), ([{name: namespace[name] for name in used if name in namespace}],)
 
 
+def _logs_in(compiled: CompiledBambi) -> dict[str, tuple[str, Callable]]:
+    response = str(compiled.model.formula.main).partition("~")[0].strip()
+    found = re.fullmatch(
+        r"(?:np\.|numpy\.)?(log|log1p|log2|log10)\(([^()]+?)( ?\+ ?1)?\)", response
+    )
+    if not found or (found[3] and found[1] != "log"):
+        return {}
+    return {compiled.observed: (found[2].strip(), np.expm1 if found[3] else _UNDOING[found[1]])}
+
+
 class BambiSource(ModelSource):
     def __init__(self, compiled: CompiledBambi, options: Options) -> None:
         super().__init__(compiled.description, options)
-        self._compiled = compiled
+        self._compiled, self.names = compiled, compiled.columns
+        self.layout = replace(self.layout, logs=_logs_in(compiled))
         self._smooth = ranges.in_formula(str(compiled.model.formula), compiled.frame)
 
     def own_data(self) -> tuple[Any, dict[str, Any]]:
@@ -199,6 +215,11 @@ class BambiSource(ModelSource):
 
     def as_own_fit(self, groups: dict[str, Any], period: Period) -> dict[str, Any]:
         posterior = groups["posterior"].assign_attrs(modeling_interface="bambi")
+        # An ordinal model's graph holds a predictor for each threshold under the levels' dim.
+        sizes = {dim: len(labels) for dim, labels in self.layout.coords.items()}
+        posterior = posterior.drop_dims(
+            [d for d, n in posterior.sizes.items() if sizes.get(d, n) != n]
+        )
         self._move_intercepts(posterior, -1)
         return groups | {"posterior": posterior}
 
@@ -265,14 +286,16 @@ class BambiSource(ModelSource):
                 "hold every level."
             ) from None
 
-    def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
+    def read(
+        self, raw: Any, label: Hashable, previous: Period | None, clock: Clock | None = None
+    ) -> Period:
         kept = None
         if not is_empty(raw):
             frame = self._frame(raw, optional=[]).dropna(subset=self._compiled.responses)
             ranges.warn_beyond(self._smooth, frame, label, self._warned)
             raw = self._design(frame) if len(frame) else None
             kept = {name: np.array(column) for name, column in frame.items()} if raw else None
-        period = self._period(self.schema.read(raw), label, previous)
+        period = self._period(self.schema.read(raw), label, previous, clock)
         period.raw = kept
         return period
 
@@ -283,7 +306,9 @@ class BambiSource(ModelSource):
         remembers = has_calls or any(slopes for _, slopes in compiled.centres())
         return not remembers or self.has_example(example)
 
-    def read_covariates(self, raw: Any, previous: Period | None, label: Hashable = None) -> Period:
+    def read_covariates(
+        self, raw: Any, previous: Period | None, clock: Clock | None = None
+    ) -> Period:
         compiled = self._compiled
         if raw is None and not compiled.recipes:
             return super().read_covariates(None, previous)

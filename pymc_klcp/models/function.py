@@ -12,7 +12,8 @@ import pandas as pd
 import pymc as pm
 from pymc.exceptions import ImputationWarning
 
-from ..data.columns import named_columns
+from ..data.clock import Clock
+from ..data.columns import column_names, named_columns
 from ..data.period import Period, position_after
 from ..data.schema import is_empty
 from ..data.splitting import count_rows
@@ -26,6 +27,7 @@ from ..posteriors.labelled import constant_data
 from ..posteriors.protocols import LazyGenerator, Posterior, Source
 from .constants import Anatomy, data_like, dissect, with_inputs
 from .description import Description
+from .function_columns import needed_part
 from .function_plan import plan_for
 from .pymc_model import ModelSource
 from .template import read_template
@@ -81,6 +83,9 @@ class FunctionSource(Source):
         data = {} if period.raw is None else self._as_written(period.raw).data
         return groups | constant_data({n: value_of(v) for n, v in data.items()}, self.layout)
 
+    def is_amount(self, name: str) -> bool:
+        return self._compiled.is_amount(name)
+
     def with_options(self, options: Options) -> Any:
         return self._source.with_options(options) if self._source else self
 
@@ -100,8 +105,7 @@ class FunctionSource(Source):
     def log_densities(self, periods: Iterable[Period], points: np.ndarray) -> np.ndarray:
         return self._compiled.log_densities(periods, points)
 
-    def _build(self, raw: Any) -> Template:
-        template = self._as_written(raw)
+    def _build(self, raw: Any, template: Template) -> Template:
         with PYTENSOR_LOCK, only_model_errors():
             if self._source is None:
                 self._plan = plan_for(self._as_written, raw, template)
@@ -144,6 +148,7 @@ class FunctionSource(Source):
         self._source = ModelSource(known, self._options)
         self.layout, self.engine = self._source.layout, self._source.engine
         self.has_replicates, self.has_paths = self._source.has_replicates, self._source.has_paths
+        self.rows_commute = self._source.rows_commute
 
     def _check_same_model(self, template: Template, anatomy: Anatomy) -> None:
         if anatomy.structure != self._anatomy.structure:
@@ -195,14 +200,16 @@ class FunctionSource(Source):
             name: observation.example for name, observation in template.observed.items()
         }
 
-    def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
+    def read(
+        self, raw: Any, label: Hashable, previous: Period | None, clock: Clock | None = None
+    ) -> Period:
         position = position_after(previous)
         if position <= self._first_position:  # the update that set the model never completed
             self._source = self.engine = None
         if is_empty(raw):
             return Period(label, position, {}, 0)
         raw = copy.deepcopy(raw)
-        template = self._build(raw)
+        template = self._build(raw, written := self._as_written(raw))
         if all(np.isnan(observation.example).all() for observation in template.observed.values()):
             return Period(label, position, {}, 0)
         anatomy, is_first = dissect(template), self._source is None
@@ -210,6 +217,8 @@ class FunctionSource(Source):
             self._first_position = position
             self._compile(template, anatomy)
         self._check_same_model(template, anatomy)
+        raw = needed_part(self._as_written, raw, written, self.names)
+        self.names = tuple(dict.fromkeys([*self.names, *column_names(raw)]))
         self._check_not_truncated(template, raw)
         try:
             period = self._compiled.read(self._given(template, anatomy), label, previous)
@@ -259,7 +268,9 @@ class FunctionSource(Source):
                 raw[name] = np.full(rows, value) if rows else value
         return raw
 
-    def read_covariates(self, raw: Any, previous: Period | None, label: Hashable = None) -> Period:
+    def read_covariates(
+        self, raw: Any, previous: Period | None, clock: Clock | None = None
+    ) -> Period:
         if raw is None:
             if any(field.rows and not field.observed_as for field in self._compiled.schema.fields):
                 raise DataError(
@@ -268,7 +279,7 @@ class FunctionSource(Source):
             like = previous.data if previous and previous.data else self.first_data
             return Period(None, position_after(previous), like, 0)
         try:
-            template = self._build(self._with_outcomes(raw))
+            template = self._build(raw := self._with_outcomes(raw), self._as_written(raw))
         except (KeyError, AttributeError) as error:
             raise DataError(
                 f"the function needs {error}. Give the observed columns too, with any values."

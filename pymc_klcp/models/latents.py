@@ -24,7 +24,7 @@ from ..evaluation.surgery import (
 )
 from ..evaluation.template import Observation, Template
 
-_ROW_WORDS = ("obs", "row", "index", "idx", "sample", "record")
+_ROW_DIMS = ("obs", "row")
 _ELEMENTWISE = ("Elemwise", "ViewOp", "SpecifyShape", "DimShuffle")
 
 
@@ -72,7 +72,7 @@ def _is_latent(template: Template, name: str, observation: Observation, grows: b
     if grows or along & depends_on([rv], set(free) - {rv}):
         return True
     if dim := (template.dims.get(name) or [None])[0]:
-        return any(word in dim.lower() for word in _ROW_WORDS)
+        return dim in _ROW_DIMS
     is_root = not used_by(arguments_of(rv), free).intersection(free)
     has_covariates = bool(along & used_by(arguments_of(observation.rv), free))
     return rows[0] > 1 and (has_covariates or "int" in rv.dtype or (not is_root and rows[0] >= 10))

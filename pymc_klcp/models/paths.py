@@ -181,9 +181,7 @@ class _Walk:
             elif node in self.indices:
                 inputs[self.indices[node]] = pt.constant(np.zeros(1, dtype="int64"))
                 results = node.op.make_node(*inputs).outputs
-            elif kind == "SpecifyShape":
-                results = inputs[:1]
-            elif kind == "IncSubtensor" and before is not None:  # a first step that is pinned
+            elif kind == "SpecifyShape" or (kind == "IncSubtensor" and before is not None):
                 results = inputs[:1]
             elif kind == "Join" and len(shape_of(node.inputs[-1])) and self._is_tail(node):
                 results = inputs[-1:]
@@ -397,7 +395,7 @@ class _Walk:
             given |= {v.name: rng.standard_normal((count, *v.type.shape)) for v in equation.shocks}
             with np.errstate(all="ignore"):
                 values = programs[step > 0](given | states)
-            states = dict(zip(equation[step > 0], values, strict=True))  # type: ignore[call-overload]
+            states = dict(zip(equation.next if step else equation.first, values, strict=True))
         return {
             n: np.broadcast_to(states[n], (count, *v.type.shape)) for n, v in self._states.items()
         }

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..data.clock import Clock
 from ..data.columns import find, named_columns
 from ..data.period import Period, position_after
 from ..data.schema import Schema, make_period
@@ -20,11 +21,12 @@ from ..errors import (
 from ..evaluation.blocks import chunks
 from ..evaluation.likelihood import Likelihood, Outcome
 from ..evaluation.lowering.looping import PYTENSOR_LOCK
+from ..evaluation.model_graph import ALL_EARLIER_ROWS, blank_rows
 from ..evaluation.parameters import ParameterSpace
 from ..evaluation.priors import PriorGraph
 from ..evaluation.surgery import frozen, substitute, value_of
 from ..evaluation.template import Template
-from ..options import Options
+from ..options import Options, check_draws
 from ..posteriors.labelled import constant_data
 from ..posteriors.protocols import Draws, Lag, Layout, LazyGenerator, Source
 from ..samplers.draws import DrawsPosterior, Engine
@@ -64,8 +66,11 @@ class ModelSource(Source):
         self.description, self.layout = description, layout_of(description)
         self.graph = graph = description.graph
         self.schema = Schema(description.fields(), keeps_rows=graph.carry > 0)
+        self.names = self.schema.columns
         self.has_replicates, self.has_paths = graph.has_replicates, graph.equation is not None
         self.looks_at_own_values, self.lags = description.looks_at_own_values, description.lags()
+        self.rows_commute = graph.joins_rows and not graph.carry and not self.has_paths
+        self.keeps_time = 0 < graph.carry < ALL_EARLIER_ROWS
         self.has_lags_within = description.has_lags_within
         if options.sampler == "laplace" and graph.space.discrete.any():
             raise ModelError("sampler='laplace' needs continuous parameters. Use sampler='smc'.")
@@ -74,6 +79,7 @@ class ModelSource(Source):
                 f"{options.draws} draws are too few for {graph.space.size} parameters. Use "
                 f"draws={2 * graph.space.size} or more."
             )
+        check_draws(options.draws, graph.space.size)
         refit = options.sampler if callable(options.sampler) else None
         if options.sampler == "nuts":
             refit = nuts(options.draws, options.sample_kwargs)
@@ -84,25 +90,29 @@ class ModelSource(Source):
     def prior(self, rng: LazyGenerator) -> DrawsPosterior:
         return self.engine.start(RegimePrior(), rng())
 
-    def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
+    def read(
+        self, raw: Any, label: Hashable, previous: Period | None, clock: Clock | None = None
+    ) -> Period:
         data = self.schema.read(raw)
         if previous is None:
             self._warn_of_baked_covariates(raw)
-        return self._period(data, label, previous)
+        return self._period(data, label, previous, clock)
 
-    def _period(self, data: Data, label: Hashable, previous: Period | None) -> Period:
+    def _period(
+        self, data: Data, label: Hashable, previous: Period | None, clock: Clock | None
+    ) -> Period:
         graph, outcomes = self.graph, self.graph.likelihood.outcomes
         if graph.carry and not any(len(data[n]) for n in graph.along_rows if n in data):
             # Later rows must not take the one before this gap for their neighbour.
             for name in graph.along_rows.intersection(data):
-                blank = np.full((1, *data[name].shape[1:]), np.nan)
-                data[name] = blank if data[name].dtype == float else np.zeros(blank.shape, int)
-        data = self._with_computed(data, previous)
+                data[name] = blank_rows(data[name], 1)
+        data = self._with_computed(data, previous, clock)
         ranges.warn_beyond(self._ranges, data, label, self._warned)
         for name, outcome in outcomes.items():
             if outcome.support_ndim and not outcome.has_marginals:
                 data[name] = _without_partial_rows(outcome, data[name], label)
         period = self.following({name: data[name] for name in graph.example}, previous)
+        period.clock = clock
         for name, rows in self._looking_at_gaps(period).items():
             if not np.isnan(period.data[name][rows]).all() and "gaps" not in self._warned:
                 warn(f"period {label}: rows of {name!r} that look back on a gap are left out.")
@@ -110,20 +120,20 @@ class ModelSource(Source):
             period = self.following(
                 period.data | {name: np.where(rows, np.nan, data[name])}, previous
             )
-        period.label = label
+        period.label, period.clock = label, clock
         if period.size:
             self._check_possible(graph.frame([period])[0])
         return period
 
     def reread(self, period: Period, previous: Period | None, is_missing: bool) -> Period:
-        if not self.looks_at_own_values:
+        if not self.graph.carry:
             return period
         data = dict(period.data)
         for field in self.schema.observed if is_missing else ():
             data[field.name] = np.full(data[field.name].shape, np.nan)
         with collected_warnings():  # the gap is of the monitor's making
-            new = self._period(data, period.label, previous)
-        new.when, new.clock, new.groups = period.when, period.clock, period.groups
+            new = self._period(data, period.label, previous, period.clock)
+        new.when, new.groups = period.when, period.groups
         return new
 
     def _looking_at_gaps(self, period: Period) -> Data:
@@ -144,7 +154,7 @@ class ModelSource(Source):
         # Equal values of these are no sign of a stuck sensor.
         may_repeat = {n: o.is_discrete or o.family == "Potential" for n, o in outcomes.items()}
         period = make_period(data or self.graph.example, may_repeat, position, position)
-        period.earlier = previous if self.graph.carry else None
+        period.earlier = previous
         return period
 
     def own_data(self) -> tuple[Any, dict[str, Any]]:
@@ -170,13 +180,15 @@ class ModelSource(Source):
     def with_options(self, options: Options) -> "ModelSource":
         return ModelSource(self.description, options)
 
-    def _with_computed(self, data: Data, previous: Period | None) -> Data:
+    def _with_computed(self, data: Data, previous: Period | None, clock: Clock | None) -> Data:
         graph, likelihood = self.graph, self.graph.likelihood
         if not self.description.computed:
             return data
         given = data
         if graph.carry:
-            given = graph.covariates_with_context([Period(None, 0, data, 0, earlier=previous)])
+            given = graph.covariates_with_context(
+                [Period(None, 0, data, 0, clock=clock, earlier=previous)]
+            )
         sources = [data[f.name] for f in self.schema.observed if f.name in likelihood.covariates]
         for name, program in self.description.computed.items():
             [values] = program({v.name: given[n] for n, v in likelihood.covariates.items()})
@@ -191,14 +203,25 @@ class ModelSource(Source):
                     ] = np.nan
         return data
 
-    def read_covariates(self, raw: Any, previous: Period | None, label: Hashable = None) -> Period:
+    def read_covariates(
+        self, raw: Any, previous: Period | None, clock: Clock | None = None
+    ) -> Period:
         has_rows = previous and all(each.size for each in previous.data.values())
         like = previous.data if previous and has_rows else self.graph.example
         data = self.schema.with_blank_observations(self.schema.read(raw, observed=False), like)
-        period = Period(None, position_after(previous), self._with_computed(data, previous), 0)
-        period.earlier = previous
+        period = Period(
+            None, position_after(previous), self._with_computed(data, previous, clock), 0
+        )
+        period.earlier, period.clock = previous, clock
         self._pointwise(self.graph.frame([period])[0], self._probes[:1])
         return period
+
+    def is_amount(self, name: str) -> bool:
+        """It is if no negative value has any density, unless its numbers only name categories."""
+        example, outcome = self.graph.example, self.graph.likelihood.outcomes[name]
+        below = np.full(example[name].shape, -1 if outcome.is_discrete else -1e-9, dtype=float)
+        densities = self._pointwise(example | {name: below}, self._probes[:4])[name]
+        return "Categorical" not in outcome.family and not np.isfinite(densities).any()
 
     def check_lags_known(self, period: Period) -> None:
         if gaps := self._looking_at_gaps(period):

@@ -271,7 +271,7 @@ def _with_constants_lifted(
                     (
                         n
                         for n, r in recipes.items()
-                        if r == recipe and data[n].dtype == values.dtype
+                        if r[:2] == recipe[:2] and data[n].dtype == values.dtype
                     ),
                     None,
                 )
@@ -280,6 +280,8 @@ def _with_constants_lifted(
                     name = f"array {len(recipes)} of {origins}"
                     recipes[name] = recipe
                     data[name] = pt.constant(recipe.apply(columns, rows).astype(values.dtype))
+                else:
+                    recipes[name] = recipe._replace(is_shared=True)
                 return data[name][first : first - spare or None] if spare else data[name]
         return None
 

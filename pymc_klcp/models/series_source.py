@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.clock import Clock
+from ..data.clock import Clock, clock_after
 from ..data.columns import find
 from ..data.matching import Columns, columns_of, parts_of
 from ..data.period import Period
@@ -107,12 +107,12 @@ class CompiledModel:
         times = times_of(self.template, rows_of(self.template, columns))
         if times is None or ((periods := labels()) is not None and len(periods) < 2):
             return {}
-        gaps, clocks = np.diff(np.unique(times)), [Clock.at(label) for label in (periods or [])[:1]]
-        for label in (periods or [])[1:]:
-            clocks.append(clocks[-1].after(label))
+        gaps, last = np.diff(np.unique(times)), None
+        for at, label in enumerate(periods or ()):
+            last = Period(label, at, {}, 0, clock=clock_after(last, label), earlier=last)
         if periods and len(periods) != len(gaps) + 1:
             return {_STEP: np.array([0])} if np.array_equal(times, np.arange(len(times))) else {}
-        counts_periods = (gaps == 1).all() and (np.diff([each.time for each in clocks]) != 1).any()
+        counts_periods = (gaps == 1).all() and last and last.time != last.position
         return {_STEP: np.array([1 if counts_periods else 2])}
 
 
@@ -133,10 +133,14 @@ class _Awaiting(Source):
     def prior(self, rng: Any) -> Any:
         raise self._refusal()
 
-    def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
+    def read(
+        self, raw: Any, label: Hashable, previous: Period | None, clock: Clock | None = None
+    ) -> Period:
         raise self._refusal()
 
-    def read_covariates(self, raw: Any, previous: Period | None, label: Hashable = None) -> Period:
+    def read_covariates(
+        self, raw: Any, previous: Period | None, clock: Clock | None = None
+    ) -> Period:
         raise self._refusal()
 
     def following(self, data: Any, previous: Period | None) -> Period:
@@ -190,8 +194,10 @@ class _Single(ModelSource, _Awaiting):
     def with_options(self, options: Options) -> "_Single":
         return _Single(self.compiled, self.description, options)
 
-    def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
-        period, graph = super().read(raw, label, previous), self.graph
+    def read(
+        self, raw: Any, label: Hashable, previous: Period | None, clock: Clock | None = None
+    ) -> Period:
+        period, graph = super().read(raw, label, previous, clock), self.graph
         is_whole = graph.joins_rows or self.options.carry is not None or "rows" in self._warned
         if not is_whole and 0 < _LONGER * period.size <= self._own_size >= _FEWEST_OF_A_SERIES:
             self._warned.add("rows")
@@ -217,6 +223,7 @@ class SeriesSource(ModelSource):
         wanted = {field.name for field in self.schema.fields}
         self._recipes = {name: recipe for name, recipe in recipes.items() if name in wanted}
         self.columns = columns
+        self.names = (*self.names, *[c for each in self._recipes.values() for c in each.columns])
 
     def with_options(self, options: Options) -> "SeriesSource":
         return SeriesSource(self.description, self._recipes, self.columns, options)
@@ -246,11 +253,15 @@ class SeriesSource(ModelSource):
         rows = max([len(np.atleast_1d(given[name])) for name in used if name in given], default=1)
         return given | {name: recipe.apply(given, rows) for name, recipe in wanted.items()}
 
-    def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
-        return self._period(self.schema.read(self._completed(raw, True)), label, previous)
+    def read(
+        self, raw: Any, label: Hashable, previous: Period | None, clock: Clock | None = None
+    ) -> Period:
+        return self._period(self.schema.read(self._completed(raw, True)), label, previous, clock)
 
-    def read_covariates(self, raw: Any, previous: Period | None, label: Hashable = None) -> Period:
-        return super().read_covariates(self._completed(raw, False), previous)
+    def read_covariates(
+        self, raw: Any, previous: Period | None, clock: Clock | None = None
+    ) -> Period:
+        return super().read_covariates(self._completed(raw, False), previous, clock)
 
     def check_baseline(self, periods: Sequence[Period]) -> None:
         """As read and cut, the periods must have the likelihood of the model's own data."""

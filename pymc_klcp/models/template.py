@@ -33,7 +33,8 @@ def read_template(model: pm.Model) -> Template:
             )
         example = np.zeros(0) if is_named else Observation.of(rv, value, ()).example
         name = rv.name.removesuffix("_observed")
-        if name != rv.name and f"{name}_unobserved" in model.named_vars:
+        unobserved = model.named_vars.get(f"{name}_unobserved")
+        if name in model.named_vars and {rv, unobserved} <= depends_on([model[name]]):
             imputed.update([name, f"{name}_unobserved"])
             rv, example = _before_imputation(rv, model[name], example)
         else:

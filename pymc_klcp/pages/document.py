@@ -11,6 +11,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ..data.labels import text_of
+from ..results.wording import counted
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 56rem;
@@ -71,11 +72,12 @@ def picture(draw: Callable[[Figure], Any], caption: str) -> str:
     )
 
 
-def footer(alpha: float) -> str:
+def footer(alpha: float, noun: str) -> str:
     notes = [
         "“Expected” is what the model foresaw had nothing changed. The difference shows how much "
         "changed, and is no proof of a cause: anything else that happened at that time is in it.",
-        f"Where nothing changes, a false alarm may come about once in {1 / alpha:,.0f} periods."
+        "Where nothing changes, a false alarm may come about once in "
+        f"{counted(round(1 / alpha), noun)}."
         if alpha
         else "No alarms were looked for.",
     ]

@@ -6,20 +6,24 @@ from typing import Any
 
 from ..data.labels import text_of
 from ..plots.fleet import plot_streams
+from ..results.scales import Transforms, scales_for
 from ..results.tables import interval_probability
-from ..results.wording import counted, percentage
+from ..results.wording import counted, percentage, share_of
 from . import document
 from .document import element
-from .incidents import Incident, figures
+from .incidents import Story, figures, set_apart
 
 _MOST_CARDS, _MOST_PICTURES, _MOST_ROWS = 10, 5, 200
-Ranked = list[tuple[Hashable, Incident]]
+Ranked = list[tuple[Hashable, Story]]
 
 
-def write_page(results: Any, path: str | os.PathLike) -> None:
+def write_page(results: Any, path: str | os.PathLike, transform: Transforms) -> None:
     ci_prob, table, failures = interval_probability(None), results.change_points, results.failures
     is_new = table["new"] if "new" in table else [True] * len(table)
-    ranked, unsized, old = _incidents(results, list(is_new), ci_prob)
+    every, unsized, old = _incidents(results, list(is_new), ci_prob, transform)
+    false = [[name, each.point] for name, each in every if each.seems_false]
+    ranked = [(name, each) for name, each in every if not each.seems_false]
+    ranked.sort(key=lambda pair: pair[1].size, reverse=True)
     word, count = "new " * ("new" in table) + "incident", len(ranked) + len(unsized)
     streams = counted(len({*results.monitors, *failures}), "stream")
     title = f"{counted(count, word) if count else f'No {word}s'} in {streams}"
@@ -30,6 +34,7 @@ def write_page(results: Any, path: str | os.PathLike) -> None:
     for rank, (name, incident) in enumerate(ranked[:_MOST_CARDS], 1):
         parts.append(incident.card(f"{rank}. {text_of(name)}: "))
     parts += [document.card(title, ["The stream then failed."]) for title in unsized[:_MOST_CARDS]]
+    parts += set_apart(false, [list(pair) for pair in results._withdrawn], "stream")
     if pictures := "".join(i.picture(f"{text_of(n)}: ") for n, i in ranked[:_MOST_PICTURES]):
         parts += [element("h2", "Against what was expected"), pictures]
     if any(own.get("span") for own in results._marks.values()):
@@ -38,12 +43,15 @@ def write_page(results: Any, path: str | os.PathLike) -> None:
         parts += [document.picture(lambda figure: plot_streams(results, figure), caption)]
     parts += _tables(ranked, failures, word, ci_prob)
     for name in list(results.monitors)[:1]:
-        parts.append(document.footer(results.monitors[name]._run.options.alpha))
+        run = results.monitors[name]._run
+        parts.append(document.footer(run.options.alpha, run.view().noun if run.state else "period"))
     document.write(path, title, parts)
 
 
-def _incidents(results: Any, is_new: list[bool], ci_prob: float) -> tuple[Ranked, list[str], int]:
-    """Those with a new change, by size; those of failed streams, in words; and how many others."""
+def _incidents(
+    results: Any, is_new: list[bool], ci_prob: float, transform: Transforms
+) -> tuple[Ranked, list[str], int]:
+    """Those with a new change; those of failed streams, in words; and how many others."""
     table, found = results.change_points, dict[tuple, int]()
     keys = list(zip(table["stream"], table["incident"], strict=True))
     numbers = table.groupby("stream", sort=False, dropna=False).cumcount()
@@ -53,10 +61,11 @@ def _incidents(results: Any, is_new: list[bool], ci_prob: float) -> tuple[Ranked
     ranked, unsized = [], []
     for (name, start), number in found.items():
         if name in results.monitors:
-            ranked.append((name, Incident(results.monitors[name]._view, number, ci_prob)))
+            view = results.monitors[name]._view
+            ranked.append((name, Story(view, number, ci_prob, scales_for(view, transform))))
         else:
             unsized.append(f"{text_of(name)}: a change from {text_of(start)}")
-    return sorted(ranked, key=lambda pair: -pair[1].size), unsized, len(set(keys)) - len(found)
+    return ranked, unsized, len(set(keys)) - len(found)
 
 
 def _tables(ranked: Ranked, failures: dict, word: str, ci_prob: float) -> Iterator[str]:
@@ -69,7 +78,11 @@ def _tables(ranked: Ranked, failures: dict, word: str, ci_prob: float) -> Iterat
                 [name, incident.point.start, *cells]
                 for name, incident in ranked[:_MOST_ROWS]
                 for cells in [
-                    [*figures(each), percentage(each["relative"], "+"), variable]
+                    [
+                        *figures(each),
+                        percentage(share_of(each), "+"),
+                        incident.scales[variable].title,
+                    ]
                     for variable, each in incident.totals.items()
                 ]
                 or [["unknown", "", "", ""]]

@@ -2,46 +2,32 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
 
 from ..data.labels import text_of
-from ..errors import DataError, ModelError
 from ..plots.impact import draw_impact
-from ..results import impact, segments, wording
-from ..results.view import View
+from ..results import segments, wording
+from ..results.incidents import Incident
 from . import document
 
-_MOST_NAMED = 4
+_MOST_NAMED, _MOST_APART = 4, 200
 
 
-class Incident:
-    def __init__(self, view: View, number: int, ci_prob: float) -> None:
-        self.view, self.ci_prob = view, ci_prob
-        self.first, self.stop = impact.incident_span(view, number)
-        self.point = view.state.changes[self.first].point
-        self.changes = [c for c in view.state.changes if c.point.incident == self.point.incident]
-        self._table = self._simulated([])
-        self.totals: dict[str, dict[str, Any]] = (
-            {} if self._table is None else impact.summed(view, self.first, self._table)
-        )
-
-    def _simulated(self, by: list[str]) -> pd.DataFrame | None:
-        try:
-            return impact.simulated(self.view, self.first, self.stop, by, self.ci_prob)
-        except (DataError, ModelError):
-            return None
-
+class Story(Incident):
     @property
-    def size(self) -> float:
+    def size(self) -> tuple[bool, float]:
+        """A total that is not clearly up or down ranks below all that are."""
         return max(
-            [abs(each["cumulative"] or 0) for each in self.totals.values()], default=-math.inf
+            [(wording.has_moved(e), abs(e["cumulative"] or 0)) for e in self.totals.values()],
+            default=(False, -math.inf),
         )
 
     @property
     def headline(self) -> str:
-        parts = [wording.headline(name, each) for name, each in self.totals.items()]
+        parts = [wording.headline(self.scales[n].title, each) for n, each in self.totals.items()]
         return f"{' and '.join(parts) or 'a change'} from {text_of(self.point.start)}"
 
     @functools.cached_property
@@ -49,7 +35,7 @@ class Incident:
         """The totals by the first grouping of its rows, the largest first."""
         period = self.view.records[self.changes[0].detected].period
         keys = segments.choices(self.view.layout, period)[:1] if period.size > 1 else []
-        if not keys or (table := self._simulated(keys)) is None:
+        if not keys or (table := self.simulated(keys, self.stop)) is None:
             return None
         groups = table.groupby(level=[1, 2], sort=False)
         last = groups[["cumulative", "lower", "upper"]].last()
@@ -59,7 +45,8 @@ class Incident:
 
     def card(self, prefix: str = "") -> str:
         lines = [
-            f"{name}: " * (len(self.totals) > 1) + wording.size(each, self.ci_prob)
+            f"{self.scales[name].title}: " * (len(self.totals) > 1)
+            + wording.size(each, self.ci_prob, self.view.noun)
             for name, each in self.totals.items()
         ] or ["Its size cannot be told, as the model cannot say what would have happened."]
         if (table := self.by_segment) is not None:
@@ -68,23 +55,38 @@ class Incident:
             lines += [f"Most of it by {table.index.names[1]}: {', '.join(named)}."] * bool(named)
         point, changes = self.point, self.changes
         story = "It was declared" if point.declared else f"Noticed at {text_of(point.detected_at)}"
-        if len(changes) > 1 and self.stop == changes[-1].start:
+        if self.is_over:
             story += f", and back to normal from {text_of(changes[-1].point.start)}"
         elif len(changes) > 1:
             story += f". It moved again, last at {text_of(changes[-1].point.start)}"
         moved = list(dict.fromkeys(name for change in changes for name in change.groups))
         more = f" and {len(moved) - _MOST_NAMED} more" * (len(moved) > _MOST_NAMED)
         story += f". What moved in the model: {', '.join(moved[:_MOST_NAMED])}{more}" * bool(moved)
-        title = prefix + self.headline
-        return document.card(title, [*lines, story + "."])
+        return document.card(prefix + self.headline, [*lines, story + "."])
 
     def picture(self, prefix: str = "") -> str:
-        if (table := self._table) is None:
+        if (table := self.table) is None:
             return ""
         return document.element("h3", prefix + self.headline) + document.picture(
-            lambda figure: draw_impact(self.view, self.first, table, self.ci_prob, figure),
+            lambda figure: draw_impact(
+                self.view, self.first, table, self.ci_prob, self.scales, figure
+            ),
             "What happened against what was expected, and the running total of the difference.",
         )
+
+
+def set_apart(false: list[list], withdrawn: list[list], *titles: str) -> Iterator[str]:
+    """Each row is a `ChangePoint`, after a cell for each of the `titles`."""
+    for rows, title, note in [
+        (false, "Alarms that now seem false", "Later data suggest that nothing moved here."),
+        (withdrawn, "Withdrawn", "These were reported, and corrected data no longer support them."),
+    ]:
+        if rows:
+            yield document.element("h2", title) + document.element("p", note)
+            yield document.table(
+                [*titles, "from", "noticed at"],
+                [[*cells, point.start, point.detected_at] for *cells, point in rows[:_MOST_APART]],
+            )
 
 
 def figures(totals: Any, *names: str) -> list[str]:

@@ -1,45 +1,65 @@
 """One monitor's page."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from ..data.labels import text_of
 from ..plots.series import plot_monitor
-from ..results import impact, inference_data, tables
+from ..records import ChangePoint
+from ..results import inference_data, tables
+from ..results.incidents import firsts
+from ..results.scales import Transforms, scales_for
 from ..results.view import View
 from ..results.wording import amount, counted
 from . import document
 from .document import element
-from .incidents import Incident, figures
+from .incidents import Story, figures, set_apart
 
 _MOST_INCIDENTS, _MOST_PICTURES, _MOST_ROWS = 10, 3, 50
 _MOST_SERIES = 16
 
 
-def write_page(view: View, path: str | os.PathLike) -> None:
-    ci_prob, firsts = tables.interval_probability(None), impact.incidents(view)
-    incidents = [Incident(view, number, ci_prob) for number in firsts[::-1][:_MOST_INCIDENTS]]
-    names = ", ".join(view.layout.observed)
-    title = f"{names}: {counted(len(firsts), 'incident') if firsts else 'no change found'}"
-    parts = [element("p", _extent(view, len(firsts))), *(each.card() for each in incidents)]
+def write_page(
+    view: View, withdrawn: Sequence[ChangePoint], path: str | os.PathLike, transform: Transforms
+) -> None:
+    ci_prob, scales = tables.interval_probability(None), scales_for(view, transform)
+    every = [Story(view, number, ci_prob, scales) for number in firsts(view)[::-1]]
+    false, real = (
+        [[e.point] for e in every if e.seems_false],
+        [e for e in every if not e.seems_false],
+    )
+    incidents = [*real[:1], *sorted(real[1:], key=lambda each: each.size, reverse=True)]
+    incidents, names = incidents[:_MOST_INCIDENTS], ", ".join(e.title for e in scales.values())
+    title = f"{names}: {counted(len(real), 'incident') if real else 'no change found'}"
+    parts = [element("p", _extent(view)), *_cards(incidents, len(real))]
+    parts += set_apart(false, [[point] for point in withdrawn])
     parts += [*_pictures(view, incidents), *_tables(view, incidents, ci_prob)]
-    document.write(path, title, [*parts, document.footer(view.options.alpha)])
+    document.write(path, title, [*parts, document.footer(view.options.alpha, view.noun)])
 
 
-def _extent(view: View, incidents: int) -> str:
+def _extent(view: View) -> str:
     watched, baseline = view.records[view.baseline_length :], view.baseline_length
-    after = f" after a baseline of {baseline:,}" * bool(baseline)
+    after = f" after a baseline of {counted(baseline, view.noun)}" * bool(baseline)
     if not watched:
-        return f"No period has been watched yet{after}."
+        return f"Nothing has been watched yet{after}."
     first, last = (text_of(watched[at].period.label) for at in (0, -1))
-    text = f"{counted(len(watched), 'period')} watched, from {first} to {last}{',' * bool(after)}"
-    shown = f"The latest {_MOST_INCIDENTS} are below, and the" * (incidents > _MOST_INCIDENTS)
-    order = f" {shown or 'The'} newest comes first." * (incidents > 1)
+    text = f"{counted(len(watched), view.noun)} watched, from {first} to {last}{',' * bool(after)}"
     doubt = " The latest data are unusual, and await confirmation." * bool(view.state.held)
-    return f"{text}{after}.{order}{doubt}"
+    return f"{text}{after}.{doubt}"
 
 
-def _pictures(view: View, incidents: list[Incident]) -> Iterator[str]:
+def _cards(incidents: list[Story], count: int) -> Iterator[str]:
+    """The first of the incidents is the latest, and the others go by size."""
+    if len(incidents) < 2:
+        yield from (each.card() for each in incidents)
+        return
+    some = f"The {len(incidents) - 1} largest of the others"
+    yield element("h2", "The latest") + incidents[0].card()
+    yield element("h2", some if count > len(incidents) else "The others, from the largest")
+    yield from (each.card() for each in incidents[1:])
+
+
+def _pictures(view: View, incidents: list[Story]) -> Iterator[str]:
     if not any(record.period.size for record in view.records):
         return
     results = inference_data.whole_run(view, has_draws=False)
@@ -48,15 +68,14 @@ def _pictures(view: View, incidents: list[Incident]) -> Iterator[str]:
         yield element("h2", "The data")
         yield document.picture(
             lambda figure: plot_monitor(results, ax=figure),
-            "Each dot is a period. The band is where the model expected it, just before it came.",
+            f"Each dot is one {view.noun}, on the model's own scale. The band is where the model "
+            "expected it, just before it came.",
         )
-        largest = sorted(incidents, key=lambda each: -each.size)
-        shown = dict.fromkeys([*incidents[:1], *largest])
-        if pictures := "".join(each.picture() for each in list(shown)[:_MOST_PICTURES]):
+        if pictures := "".join(each.picture() for each in incidents[:_MOST_PICTURES]):
             yield element("h2", "Against what was expected") + pictures
 
 
-def _tables(view: View, incidents: list[Incident], ci_prob: float) -> Iterator[str]:
+def _tables(view: View, incidents: list[Story], ci_prob: float) -> Iterator[str]:
     if not incidents:
         return
     interval, latest = f"{ci_prob:.0%} interval", incidents[0]

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..options import column_names
+from ..posteriors.labelled import coordinate
 from ..records import ChangePoint
 from ..results import impact
-from ..results.by_period import coordinate
+from ..results.scales import Scales, Transforms, scales_for
 from ..results.tables import VarNames, interval_probability, select
 from ..results.view import View
 from .canvas import (
@@ -37,6 +39,7 @@ def plot_impact(
     coords: Coords = None,
     ci_prob: float | None = None,
     ax: Any = None,
+    transform: Transforms = None,
 ) -> Any:
     """The data against what was expected had nothing changed, and the sum of the differences.
 
@@ -44,7 +47,7 @@ def plot_impact(
     ----------
     monitor
         A monitor. InferenceData will not do, as it holds no model to simulate.
-    change, by
+    change, by, transform
         As for `SequentialKLMonitor.impact`. Several segments get one panel each, with their sum.
     var_names, coords, ci_prob, ax
         As for `plot_monitor`. `coords` may select segments and periods.
@@ -63,19 +66,27 @@ def plot_impact(
     if not hasattr(monitor, "impact"):
         raise ValueError("Pass the monitor itself. InferenceData holds no model to simulate.")
     view, ci_prob, coords = monitor._view, interval_probability(ci_prob), dict(coords or {})
-    first, _ = impact.incident_span(view, view.change_number(change))
-    keys = list(dict.fromkeys([*impact.names_in(by), *(key for key in coords if key != "period")]))
-    table = impact.simulated(view, first, len(view.records), keys, ci_prob)
+    first, scales = impact.first_of(view, view.change_number(change)), scales_for(view, transform)
+    keys = list(
+        dict.fromkeys([*column_names("by", by), *(key for key in coords if key != "period")])
+    )
     coords["variable"] = select(view.layout.observed, var_names)
+    table = impact.simulated(view, first, len(view.records), keys, ci_prob, scales)
     for key in ["variable", *keys]:
         if key in coords:
             labels = table.index.get_level_values(key)
             table = table[labels.isin(selected(labels.unique().to_numpy(), key, coords[key]))]
-    return draw_impact(view, first, table, ci_prob, ax, coords.get("period"))
+    return draw_impact(view, first, table, ci_prob, scales, ax, coords.get("period"))
 
 
 def draw_impact(
-    view: View, number: int, table: pd.DataFrame, ci_prob: float, ax: Any, periods: Any = None
+    view: View,
+    number: int,
+    table: pd.DataFrame,
+    ci_prob: float,
+    scales: Scales,
+    ax: Any,
+    periods: Any = None,
 ) -> Any:
     start, keys = view.state.changes[number].start, list(table.index.names[2:])
     levels = ["variable", *keys]
@@ -85,12 +96,14 @@ def draw_impact(
     lead = 0 if is_grid else min(max(count // 2, _FEWEST_BEFORE), start)
     labels = coordinate([r.period.label for r in view.records[start - lead : start + count]])
     shown = np.isin(labels, labels if periods is None else selected(labels, "period", periods))
-    timeline, earlier = Timeline(labels[shown]), impact.before(view, number, lead, keys)
+    timeline, earlier = Timeline(labels[shown]), impact.before(view, number, lead, keys, scales)
     columns, size = grid_of(len(parts)) if is_grid else (1, (9, 2.6))
     axes = panels(ax, len(parts) * (1 if is_grid else 2), columns, size)
     remaining, x = iter(axes), timeline.x
     for key, own in parts.items():
-        title = literal(key[0] + (f"[{', '.join(map(str, key[1:]))}]" if keys else ""))
+        title = literal(
+            scales[key[0]].title + (f"[{', '.join(map(str, key[1:]))}]" if keys else "")
+        )
         line = {name: np.append(np.full(lead, np.nan), own[name]) for name in own}
         line["observed"][:lead] = earlier.get(key, np.nan)
         for name in ("cumulative", "lower", "upper") if lead else ():

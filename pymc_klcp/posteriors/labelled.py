@@ -1,12 +1,36 @@
 """Draws with the model's dims and coords."""
 
 import itertools
+import numbers
+from collections.abc import Hashable, Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from ..data.times import DATES, stamp_of
 from ..transfer.maps import Reset
 from .protocols import Draws, Layout, Posterior
+
+
+def coordinate(labels: Sequence[Hashable]) -> np.ndarray:
+    """Labels in a type that netCDF takes: numbers, local times with no zone, or else text."""
+    if all(isinstance(label, numbers.Real | np.bool_) for label in labels):
+        return np.array(labels) if len(labels) else np.zeros(0, dtype=int)
+    if not all(isinstance(label, DATES) for label in labels):
+        return np.array([str(label) for label in labels])
+    stamps = list(map(stamp_of, labels))
+    local = pd.DatetimeIndex([stamp.tz_localize(None) for stamp in stamps])
+    if not any(stamp.tzinfo for stamp in stamps):
+        return local.to_numpy()
+    # The hour that comes again when the clocks go back is a microsecond later the second time.
+    is_again = local.duplicated() | np.array([bool(stamp.fold) for stamp in stamps])
+    return (local + pd.to_timedelta(is_again.astype(int), "us")).to_numpy()
+
+
+def apart(name: str, dims: Sequence[str]) -> str:
+    """A user's name as results hold it: with "_" after it if it is one of our dims, and no "/"."""
+    return name.replace("/", "_") + "_" * (name in dims)
 
 
 def labelled(
@@ -19,11 +43,10 @@ def labelled(
     coords = {}
     for dim, length in zip(dims, shape, strict=True):
         labels = layout.coords.get(dim, ())
-        if len(labels) != length:
-            coords[dim] = np.arange(length)
-        else:
-            coords[dim] = np.array([str(v) if isinstance(v, tuple) else v for v in labels])
-    return xr.DataArray(values, dims=(*leading, *dims), coords=coords)
+        coords[apart(dim, leading)] = (
+            coordinate(labels) if len(labels) == length else np.arange(length)
+        )
+    return xr.DataArray(values, coords, (*leading, *[apart(dim, leading) for dim in dims]))
 
 
 def element_labels(name: str, array: xr.DataArray, leading: int = 0) -> list[str]:
@@ -54,7 +77,8 @@ def as_dataset(draws: Draws, layout: Layout, chains: int) -> xr.Dataset:
     arrays = {}
     for name, values in draws.items():
         values = np.array(values).reshape(chains, len(values) // chains, *values.shape[1:])
-        arrays[name] = labelled(values, name, layout, ("chain", "draw"))
+        array = labelled(values, name, layout, ("chain", "draw"))
+        arrays[f"{name}_" if name in array.dims else name] = array
     dataset = xr.Dataset(arrays)
     return dataset.assign_coords(chain=np.arange(chains), draw=np.arange(dataset.sizes["draw"]))
 

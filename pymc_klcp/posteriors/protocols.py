@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 from numpy.random import Generator
 
+from ..data.clock import Clock
 from ..data.period import Period
 from ..detection.assessment import ChangeTest, Verdict
 from ..detection.null import Testable
@@ -219,6 +220,10 @@ class Layout:
     """The deterministics that do not run along the rows."""
     indexes: Mapping[str, str] = field(default_factory=dict)
     """The covariates that pick a group for each row, with the dim of those groups."""
+    logs: Mapping[str, tuple[str, Callable]] = field(default_factory=dict)
+    """The observed variables that are known to be logs: of what, and the way back."""
+    segments: Sequence[Hashable] = ()
+    """The columns whose labels results show unasked."""
 
 
 class Source(Protocol):
@@ -231,6 +236,10 @@ class Source(Protocol):
     """Whether reading periods ahead can speed a run up."""
     has_replicates: bool = True
     """False where the model's own null is only an approximation."""
+    rows_commute: bool = True
+    """Whether a period is the same whatever the order of its rows."""
+    keeps_time: bool = False
+    """Whether absent dates matter to it."""
     looks_at_own_values: bool = False
     """Whether observed values serve as covariates of later rows."""
     lags: Sequence[Lag] = ()
@@ -239,6 +248,8 @@ class Source(Protocol):
     """Whether a period that is taken by itself has such covariates."""
     has_paths: bool = False
     """Whether the model has its own state equation."""
+    names: Sequence[Hashable] = ()
+    """Of the columns that it reads. No other may reach a result or a file, unless it is named."""
     columns: Any = None
     """For a model of the whole series, the baseline's columns that it was matched to."""
 
@@ -259,11 +270,13 @@ class Source(Protocol):
 
     def prior(self, rng: LazyGenerator) -> Posterior: ...
 
-    def read(self, raw: Any, label: Hashable, previous: Period | None) -> Period:
-        """Validate the period that follows `previous`."""
+    def read(
+        self, raw: Any, label: Hashable, previous: Period | None, clock: Clock | None = None
+    ) -> Period:
+        """Validate the period that follows `previous`. It has a `clock` if this `keeps_time`."""
 
     def reread(self, period: Period, previous: Period | None, is_missing: bool) -> Period:
-        """If it `looks_at_own_values`: the period after this other one, or with its values gone."""
+        """The period as it is after this other one and by its clock, or with its values gone."""
         return period
 
     def own_data(self) -> tuple[Any, dict[str, Any]]:
@@ -282,8 +295,14 @@ class Source(Protocol):
         """What can be told of the data that gave this period, with an outcome first."""
         return {}
 
-    def read_covariates(self, raw: Any, previous: Period | None, label: Hashable = None) -> Period:
+    def read_covariates(
+        self, raw: Any, previous: Period | None, clock: Clock | None = None
+    ) -> Period:
         """A period to predict, with its observed values missing."""
+
+    def is_amount(self, name: str) -> bool:
+        """Whether the likelihood says that this observed variable is a count, a size or a share."""
+        return False
 
     def check_lags_known(self, period: Period) -> None:
         return None

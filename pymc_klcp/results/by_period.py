@@ -1,34 +1,17 @@
 """Arrays of many periods side by side, with labels that netCDF can hold."""
 
-import datetime as dt
-import numbers
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from ..data.period import Period
-from ..posteriors.labelled import labelled
+from ..posteriors.labelled import apart, labelled
 from ..posteriors.protocols import Draws, Layout
 from .digest import STATISTICS
 from .segments import groupings
 
 _OWN_NAMES = {"period", "statistic", "chain", "draw"}
-
-
-def coordinate(labels: Sequence[Hashable]) -> np.ndarray:
-    """Labels in a type that netCDF takes: numbers, dates with no time zone, or else text."""
-    if all(isinstance(label, numbers.Real) and not isinstance(label, bool) for label in labels):
-        return np.array(labels) if labels else np.zeros(0, dtype=int)
-    if all(isinstance(label, dt.date | pd.Period | np.datetime64) for label in labels):
-        stamps = [v.start_time if isinstance(v, pd.Period) else pd.Timestamp(v) for v in labels]
-        local = pd.DatetimeIndex([stamp.tz_localize(None) for stamp in stamps])
-        # Local time repeats an hour when the clocks go back; UTC does not.
-        return (
-            local if local.is_unique else pd.to_datetime(stamps, utc=True).tz_localize(None)
-        ).to_numpy()
-    return np.array([str(label) for label in labels])
 
 
 def padded(arrays: Sequence[np.ndarray | None]) -> np.ndarray:
@@ -46,13 +29,13 @@ def by_period(
 ) -> xr.Dataset:
     arrays = {}
     for name in dict.fromkeys(name for row in rows for name in row):
-        values = padded([row.get(name) for row in rows])
+        key, values = apart(name, leading), padded([row.get(name) for row in rows])
         if has_rows and values.shape[len(leading)] == 1:
             values = values.squeeze(len(leading))
         elif has_rows and (layout.dims.get(name) or [None])[0] not in layout.coords:
-            arrays[name] = labelled(values, name, layout, (*leading, f"{name}_row"))
+            arrays[key] = labelled(values, name, layout, (*leading, f"{key}_row"))
             continue
-        arrays[name] = labelled(values, name, layout, leading)
+        arrays[key] = labelled(values, name, layout, leading)
     coords = {"statistic": STATISTICS} if "statistic" in leading else {}
     return xr.Dataset(arrays, coords)
 
@@ -65,8 +48,10 @@ def is_usable(key: str, layout: Layout) -> bool:
 def row_coords(dataset: xr.Dataset, layout: Layout, periods: Sequence[Period]) -> dict[str, tuple]:
     """The group of each row, for the variables whose rows have no labels of their own."""
     coords: dict[str, tuple] = {}
-    for name in (str(name) for name in dataset if f"{name}_row" in dataset[name].dims):
-        every, dim = [groupings(layout, period, name) for period in periods], f"{name}_row"
+    for name in layout.observed:
+        if (dim := f"{apart(name, ['period'])}_row") not in dataset.dims:
+            continue
+        every = [groupings(layout, period, name) for period in periods]
         for key in dict.fromkeys(key for own in every for key in own):
             if is_usable(key, layout) and key not in coords and key not in dataset.dims:
                 rows = [own[key].by_row if key in own else np.zeros(0, int) for own in every]

@@ -10,8 +10,10 @@ from ..method.changes import Change
 from ..method.state import State
 from ..options import Options
 from ..records import ChangePoint
-from . import impact, wording
+from . import wording
 from .history import History
+from .incidents import Incident, firsts
+from .scales import scales_for
 from .view import View
 from .wording import counted
 
@@ -51,13 +53,17 @@ def note_on(state: State, regime: int, first: int, last: int) -> str:
 
 def _impacts(view: View) -> str:
     lines, ci_prob = [], default_ci_prob()
-    for number in impact.incidents(view)[-_MOST_INCIDENTS:]:
+    for number in firsts(view)[-_MOST_INCIDENTS:]:
+        incident = Incident(view, number, ci_prob, scales := scales_for(view, None))
+        if incident.seems_false:
+            lines.append(f"The alarm from {text_of(incident.point.start)} now seems false.")
+            continue
         with collected_warnings():  # `impact` gives them
-            totals = impact.summary(view, number, ci_prob) or {}
-        lines += [
-            f"From {own['start']}, {wording.headline(name, own)}. {wording.size(own, ci_prob)}"
-            for name, own in totals.items()
-        ]
+            lines += [
+                f"From {own['start']}, {wording.headline(scales[name].title, own)}. "
+                + wording.size(own, ci_prob, view.noun)
+                for name, own in incident.totals.items()
+            ]
     return "".join(_cell(line, "p") for line in lines)
 
 
@@ -68,9 +74,9 @@ def as_html(options: Options, history: History, view: View | None) -> str:
     is_overruled = state is not None and state.is_overruled
     incidents = len({change.point.incident for change in changes})
     has_incidents = incidents < len(changes)
-    firsts = [0, *[change.start for change in changes], len(records)]
-    for regime in range(len(firsts) - 1 if records else 0)[-_MOST_ROWS:]:
-        first, last = firsts[regime], firsts[regime + 1] - 1
+    edges = [0, *[change.start for change in changes], len(records)]
+    for regime in range(len(edges) - 1 if records else 0)[-_MOST_ROWS:]:
+        first, last = edges[regime], edges[regime + 1] - 1
         cells = [regime, records[first].period.label, records[last].period.label, last - first + 1]
         if state and regime and not (change := changes[regime - 1]).point.declared:
             cells += [

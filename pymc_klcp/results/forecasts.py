@@ -12,10 +12,10 @@ from ..data.period import Period
 from ..data.values import as_array
 from ..errors import DataError
 from ..method.forecasting import predict
-from ..posteriors.labelled import as_dataset, without_added_rows
+from ..posteriors.labelled import as_dataset, coordinate, without_added_rows
 from ..posteriors.protocols import Layout
 from ..posteriors.randomness import Purpose
-from .by_period import by_period, coordinate, row_coords
+from .by_period import by_period, row_coords
 from .lags import lags_in
 from .paths import paths
 from .segments import groupings
@@ -24,17 +24,20 @@ from .view import View
 _MOST_PREDICTED = 10**9  # 8 GB
 
 
-def _check_size(view: View, periods: Sequence[Period]) -> None:
-    size = sum(period.data[name].size for period in periods for name in view.layout.observed)
+def size_of(view: View, period: Period) -> int:
+    return sum(period.data[name].size for name in view.source.layout.observed)
+
+
+def check_size(view: View, size: int) -> None:
     if size * view.options.draws > _MOST_PREDICTED:
         raise DataError(
             f"{view.options.draws:,} draws of {size:,} values are over the limit of "
-            f"{_MOST_PREDICTED:,} numbers for a prediction. Predict fewer rows at a time."
+            f"{_MOST_PREDICTED:,} numbers for a prediction. Predict fewer rows or periods."
         )
 
 
 def prediction(view: View, period: Period, raw: Any) -> xr.Dataset:
-    _check_size(view, [period])
+    check_size(view, size_of(view, period))
     layout, rng = view.layout, view.rng(period.position, Purpose.PREDICTION)
     mixture = view.mixture(view.state.regime.posterior, period, view.options.draws, rng)
     if not (replicates := predict(mixture, period, rng)):
@@ -66,7 +69,6 @@ def _with_row_labels(
 
 
 def forecast(view: View, periods: Sequence[Period]) -> xr.Dataset:
-    _check_size(view, periods)
     layout, count = view.layout, view.options.draws
     past = [record.period for record in view.records]
     known = [record.as_lag or record.period for record in view.records]

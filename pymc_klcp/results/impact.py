@@ -1,6 +1,5 @@
 """What happened since a change, against what would have."""
 
-import math
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
@@ -10,40 +9,33 @@ import pandas as pd
 from ..data.labels import text_of
 from ..data.period import Period
 from ..errors import DataError, ModelError
-from ..method.changes import origin_of
+from ..options import column_names
 from ..posteriors.randomness import Purpose
 from . import segments
 from .lags import lags_in
 from .paths import paths, tamed_mean, work_in
+from .scales import Scales
 from .view import View
 
 COLUMNS = ["observed", "expected", "difference", "cumulative", "lower", "upper"]
-_PATHS, _FEWEST_PATHS, _WORK = 2000, 200, 20_000_000
+_FEWEST_PATHS, _PATHS, _MOST_PATHS, _WORK = 200, 2000, 20_000, 20_000_000
 Key = tuple[Hashable, ...]
 Cells = dict[str, tuple[np.ndarray, np.ndarray]]
 """By variable: which of its values count, and the number of each one's segment."""
 
 
-def incident_span(view: View, number: int) -> tuple[int, int]:
-    """The number of the incident's first change; and where it is over, or the next one starts."""
-    changes = view.state.changes
-    own = [at for at, c in enumerate(changes) if c.point.incident == changes[number].point.incident]
-    is_over = len(own) > 1 and changes[own[-1]].returns_to == origin_of(changes, own[0])
-    starts = [*(change.start for change in changes), len(view.records)]
-    return own[0], starts[own[-1] + (not is_over)]
-
-
-def incidents(view: View) -> list[int]:
-    """The number of each one's first change."""
-    points = [change.point for change in view.state.changes]
-    return [at for at, point in enumerate(points) if point.incident == point.start]
+def first_of(view: View, number: int) -> int:
+    """The number of the first change in this one's incident."""
+    incidents = [change.point.incident for change in view.state.changes]
+    return incidents.index(incidents[number])
 
 
 def _cells(
     view: View, periods: Sequence[Period], by: Sequence[str]
 ) -> tuple[list[Key], list[Cells]]:
     numbers: dict[Key, int] = {}
-    errors = {at for each in view.state.dismissed for at in each.outliers}
+    held = view.state.held.periods if view.state.held else ()
+    errors = {*view.state.outliers, *[period.position for period in held]}
     every, layout = list[Cells](), view.layout
     for period in periods:
         every.append(own := {})
@@ -58,15 +50,21 @@ def _cells(
             cure = f"Choose from {offered}, or pass" if offered else "Pass"
             raise DataError(
                 f"period {text_of(period.label)}: its rows have no labels by "
-                f"{', '.join(map(repr, by))}. {cure} the monitor tables that hold such a column."
+                f"{', '.join(map(repr, by))}. {cure} the monitor segments=, to keep a column that "
+                "the model does not use."
             )
     return list(numbers), every
 
 
-def _observed(period: Period, cells: Cells, count: int) -> np.ndarray:
+def _observed(period: Period, cells: Cells, count: int, scales: Scales) -> np.ndarray:
     sums, sizes = np.zeros((2, count))
     for name, (seen, codes) in cells.items():
-        sums += np.bincount(codes, period.data[name][seen], count)
+        if not np.isfinite(values := scales[name](period.data[name][seen])).all():
+            raise ValueError(
+                f"period {text_of(period.label)}: the transform of {name!r} is not finite for "
+                "every observed value. Give one that is."
+            )
+        sums += np.bincount(codes, values, count)
         sizes += np.bincount(codes, minlength=count)
     return np.where(sizes > 0, sums, np.nan)
 
@@ -86,7 +84,7 @@ def _stretches(view: View, number: int, count: int) -> Iterator[np.ndarray | flo
 
 
 def simulated(
-    view: View, number: int, stop: int, by: Sequence[str], ci_prob: float
+    view: View, number: int, stop: int, by: Sequence[str], ci_prob: float, scales: Scales
 ) -> pd.DataFrame:
     """From this change up to that position, with the band of each period's own total too."""
     change, every = view.state.changes[number], [record.period for record in view.records]
@@ -98,8 +96,10 @@ def simulated(
         )
     keys, cells = _cells(view, periods, by)
     lags = lags_in(view.source, every)
-    work = max(work_in(view.source, lags, period) for period in periods)
-    count = int(np.clip(_WORK // work, _FEWEST_PATHS, _PATHS))
+    # The number of paths goes by all periods since, so that a total is the same wherever it stops.
+    works = [work_in(view.source, lags, period) for period in every[change.start :]]
+    count = int(np.clip(_WORK // max(works), _FEWEST_PATHS, _PATHS))
+    count = max(count, min(_WORK // 10 // sum(works), _MOST_PATHS))
     rng, tails = view.rng(change.start, Purpose.IMPACT), [(1 + ci_prob) / 2, (1 - ci_prob) / 2]
     drawn = paths(view.source, [(change.before, count)], lags, past, periods, rng)
     stretches, first = _stretches(view, number, count), next(_stretches(view, number, count))
@@ -109,10 +109,13 @@ def simulated(
         for batch in batches:
             if own and not batch:
                 raise view.unable_to_simulate()
-            sums = [segments.totals(batch[n][:, s], c, len(keys)) for n, (s, c) in own.items()]
+            sums = [
+                segments.totals(scales[name](batch[name][:, seen]), codes, len(keys))
+                for name, (seen, codes) in own.items()
+            ]
             parts.append(sum(sums))
         totals = np.concatenate(parts) if own else np.zeros(gaps.shape)
-        observed, expected = _observed(period, own, len(keys)), tamed_mean(totals)
+        observed, expected = _observed(period, own, len(keys), scales), tamed_mean(totals)
         expected = np.where(np.isnan(observed), np.nan, expected)
         gap = np.nan_to_num(totals - expected, posinf=1e150, neginf=-1e150)
         gaps, cumulative = gaps + gap, cumulative + np.nan_to_num(observed - expected)
@@ -132,20 +135,15 @@ def _index(periods: Sequence[Period], keys: Sequence[Key], by: Sequence[str]) ->
     )
 
 
-def names_in(by: Any) -> list[str]:
-    names = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
-    if not all(isinstance(name, str) for name in names):
-        raise ValueError(f"by must name a column or a dim, or list such names, not {by!r}.")
-    return names
-
-
-def table(view: View, number: int, by: Any, ci_prob: float) -> pd.DataFrame:
-    first, _ = incident_span(view, number)
-    whole = simulated(view, first, len(view.records), names_in(by), ci_prob)[COLUMNS]
+def table(view: View, number: int, by: Any, ci_prob: float, scales: Scales) -> pd.DataFrame:
+    first, names = first_of(view, number), column_names("by", by)
+    whole = simulated(view, first, len(view.records), names, ci_prob, scales)[COLUMNS]
     return whole.droplevel(1) if len(view.layout.observed) == 1 else whole
 
 
-def before(view: View, number: int, count: int, by: Sequence[str]) -> dict[Key, np.ndarray]:
+def before(
+    view: View, number: int, count: int, by: Sequence[str], scales: Scales
+) -> dict[Key, np.ndarray]:
     """The observed totals of so many periods before the change."""
     start = view.state.changes[number].start
     periods = [record.period for record in view.records[max(start - count, 0) : start]]
@@ -153,43 +151,5 @@ def before(view: View, number: int, count: int, by: Sequence[str]) -> dict[Key, 
         keys, cells = _cells(view, periods, by)
     except DataError:  # a baseline's rows may have had no labels
         return {}
-    values = [_observed(*pair, len(keys)) for pair in zip(periods, cells, strict=True)]
+    values = [_observed(*pair, len(keys), scales) for pair in zip(periods, cells, strict=True)]
     return dict(zip(keys, np.transpose(values), strict=True))
-
-
-def totals_of(own: pd.DataFrame, labels: Sequence[Hashable], is_amount: bool) -> dict[str, Any]:
-    """One series' rows, summed up in plain values."""
-    last, expected = own.iloc[-1], float(own["expected"].sum())
-    is_clear = last["lower"] > 0 or last["upper"] < 0
-    has_share = (
-        is_amount and expected > 0 and not (own[["observed", "expected"]] < 0).any(axis=None)
-    )
-    numbers = {"observed": own["observed"].sum(), "expected": expected}
-    numbers |= {name: last[name] for name in COLUMNS[3:]}
-    numbers["relative"] = last["cumulative"] / expected if has_share else math.nan
-    return {
-        "start": text_of(labels[0]),
-        "end": text_of(labels[-1]),
-        "periods": int(own["observed"].count()),
-        "direction": ("up" if last["lower"] > 0 else "down") if is_clear else "unclear",
-    } | {name: float(value) if math.isfinite(value) else None for name, value in numbers.items()}
-
-
-def summary(view: View, number: int, ci_prob: float) -> dict[str, dict[str, Any]] | None:
-    """By variable, the totals of a change's incident until the next. None if there are none."""
-    first, stop = incident_span(view, number)
-    try:
-        whole = simulated(view, first, stop, [], ci_prob)
-    except (DataError, ModelError):
-        return None
-    return summed(view, first, whole)
-
-
-def summed(view: View, number: int, whole: pd.DataFrame) -> dict[str, dict[str, Any]]:
-    start, labels = view.state.changes[number].start, list(whole.index.get_level_values(0))
-    earlier = [record.period.data for record in view.records[max(start - 100, 0) : start]]
-    # A percentage means nothing for a variable that can be of either sign.
-    return {
-        str(name): totals_of(own, labels, not any(np.any(d.get(name, 0) < 0) for d in earlier))
-        for name, own in whole.groupby(level=1, sort=False)
-    }

@@ -1,6 +1,6 @@
 """A run, or one period of it, as InferenceData that netCDF can hold."""
 
-import math
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -9,11 +9,12 @@ import xarray as xr
 
 from .. import _compat
 from ..data.groups import Grouping
+from ..data.period import Period
 from ..method.changes import origin_of
-from ..posteriors.labelled import as_dataset, labelled
-from ..posteriors.protocols import Posterior, chains_of
+from ..posteriors.labelled import apart, as_dataset, coordinate, labelled
+from ..posteriors.protocols import Draws, Layout, Posterior, chains_of
 from ..posteriors.randomness import Purpose
-from .by_period import by_period, coordinate, is_usable, padded, row_coords
+from .by_period import by_period, is_usable, padded, row_coords
 from .digest import QUANTILES, STATISTICS, null_sample
 from .segments import MOST_SEGMENTS, groupings, means_by
 from .view import View
@@ -34,7 +35,8 @@ def _stacked_draws(view: View, items: Sequence[tuple[Posterior, int]], dim: str)
     for name in max(rows, key=len):
         values = padded([row[name][: min(counts)] if row else None for row in rows])
         values = np.moveaxis(values, 0, 1).reshape(*shape, len(rows), *values.shape[2:])
-        arrays[name] = labelled(values, name, view.layout, ("chain", "draw", dim))
+        leading = "chain", "draw", dim
+        arrays[apart(name, leading)] = labelled(values, name, view.layout, leading)
     dataset = xr.Dataset(arrays)
     return dataset.assign_coords({d: np.arange(dataset.sizes[d]) for d in ("chain", "draw")})
 
@@ -124,10 +126,11 @@ def _segments(view: View) -> dict[str, xr.Dataset]:
                 )
             dims = (key, *labelled(rest, name, layout, ("row",)).dims[1:])
             coords: dict = {key: Grouping(tuple(labels), np.arange(len(labels))).by_row}
-            coords |= {d: layout.coords[d] for d in dims[1:] if d in layout.coords}
-            title, index = f"{name} by {key}", layout.indexes.get(key)
+            coords |= {d: coordinate(layout.coords[d]) for d in dims[1:] if d in layout.coords}
+            variable, index = apart(name, ["period"]), layout.indexes.get(key)
+            title = f"{variable} by {key}"
             is_own = index is not None or key in layout.indexes.values()
-            attrs = {"variable": name, "dim": index or key, "in_model": int(is_own)}
+            attrs = {"variable": variable, "dim": index or key, "in_model": int(is_own)}
             seen[title] = xr.DataArray(table[:, 0], coords, ("period", *dims), attrs=attrs)
             predicted[title] = xr.DataArray(table[:, 1:], coords, ("period", "statistic", *dims))
     statistics = {"statistic": STATISTICS} if predicted else {}
@@ -155,9 +158,10 @@ def whole_run(view: View, has_draws: bool = True) -> Any:
     }
     if any(digest.mean_predictions for digest in digests):
         every_period["mean_predictions"] = by_period(means, layout, summarised)
-    for name, array in every_period["observed_data"].items():
+    for name in dict.fromkeys(name for row in observed for name in row):
+        array = every_period["observed_data"][apart(name, ["period"])]
         array.attrs["discrete"] = int(name in layout.discrete)
-        array.attrs["has_rows"] = int(any(len(row.get(str(name), ())) > 1 for row in observed))
+        array.attrs["has_rows"] = int(any(len(row.get(name, ())) > 1 for row in observed))
     if coords := row_coords(every_period["observed_data"], layout, [r.period for r in records]):
         for name in ("observed_data", "predictions"):
             own = every_period[name].sizes
@@ -196,40 +200,48 @@ def one_period(view: View, label: Hashable) -> Any:
     if posterior.sampling:
         groups["sample_stats"] = as_dataset(posterior.sampling.sample_stats, layout, chains)
     if period.size:
-        observed = {name: period.data[name][None] for name in layout.observed}
-        replicates = posterior.predict(period, draws, view.rng(position, Purpose.PREDICTION))
-        pointwise = posterior.pointwise(period, draws)
-        for name, values in list(observed.items()):
-            # ArviZ cannot skip NaN, so rows with a missing value are left out.
-            rows = ~np.isnan(
-                observed[name][0].reshape(values.shape[1], math.prod(values.shape[2:]))
-            ).any(axis=1)
-            for group in [each for each in (observed, replicates, pointwise) if name in each]:
-                group[name] = group[name][:, rows]
-                if not rows.any():
-                    del group[name]
-            if name in layout.discrete and name in observed:
-                observed[name] = observed[name].astype(int)
-        if observed:
-            data = as_dataset(observed, layout, 1).isel(chain=0, draw=0, drop=True)
-            groups["observed_data"] = data
-        if observed and replicates:
-            groups["posterior_predictive"] = as_dataset(replicates, layout, chains)
-        if observed and pointwise:
-            groups["log_likelihood"] = xr.Dataset(
-                {
-                    name: (
-                        ("chain", "draw", *data[name].dims[: values.ndim - 1]),
-                        values.reshape(chains, -1, *values.shape[1:]),
-                    )
-                    for name, values in pointwise.items()
-                }
-            ).pipe(
-                lambda d: d.assign_coords(
-                    {
-                        k: (data.coords if k in data.dims else groups["posterior"].coords)[k]
-                        for k in d.dims
-                    }
-                )
-            )
+        rng = view.rng(position, Purpose.PREDICTION)
+        replicates, pointwise = (
+            posterior.predict(period, draws, rng),
+            posterior.pointwise(period, draws),
+        )
+        groups |= _observed_groups(layout, period, replicates, pointwise, chains)
     return _compat.inference_data(view.source.as_own_fit(groups, period), _ATTRS)
+
+
+def _observed_groups(
+    layout: Layout, period: Period, replicates: Draws, pointwise: Draws, chains: int
+) -> dict[str, xr.Dataset]:
+    """ArviZ cannot skip NaN, so what is missing is left out. The rest keeps its labels."""
+    groups: dict[str, dict] = defaultdict(dict)
+    for name in layout.observed:
+        data = labelled(period.data[name], name, layout, ())
+        is_seen, dims = data.notnull(), data.dims
+        # Entries that no row holds go first, and then the rows that still lack some.
+        kept = {dim: is_seen.any([d for d in dims if d != dim]).to_numpy() for dim in dims[1:]}
+        kept[dims[0]] = is_seen.isel(kept).all(dims[1:]).to_numpy()
+        if not (own := data.isel(kept)).size:
+            continue
+        groups["observed_data"][name] = own.astype(int) if name in layout.discrete else own
+        for group, draws in {
+            "posterior_predictive": replicates,
+            "log_likelihood": pointwise,
+        }.items():
+            if (values := draws.get(name)) is not None:
+                own_dims = dims[: values.ndim - 1]
+                values = values.reshape(chains, -1, *values.shape[1:])
+                coords = dict(zip(("chain", "draw"), map(np.arange, values.shape), strict=False))
+                coords |= {dim: data[dim].to_numpy() for dim in own_dims}
+                array = xr.DataArray(values, coords, ("chain", "draw", *own_dims))
+                groups[group][name] = array.isel({dim: kept[dim] for dim in own_dims})
+    return {group: _apart_in_rows(arrays) for group, arrays in groups.items()}
+
+
+def _apart_in_rows(arrays: dict[str, xr.DataArray]) -> xr.Dataset:
+    """Variables that share a dim, and lack different labels of it, get one each."""
+    dataset = xr.Dataset()
+    for name, array in arrays.items():
+        shared = [dim for dim in array.dims if dim in dataset.dims]
+        differing = [dim for dim in shared if not dataset.indexes[dim].equals(array.indexes[dim])]
+        dataset[name] = array.rename({dim: f"{name}_{dim}" for dim in differing})
+    return dataset

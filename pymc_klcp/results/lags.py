@@ -86,6 +86,8 @@ class Memory:
 
     def __init__(self, source: Source, lags: Sequence[Lag], past: Sequence[Period]) -> None:
         self._source, self._lags = source, lags
+        self.is_models_own = bool(source.lags)
+        """Otherwise the user has shifted columns by rows, whatever their dates."""
         self._kept = max([lag.rows or lag.carried for lag in lags], default=0)
         self._values: Draws = {}
         for lag in lags:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy.special import exprel, ndtri
 
 from ..data.labels import text_of
 from ..data.period import Period
@@ -13,6 +14,8 @@ from ..posteriors.protocols import Draws, Lag, Posterior, Source
 from .lags import Memory
 
 _VALUES_AT_ONCE = 2**21
+_FITTED, _BEYOND = 0.005, 1e-9
+_MOST_ABSENT = 1000  # periods
 
 
 def work_in(source: Source, lags: Sequence[Lag], period: Period) -> int:
@@ -58,18 +61,28 @@ def _batch(
         parts = []
         if period.data and all(each.size for each in period.data.values()):
             with naming(text_of(period.label)), single_blas, np.errstate(over="ignore"):
-                parts = [memory.simulate(*each, count) for each in course(period)]
+                own = list(course(period))
+                # Lags pass through absent dates, for which this period's covariates stand in.
+                for _ in range(min(period.absent, _MOST_ABSENT) if memory.is_models_own else 0):
+                    memory.simulate(*own[0], count)
+                parts = [memory.simulate(*each, count) for each in own]
         if len(parts) > 1:
             parts = [{name: np.concatenate([p[name] for p in parts], axis=1) for name in parts[0]}]
         yield parts[0] if parts else {}
 
 
+@np.errstate(all="ignore")
 def tamed_mean(draws: np.ndarray) -> np.ndarray:
-    """Over the first axis. Heavy tails, or drift under a log link, may leave no true mean."""
-    low, high = (
-        np.nanquantile(draws, [0.05, 0.95], axis=0)
-        if np.isnan(draws).any()
-        else np.quantile(draws, [0.05, 0.95], axis=0)
+    """Over the first axis: the plain mean, unless the tails are so heavy that there may be none.
+
+    A shifted log-normal is laid through the median and the 0.5% and 99.5% points. Draws beyond its
+    one-in-a-billion points, as from a Cauchy or the exponential of a Student-t, count as those.
+    """
+    quantile = np.nanquantile if np.isnan(draws).any() else np.quantile
+    low, middle, high = quantile(draws, [_FITTED, 0.5, 1 - _FITTED], axis=0, method="nearest")
+    skew, power = np.log((high - middle) / (middle - low)), ndtri(_BEYOND) / ndtri(_FITTED)
+    above, below = (
+        np.nan_to_num(gap * power * exprel(power * own) / exprel(own), nan=np.inf)
+        for gap, own in [(high - middle, skew), (middle - low, -skew)]
     )
-    reach = np.where(high > low, 2 * (high - low), np.inf)
-    return np.nanmean(np.clip(draws, low - reach, high + reach), axis=0)
+    return np.nanmean(np.clip(draws, middle - below, middle + above), axis=0)

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from ..data.columns import find
+from ..data.columns import among, find
 from ..data.groups import Grouping, Groups
 from ..data.period import Period
 from ..posteriors.protocols import Layout
@@ -13,22 +13,22 @@ MOST_SEGMENTS = 200
 """Of a grouping that has its own predictions. A column with more labels only names rows."""
 
 
-def groupings(layout: Layout, period: Period, name: str) -> Groups:
-    """Of the variable's rows: by the model's own indexes, and by the table's other columns."""
+def groupings(layout: Layout, period: Period, name: str, *also: str) -> Groups:
+    """Of the variable's rows: by the model's own indexes, and by the columns that were named."""
     rows, found = np.shape(period.data.get(name, 0))[:1], {}
     for index, dim in layout.indexes.items():
         if rows and np.shape(codes := period.data.get(index, 0)) == rows:
             own, labels = Grouping.of(codes), layout.coords[dim]
             key = dim if " " in index else index  # lifted constants have no name of the user's
             found[key] = own._replace(labels=tuple(labels[at] for at in own.labels))  # type: ignore[call-overload]
-    return found | {
-        k: each for k, each in (period.groups or {}).items() if each.codes.shape == rows
-    }
+    groups = period.groups or {}  # an older checkpoint may hold some that nobody named
+    shown = among(groups, [*layout.segments, *also]) if groups else ()
+    return found | {key: groups[key] for key in shown if groups[key].codes.shape == rows}
 
 
 def _along(layout: Layout, period: Period, name: str, by: str) -> tuple[int, Grouping] | None:
     shape, dims = period.data[name].shape, layout.dims.get(name, ())
-    own = groupings(layout, period, name)
+    own = groupings(layout, period, name, by)
     own = {dim: own[index] for index, dim in layout.indexes.items() if index in own} | own
     if (key := find([by], own)) is not None:
         return 0, own[key]

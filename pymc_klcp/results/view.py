@@ -3,12 +3,14 @@
 import bisect
 import functools
 from collections.abc import Hashable, MutableSequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from ..data.calendar import RECENT
+from ..data.clock import calendar_up_to, numbers_up_to
 from ..data.labels import text_of
 from ..data.period import Period
 from ..errors import ModelError
@@ -42,9 +44,9 @@ class View:
     history: History
     state: State
 
-    @property
+    @functools.cached_property
     def layout(self) -> Layout:
-        return self.source.layout
+        return replace(self.source.layout, segments=(*self.source.names, *self.options.segments))
 
     @property
     def records(self) -> MutableSequence[Record]:
@@ -53,6 +55,18 @@ class View:
     @property
     def baseline_length(self) -> int:
         return self.state.baseline.length if self.state.baseline else 0
+
+    @functools.cached_property
+    def noun(self) -> str:
+        """What a reader would call one period."""
+        recent = [record.period for record in self.records[-RECENT:]]
+        if len({period.date for period in recent} - {None}) == len(recent) > 1:
+            calendar = calendar_up_to(recent[-1])
+            return calendar.noun if calendar else "period"
+        labels = [period.label for period in recent if period.label != period.position]
+        are_years = all(type(label) is int and 1500 < label < 2200 for label in labels)
+        steps = numbers_up_to(recent[-1]) if labels and are_years else None
+        return "year" if steps and steps.unit == 1 else "period"
 
     def rng(self, position: int, purpose: Purpose = Purpose.DRAWS) -> np.random.Generator:
         return generator(self.options.seed, max(position, 0), purpose)

@@ -1,8 +1,10 @@
 """Periods that are yet to come, read for a prediction or a forecast."""
 
 import numbers
+from collections.abc import Sized
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from ..data.labels import is_before, text_of, time_of
@@ -13,7 +15,8 @@ from ..errors import DataError, naming
 from ..results import forecasts
 from .run import Run
 
-_RECENT = 60  # periods, whose gaps show the usual one
+_RECENT = 36  # periods, whose dates show the day of the month that they keep to
+_MOST_PERIODS = 10**6
 
 
 def predict(run: Run, data: Any) -> xr.Dataset:
@@ -25,35 +28,69 @@ def predict(run: Run, data: Any) -> xr.Dataset:
     return forecasts.prediction(view, period, data)
 
 
-def forecast(run: Run, data: Any, by: Any, count: Any) -> xr.Dataset:
+def forecast(run: Run, data: Any, by: Any, wanted: Any) -> xr.Dataset:
     view, previous, periods = run.view(), run.history.last_period(), list[Period]()
-    for label, raw, when in _items(run, data, by, count):
+    size = 0
+    for item in _items(run, data, by, wanted):
+        label, raw, when = item
         with naming(text_of(label)):
             _check_ahead(run, label, when)
-            period = run.source.read_covariates(raw, previous, label if when is None else when)
-        periods.append(previous := run.completed(period, (label, raw, when), previous))
+            clock = run.clock_of(item, previous)
+            period = run.source.read_covariates(raw, previous, clock)
+        period.label, period.when, period.clock, period.earlier = label, when, clock, previous
+        run.note_groups(period, raw, previous)
+        forecasts.check_size(view, size := size + forecasts.size_of(view, period))
+        periods.append(previous := period)
     if not periods:
         raise DataError("There are no periods to forecast: data is empty.")
     return forecasts.forecast(view, periods)
 
 
-def _items(run: Run, data: Any, by: Any, count: Any) -> list[Item]:
-    if (data is None) == (count is None):
+def _items(run: Run, data: Any, by: Any, wanted: Any) -> list[Item]:
+    if (data is None) == (wanted is None):
         raise ValueError(
             "Pass either data, with the covariates of the periods to come, or periods=, their "
-            "number, where the model needs no covariates."
+            "number or their dates, where the model needs no covariates."
         )
+    if isinstance(data, pd.Index):
+        data, wanted = None, data
     if data is not None:
-        items = list(split(data, by, run.notes.reading).periods)
-    elif isinstance(count, numbers.Integral) and not isinstance(count, bool) and int(count) > 0:
-        items = [(None, None, None)] * int(count)
+        periods, count, table = split(data, by, run.notes.reading)
+        _check_count(run, count or 0, len(table.frame) if table else 0)
+    elif pd.api.types.is_list_like(wanted):
+        labels = pd.Index(wanted if isinstance(wanted, Sized) else list(wanted))
+        _check_count(run, len(labels))
+        given = split(pd.DataFrame({"period": labels}), "period", run.notes.reading).periods
+        periods = ((label, None, when) for label, _, when in given)
+    elif isinstance(wanted, numbers.Integral) and not isinstance(wanted, bool) and int(wanted) > 0:
+        _check_count(run, int(wanted))
+        periods = iter([(None, None, None)] * int(wanted))
     else:
-        raise ValueError(f"periods must be a whole number, at least 1, not {count!r}.")
-    labels = upcoming([record.period for record in run.history.records[-_RECENT:]], len(items))
+        raise ValueError(f"periods must be a whole number from 1 up, or dates, not {wanted!r}.")
+    items = list(periods)
+    if all(label is not None for label, _, _ in items):
+        return items
+    count = len(run.history.records)
+    recent = [run.history.period(at) for at in range(max(count - _RECENT, 0), count)]
+    if recent and recent[-1].label != count - 1 and all(when is not None for *_, when in items):
+        return [(when, raw, None) for _, raw, when in items]  # a column of dates labels them
     return [
         (label, raw, when) if label is not None else (own, raw, time if when is None else when)
-        for (label, raw, when), (own, time) in zip(items, labels, strict=True)
+        for (label, raw, when), (own, time) in zip(items, upcoming(recent, len(items)), strict=True)
     ]
+
+
+def _check_count(run: Run, count: int, rows: int | None = None) -> None:
+    """With no `rows`, each period has as many values as the next one."""
+    if count > _MOST_PERIODS:
+        raise DataError(
+            f"{count:,} periods are over the limit of {_MOST_PERIODS:,}. Forecast fewer."
+        )
+    if rows is None:
+        with naming("to be predicted"):
+            period = run.source.read_covariates(None, run.history.last_period())
+        rows = count * forecasts.size_of(run.view(), period)
+    forecasts.check_size(run.view(), rows)
 
 
 def _check_ahead(run: Run, label: Any, when: Any) -> None:

@@ -69,7 +69,8 @@ def _read(run: Run, data: Any, by: Any) -> tuple[list[Period], int | None]:
                 yield item
                 report(len(periods), None)
 
-        run.read(counted(), None, periods)
+        # A model of the whole series was written for these very rows, one after the other.
+        run.read(counted(), None, periods, has_gaps=run.source.columns is None)
     return periods, table.arrangement.reading if table else None
 
 

@@ -63,12 +63,13 @@ def _read(
         run = run if source is run.source else Run(source, run.options, run.model)
     for period, raw in zip(periods, raws, strict=True):
         try:
-            own.append(run.period_of((period.label, raw, period.when), own[-1] if own else None))
+            item, has_gaps = (period.label, raw, period.when), run.source.columns is None
+            own.append(run.period_of(item, own[-1] if own else None, has_gaps or len(own) >= count))
         except DataError as error:
             raise DataError(f"period {text_of(period.label)}: {error}") from None
         rows = {len(own[-1].data[name]) for name in run.source.layout.observed if own[-1].size}
         kept = {k: each for k, each in (period.groups or {}).items() if len(each.codes) in rows}
-        own[-1].groups = own[-1].groups or kept or None
+        own[-1].groups = (kept | (own[-1].groups or {})) or None
     run.source.check_baseline(own[: count or None])
     return run, own
 

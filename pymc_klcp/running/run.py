@@ -7,14 +7,16 @@ from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from ..data.clock import Clock, clock_after
+from ..data.columns import among, column_names
 from ..data.groups import groups_in
-from ..data.labels import RISING, check_label, check_number, check_order, key_of, time_of
-from ..data.period import Period, clock_after, position_after
+from ..data.labels import RISING, check_label, check_number, check_order, key_of, text_of, time_of
+from ..data.period import Period, position_after
 from ..data.splitting import Item
 from ..detection.assessment import ChangeTest, Verdict
 from ..detection.learned import Experience, LearnedNull
 from ..drift.posterior import DriftingPosterior
-from ..errors import DataError, ModelError, named, naming
+from ..errors import DataError, ModelError, named, naming, warn
 from ..evaluation.threads import single_blas
 from ..method.changes import Change
 from ..method.decisions import Outcome, is_review_due, may_revise, review_lengths
@@ -27,6 +29,7 @@ from ..models import as_given, open_source
 from ..options import Options
 from ..posteriors.protocols import Posterior, Source
 from ..posteriors.randomness import Purpose, lazy_generator
+from ..records import ChangePoint
 from ..results.history import History, Record
 from ..results.view import View
 from ..transfer.maps import groups_of
@@ -45,6 +48,20 @@ class Bookmark(NamedTuple):
     """The position of the table's first row, where rows have no labels."""
 
 
+class Amendment(NamedTuple):
+    """A reported change that corrected data have withdrawn, or now show at another period."""
+
+    was: ChangePoint
+    now: ChangePoint | None
+    start_time: Any
+    detected_time: Any
+
+
+def entry_of(point: ChangePoint) -> str:
+    """What tells one report from another."""
+    return f"{text_of(point.start)} {text_of(point.detected_at)}"
+
+
 class Notes(NamedTuple):
     """What a run keeps for the next table."""
 
@@ -52,9 +69,12 @@ class Notes(NamedTuple):
     """The order of day and month in text."""
     bookmark: Bookmark | None = None
     undo: tuple[int, State | None] | None = None
-    """A period's position and the state before it, in case more of its rows arrive."""
+    """A recent position and the state before it, in case the periods since are corrected."""
     stream: tuple[Hashable, ...] = ()
     """Its name, in a fleet."""
+    reach: int = 1
+    """How many of the last periods a correction is expected to touch."""
+    amendments: tuple[Amendment, ...] = ()
 
 
 class Run:
@@ -82,6 +102,13 @@ class Run:
     @property
     def changes(self) -> tuple[Change, ...]:
         return self.state.changes if self.state else ()
+
+    @property
+    def withdrawn(self) -> list[Amendment]:
+        """The last report of each change that was withdrawn and has not come back."""
+        starts = {change.point.start for change in self.changes}
+        gone = [e for e in self.notes.amendments if e.now is None and e.was.start not in starts]
+        return list({each.was.start: each for each in gone}.values())
 
     @property
     def drifts(self) -> bool:
@@ -146,8 +173,11 @@ class Run:
         rope = Rope(self.options.rope, self.test, priors) if self.options.rope else None
         return Method(self.test, priors, self.options.confirm, rope)
 
-    def feed(self, items: Iterator[Item], read_ahead: bool) -> Iterator[int]:
-        """Monitor each period, and yield the number done from time to time."""
+    def feed(self, items: Iterator[Item], read_ahead: bool, kept: int = -1) -> Iterator[int]:
+        """Monitor each period, and yield the number done from time to time.
+
+        The state before the position `kept` is kept.
+        """
         before = len(self.history.records)
         size = (
             _LARGEST_BLOCK if read_ahead and self.source.has_exact_null and not self.drifts else 1
@@ -161,10 +191,12 @@ class Run:
                 raise
             if not periods:
                 return
-            self.take(periods)
+            self.take_keeping(periods, kept)
             yield len(self.history.records) - before
 
-    def read(self, items: Iterator[Item], size: int | None, into: list[Period]) -> None:
+    def read(
+        self, items: Iterator[Item], size: int | None, into: list[Period], has_gaps: bool = True
+    ) -> None:
         previous, known = self.history.last_period(), self.history
         fresh: set[Hashable] = set()
         last = previous.date if previous else None
@@ -178,7 +210,7 @@ class Run:
                 time = time_of(label, when)
                 if time is not None and last is not None:
                     check_order(label, time, last)
-                previous, last = self.period_of((label, raw, when), previous), time
+                previous, last = self.period_of((label, raw, when), previous, has_gaps), time
             except (DataError, ModelError) as error:
                 raise named(error, label) from None
             into.append(previous)
@@ -193,24 +225,49 @@ class Run:
         run.source = copy.copy(self.source)
         return run
 
-    def period_of(self, item: Item, previous: Period | None) -> Period:
-        label, raw, when = item
-        period = self.source.read(raw, label if when is None else when, previous)
-        return self.completed(period, item, previous)
+    @property
+    def keeps_time(self) -> bool:
+        return self.drifts or self.source.keeps_time
 
-    def completed(self, period: Period, item: Item, previous: Period | None) -> Period:
-        label, raw, when = item
-        period.label, period.when = label, when
-        if self.drifts and not period.clock:
-            period.clock = clock_after(previous, label if when is None else when)
-        if type(raw) is not float:
+    def clock_of(self, item: Item, previous: Period | None) -> Clock | None:
+        label, _, when = item
+        return clock_after(previous, label if when is None else when) if self.keeps_time else None
+
+    def period_of(self, item: Item, previous: Period | None, has_gaps: bool = True) -> Period:
+        """The data may be a period that was read before, and now follows another.
+
+        Unless it `has_gaps`, its rows follow on those before it, whatever dates are absent.
+        """
+        (label, raw, when), clock = item, self.clock_of(item, previous)
+        if clock and not has_gaps:
+            clock = clock._replace(absent=0)
+        if type(raw) is not Period:
+            period = self.source.read(raw, label, previous, clock)
+        elif raw.raw is not None:
+            period = replace(self.source.read(raw.raw, label, previous, clock), groups=raw.groups)
+        else:
+            moved = replace(raw, position=position_after(previous), clock=clock)
+            period = self.source.reread(moved, previous, False)
+        period.label, period.when, period.earlier = label, when, previous
+        # A function shows only with its first data whether it keeps time.
+        period.clock = clock or self.clock_of(item, previous)
+        if type(raw) not in (float, Period):
             self.note_groups(period, raw, previous)
         return period
 
     def note_groups(self, period: Period, raw: Any, previous: Period | None) -> None:
-        if period.data:
-            earlier = previous.groups if previous else None
-            period.groups = groups_in(raw, period.data, self.source.layout.observed, earlier)
+        if not period.data:
+            return
+        observed, segments = self.source.layout.observed, self.options.segments
+        earlier = previous.groups if previous else None
+        period.groups = groups_in(raw, period.data, observed, self.source.names, segments, earlier)
+        for name in segments if period.size and "segments" not in self.warned else ():
+            if not among(period.groups or (), [name]):
+                self.warned |= {"segments"}
+                warn(
+                    f"period {text_of(period.label)}: segments names {name!r}, which labels none "
+                    f"of its rows. Its columns are {column_names(raw)[:12]}."
+                )
 
     def take(self, periods: Sequence[Period]) -> None:
         done = 0
@@ -218,7 +275,13 @@ class Run:
         furthest = int(min(max(0.7 / (self.options.alpha or 1e-9), 16), _LARGEST_BLOCK))
         while done < len(periods):
             state = self.state
+            position, dismissed = periods[done].position, state.dismissed if state else ()
+            if any(position in each.outliers for each in dismissed):
+                self._set_aside(Record(periods[done], Verdict(), None, None))
+                done += 1
+                continue
             is_plain = state and not (state.held or state.learned or self.options.rope)
+            is_plain = is_plain and all(each.until < position for each in dismissed)
             reach = min(max(state.regime.age, 16), furthest) if state else 0
             coming = periods[done : done + reach]
             if state and is_plain and not state.declared and coming:
@@ -231,6 +294,14 @@ class Run:
             if outliers and self.source.looks_at_own_values:
                 # The periods since took them for lags.
                 vars(self).update(vars(self.replayed(self.view().state, outliers[0], outliers)))
+
+    def take_keeping(self, periods: Sequence[Period], position: int) -> None:
+        """As `take`, and keep the state before this position, if it is among theirs."""
+        count = position - len(self.history.records)
+        if 0 <= count < len(periods):
+            self.take(periods[:count])
+            self.notes, periods = self.notes._replace(undo=(position, self.state)), periods[count:]
+        self.take(periods)
 
     def finds_change(self, period: Period) -> bool:
         """As `take`, but it ends the run at a change, and so spares that its explanation."""
@@ -296,6 +367,13 @@ class Run:
         self.commit(new, [record])
         return outcome
 
+    def state_before(self, position: int, state: State | None = None) -> State:
+        """As rebuilt from the records, and from the decisions of this state or the run's own."""
+        records, prior = self.history.records, self.first_state().regime.prior
+        rng = lazy_generator(self.options.seed, position, Purpose.OVERRULING)
+        with naming(records[position].period.label), single_blas:
+            return rewound(state or self.view().state, records[:position], prior, rng)
+
     def replayed(self, state: State, position: int, outliers: Collection[int] = ()) -> "Run":
         """A new run, as if `state` had held its decisions from this position on.
 
@@ -304,9 +382,7 @@ class Run:
         records, named = self.history.records, {at for d in state.dismissed for at in d.outliers}
         position, new = last_decided(records, position), self.copy()
         new.history.truncate(position)
-        rng = lazy_generator(self.options.seed, position, Purpose.OVERRULING)
-        with naming(records[position].period.label), single_blas:
-            new.state = rewound(state, new.history.records, self.first_state().regime.prior, rng)
+        new.state = self.state_before(position, state)
         new.notes = self.notes._replace(undo=None)
         # A baseline is not tested, and neither are the periods that led up to a report.
         settled = [state.baseline.length if state.baseline else 0]

@@ -1,22 +1,25 @@
 """A table that has grown: which of its periods are new, and whether the others still hold."""
 
-import hashlib
+import bisect
 import itertools
 import numbers
 from collections import defaultdict, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..data.labels import SKIP, is_before, key_of, text_of, time_of
-from ..data.period import Period
 from ..data.splitting import Item, Split, Table
-from ..errors import DataError, ModelError, collected_warnings, warn
+from ..errors import DataError, ModelError, warn
 from .bins import continuing
+from .corrections import as_reported, note_amendments, replay
+from .revisions import is_as_it_was, is_part, is_same, read_again
 from .run import Bookmark, Run
 
 _MOST_NAMED = 3
-_LATEST = 60  # periods, by which a report may come late
+_FURTHEST = 64  # periods, over which a correction starts from a state that was kept
 
 
 def feeding_choices(seen: str, last: str | int) -> tuple[bool, int]:
@@ -64,30 +67,37 @@ def _refuse_a_repeated_day(run: Run, table: Table | None) -> None:
 
 def _feed_unseen(run: Run, split: Split, waits: int) -> Iterator[int]:
     table, bookmark, first = split.table, run.notes.bookmark, 0
-    digest = table.digests() if table else None
+    names = (*run.source.names, *run.options.segments)
+    digest = table.digests(names) if table else None
     if digest and bookmark and bookmark.periods <= (split.total or 0):
         first = bookmark.periods * (digest(bookmark.periods) == bookmark.digest)
     items = list(table.items(first) if table else split.periods)
     offset = bookmark.offset if bookmark else _offset(run, items)
     positions = _positions(run, items, first + offset, _ties_before(table, first))
-    positions = _after_a_review(run, items, positions, waits)
-    new = _in_time(run, items, positions, has_started=first > 0)
-    waiting = set(map(id, items[max(len(items) - waits, 0) :]))
-    new = [item for item in new if id(item) not in waiting]
-    done = first + len(items) - len(new)
-    # The last period goes alone, so that the state before it is kept.
-    for part in (new[:-1], new[-1:]):
-        before = run.state
-        for count in run.feed(iter(part), read_ahead=True):
-            yield done + count
-        done += len(part)
-    if new and run.history.records[-1].period.size:
-        run.notes = run.notes._replace(undo=(len(run.history.records) - 1, before))
-    # The last period is always looked at again, since it may have grown.
-    count = max(first + len(items) - max(waits, 1), 0)
+    seen, revised = _compared(run, items, positions, starts_table=not first)
+    late, new = _late_and_new(run, items, positions, waits)
+    count, corrected = len(run.history.records), [*revised, *late]
+    # Where reports come in over some days, the state from before those is the one to keep.
+    reach = max([run.notes.reach, *[count - at for at in corrected if count - at <= _FURTHEST]])
+    places = [at for at in sorted(late) for _ in late[at]]
+    kept, before = count + len(places) + len(new) - reach, as_reported(run) if corrected else {}
+    if corrected:
+        replay(run, min(corrected), partial(_in_place, run, seen, late), places, kept)
+        run.notes = run.notes._replace(reach=reach, bookmark=Bookmark(0, None, offset))
+    if new and (not run.notes.undo or run.notes.undo[0] < kept - _FURTHEST):
+        kept = max(kept, len(run.history.records))
+    try:
+        for done in run.feed(iter(new), True, kept):
+            yield first + len(items) - len(new) + done
+    finally:
+        note_amendments(run, before)
+    if table and names != (now := (*run.source.names, *run.options.segments)):
+        digest = table.digests(now)  # a function has shown which columns it needs
+    # The last periods are always looked at again.
+    count = max(first + len(items) - waits - reach, 0)
     bookmark = Bookmark(count, digest(count) if digest else None, offset)
     run.notes = run.notes._replace(bookmark=bookmark)
-    yield done
+    yield first + len(items)
 
 
 def _ties_before(table: Table | None, first: int) -> int:
@@ -107,7 +117,7 @@ def _offset(run: Run, items: Sequence[Item]) -> int:
         return 0
     if len(items) < length:
         return length
-    differs = [bool(_difference(run, item, at)) for at, item in enumerate(items[:length])]
+    differs = [not is_as_it_was(run, item[1], at) for at, item in enumerate(items[:length])]
     name, records = run.source.layout.observed[0], run.history.records[:length]
     values = [record.period.data.get(name, np.zeros(0)).tobytes() for record in records]
     if any(differs):  # it may have been revised, but rare events agree by chance
@@ -148,109 +158,118 @@ def _positions(run: Run, items: Sequence[Item], first: int, ties: int) -> list[i
     return positions
 
 
-def _reread(run: Run, item: Item, position: int) -> Period | None:
-    previous = run.history.previous(position)
-    own = run.history.records[position].period
-    when = item[2] if own.date is not None else None
-    try:
-        with collected_warnings():
-            return run.aside().period_of((own.label, item[1], when), previous)
-    except (DataError, ModelError):
-        return None
-
-
-def _difference(run: Run, item: Item, position: int) -> tuple[str, Period | None] | None:
-    """The variable that is not as it was monitored, and the period as it is now."""
-    old, new = run.history.records[position].period, _reread(run, item, position)
-    if new is None:
-        return "it cannot be read", None
-    if not old.size and not new.size:
-        return None
-    for name in dict.fromkeys((*run.source.layout.observed, *new.data)):
-        # Rows may come in another order.
-        was, now = (np.sort(np.atleast_1d(p.data.get(name, ())), axis=0) for p in (old, new))
-        if was.shape != now.shape or not np.allclose(was, now, 1e-9, 0, equal_nan=True):
-            return repr(name), new
-    return None
-
-
-def _after_a_review(
-    run: Run, items: Sequence[Item], positions: list[int | None], waits: int
-) -> list[int | None]:
-    """Warn of revised periods. Take back a last one that has grown, and so make it new."""
-    records, revised, undone = run.history.records, {}, None
-    pairs = [(item, at) for item, at in zip(items, positions, strict=True) if at is not None]
-    filled = next((r.period.position for r in reversed(records) if r.period.size), -1)
-    for item, at in pairs:
-        if difference := _difference(run, item, at):
-            name, new = difference
-            has_grown = new is not None and new.size > records[at].period.size
-            if has_grown and at >= filled and _can_undo(run, at, filled):
-                undone = at
-                break
-            values = b"".join(each.tobytes() for each in new.data.values()) if new else b""
-            revised[f"revised:{at}:{hashlib.sha256(values).hexdigest()[:8]}"] = at, name
-    if len(revised) > max(len(pairs) / 2, 2) and items[0][0] is None and items[0][2] is None:
-        raise DataError(
-            "These rows have no labels, and most differ from the periods in their places. Pass "
-            "the whole table each time, or label the periods with by= or an index."
-        )
-    if notes := [each for key, each in revised.items() if key not in run.warned]:
-        names = [f"{text_of(records[at].period.label)} ({name})" for at, name in notes]
-        wait = waits + 1 + filled - notes[0][0]  # with those that did wait
-        last = "'wait'" if wait == 1 else wait
-        hint = f" If the last periods are incomplete when you run, pass last={last}."
-        hint *= notes[-1][0] == filled and wait <= _LATEST
-        warn(
-            f"The values of {_listed(names)} were revised since they were monitored. The monitor "
-            f"keeps the old ones; start a new one to use the new.{hint}"
-        )
-        run.warned |= set(revised)
-    if undone is None:
-        return positions
-    if undone == filled and run.notes.undo:
-        run.state = run.notes.undo[1]
-        run.notes = run.notes._replace(undo=None)
-    run.history.truncate(undone)
-    return [None if at is None or at >= undone else at for at in positions]
-
-
-def _can_undo(run: Run, position: int, filled: int) -> bool:
-    """Empty periods left no trace. A change that was reported must stand."""
-    if run.baseline and position < run.baseline.length:
-        return False
-    undo, is_quiet = run.notes.undo, run.history.records[position].change_point is None
-    return position > filled or bool(undo and undo[0] == position and is_quiet)
-
-
-def _in_time(
-    run: Run, items: Sequence[Item], positions: Sequence[int | None], has_started: bool
-) -> list[Item]:
-    """The new periods, with a warning of those that come too late."""
-    records, new, late = run.history.records, [], {}
-    first, last = (run.history.period(at).date if records else None for at in (0, -1))
-    seen = [place for place, at in enumerate(positions) if at is not None]
-    for place, (item, at) in enumerate(zip(items, positions, strict=True)):
-        if at is not None:
+def _compared(
+    run: Run, items: Sequence[Item], positions: Sequence[int | None], starts_table: bool
+) -> tuple[dict[int, Item], list[int]]:
+    """By position, the periods that the table holds whole; and those of them that were revised."""
+    seen, revised, unread = {}, [], {}
+    for item, at in zip(items, positions, strict=True):
+        if at is None:
             continue
-        time = time_of(item[0], item[2])
+        try:
+            old, new = run.history.period(at), read_again(run, item[1], at)
+        except (DataError, ModelError) as error:
+            unread[at] = error
+            continue
+        if starts_table and item is items[0] and len(items) > 1 and is_part(run, new, old):
+            continue  # a table of the last so many rows starts within a period
+        seen[at] = item
+        if not is_same(run, old, new):
+            revised.append(at)
+    if items and time_of(items[0][0], items[0][2]) is None:
+        _check_matched(run, items, positions, [*revised, *unread])
+    if unread:
+        errors = {run.history.period(at).label: error for at, error in unread.items()}
+        cause = f"cannot be read any more, so the old values stand: {next(iter(errors.values()))}"
+        _warn_once(run, "unread", list(errors), cause)
+    length = run.baseline.length if run.baseline else 0
+    labels = [run.history.period(at).label for at in revised if at < length]
+    _warn_once(run, "revised", labels, f"were revised, but the old values stand. {_limit(run)}")
+    return seen, [at for at in revised if at >= length]
+
+
+def _check_matched(
+    run: Run, items: Sequence[Item], positions: Sequence[int | None], differing: list[int]
+) -> None:
+    """With no dates to go by, new periods must not be taken for corrections of old ones."""
+    known = [at for at in positions if at is not None]
+    if items[0][0] is None and len(differing) > 2:
+        cure = "Pass the whole table each time, or label the periods with by= or an index."
+        if len(differing) > len(known) / 2:
+            raise DataError(
+                "These rows have no labels, and most differ from the periods in their places. "
+                + cure
+            )
+        if len(known) == len(items):
+            warn(
+                f"These rows have no labels, and none is new. The {len(differing)} that differ "
+                f"from the periods in their places were taken as corrections. {cure}"
+            )
+    for earlier, later in itertools.pairwise(known):
+        if later < earlier and later in differing:
+            label = run.history.period(later).label
+            if isinstance(label, numbers.Real):
+                raise DataError(
+                    f"period {label}: this label was already monitored, and has come round again. "
+                    "Add the year or the date to by=."
+                )
+
+
+def _late_and_new(
+    run: Run, items: Sequence[Item], positions: Sequence[int | None], waits: int
+) -> tuple[dict[int, list[Item]], list[Item]]:
+    """The periods that go before one that was monitored, by its position; and those that follow."""
+    history, late, new, left_out = run.history, defaultdict[int, list](list), [], []
+    count, length = len(history.records), run.baseline.length if run.baseline else 0
+    last, following = history.period(-1).date if count else None, count
+    for place in reversed(range(len(items))):
+        if (at := positions[place]) is not None:
+            following = at
+            continue
+        at, time = following, time_of(items[place][0], items[place][2])
         if time is not None and last is not None:
-            is_past, is_before_all = is_before(time, last), first is not None and time < first
-        else:
-            is_past = bool(seen) and place < seen[-1]
-            is_before_all = is_past and place < seen[0] and not has_started
-        if not is_past:
-            new.append(item)
-        elif not is_before_all:
-            name = text_of(time if item[0] is None else item[0])
-            late[f"late:{name}"] = name
-    if names := [name for key, name in late.items() if key not in run.warned]:
-        warn(
-            f"The rows of {_listed(names)} came late, after {text_of(records[-1].period.label)} "
-            "was monitored, and were left out. Start a new monitor to use them."
-        )
-        run.warned |= set(late)
-    return new
+            at = _first_after(run, time) if is_before(time, last) else count
+        if at == count:
+            new += [items[place]] * (place < len(items) - waits)
+        elif at >= length:
+            late[at].insert(0, items[place])
+        elif at:  # what comes before the baseline is no part of the run
+            left_out.append(time if items[place][0] is None else items[place][0])
+    _warn_once(run, "late", left_out[::-1], f"came late, and were left out. {_limit(run)}")
+    return late, new[::-1]
+
+
+def _first_after(run: Run, time: Any) -> int:
+    def is_after(position: int) -> bool:
+        date = run.history.period(position).date
+        return date is not None and is_before(time, date)
+
+    return bisect.bisect_left(range(len(run.history.records)), True, key=is_after)
+
+
+def _in_place(
+    run: Run, seen: dict[int, Item], late: dict[int, list[Item]], start: int
+) -> list[Item]:
+    """The run's periods from this position on, as the table has them now if it does."""
+    items: list[Item] = []
+    for at in range(start, len(run.history.records)):
+        old = run.history.period(at)
+        label, raw, _ = seen.get(at, (None if old.label == at else old.label, old, None))
+        # Row numbers move with a late row. Any other label stays as it was first written.
+        is_row = label is None or (old.when is not None and isinstance(label, numbers.Integral))
+        items += [*late.get(at, ()), (label if is_row else old.label, raw, old.when)]
+    return items
+
+
+def _limit(run: Run) -> str:
+    end = text_of(run.history.period(run.baseline.length - 1).label) if run.baseline else ""
+    return f"Corrections reach back to the end of the baseline, {end}. To mend that, fit a new one."
+
+
+def _warn_once(run: Run, kind: str, labels: Sequence[Hashable], what: str) -> None:
+    if names := [name for name in map(text_of, labels) if f"{kind}:{name}" not in run.warned]:
+        warn(f"The rows of {_listed(names)} {what}")
+        run.warned |= {f"{kind}:{name}" for name in names}
 
 
 def _listed(names: Sequence[str]) -> str:

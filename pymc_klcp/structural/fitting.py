@@ -149,12 +149,12 @@ def afresh(filters: Filters, names: tuple, coming: np.ndarray, floor: np.ndarray
 
 def fitted(family: TrendAndSeason, last: Period, jumps: Mapping[int, tuple]) -> tuple[Fit, Filters]:
     """`jumps` names what changed at some positions. Every choice is by one-step predictions."""
-    assert last.clock is not None
     every = history_of(last)
+    assert last.clock is not None and every[0].clock is not None
     periods = [p for p in every if not family._is_holiday(p)] or every
     values = np.array(list(map(value_of, periods)))
     places = np.array([period.clock[:2] for period in periods if period.clock]).T
-    seasons = seasons_of(last.clock, family._lengths.tolist(), family._is_automatic)
+    seasons = seasons_of(every[0].clock, last.clock, family._lengths.tolist(), family._is_automatic)
     seasons = seasons if np.isfinite(places).all() or not family._is_automatic else []
     slots, recent = [season.slots_of(*places) for season in seasons], slice(-_REPLAYED, None)
     rows = [p.data["y"] for p in periods[-32:] if p.size > 1]

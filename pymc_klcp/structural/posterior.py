@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
@@ -46,13 +46,11 @@ class StructuralSource(FamilySource):
     def prior(self, rng: LazyGenerator) -> Any:
         return StructuralPosterior(self)
 
+    def is_amount(self, name: str) -> bool:
+        return self.family._scale == "log"
+
     def with_options(self, options: Options) -> "StructuralSource":
         return StructuralSource(self.family, options)
-
-    def _period(self, data: Draws, label: Hashable, previous: Period | None) -> Period:
-        period = super()._period(data, label, previous)
-        period.earlier = previous
-        return period
 
 
 @dataclass(frozen=True, eq=False)

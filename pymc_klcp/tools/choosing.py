@@ -16,9 +16,9 @@ from ..drift.simulating import Wandering
 from ..errors import DataError, ModelError, collected_warnings
 from ..monitor import SequentialKLMonitor
 from ..plots.changes import draw_alpha_sensitivity
+from ..posteriors.labelled import coordinate
 from ..posteriors.protocols import Draws, Posterior
 from ..posteriors.randomness import seed_from
-from ..results.by_period import coordinate
 from ..running.intake import fitted, take_baseline
 from ..running.progress import progress_bar
 from ..running.run import Run

@@ -230,4 +230,5 @@ if __name__ == "__main__":
     }
     (folder / "shown.json").write_text(json.dumps(facts) + "\n")
     fleet(folder / "fleet", 30)
-    (folder / "fleet" / ".lock").unlink()
+    for lock in folder.glob("fleet/.*lock"):
+        lock.unlink()

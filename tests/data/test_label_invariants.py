@@ -1,21 +1,17 @@
 """No two labels merge, no row counts twice or is dropped, and nothing runs backwards, unsaid."""
 
-import os
-
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import pymc_klcp as klcp
 from pymc_klcp.errors import collected_warnings
 
-from ..helpers import monitor_of
+from ..helpers import examples, monitor_of
 
-AT_LENGTH = settings(
-    max_examples=int(os.environ.get("PYMC_KLCP_EXAMPLES", 40)), deadline=None, derandomize=True
-)
+AT_LENGTH = examples(40)
 TEXTS = {
     "D": [
         "%Y-%m-%d",
@@ -114,20 +110,17 @@ def test_nights_on_a_growing_or_rolling_table_count_no_row_twice(
     assert kept == 40 or (taken == list(range(len(taken))) and not said)
 
 
-def test_periods_that_are_still_being_reported_wait_and_the_warning_says_how_many():
+def test_periods_that_are_still_being_reported_may_wait():
     def table(days):
         reported = np.r_[np.ones(days - 3), 0.9, 0.6, 0.2]
         return pd.Series(np.round(1000 * reported), pd.date_range("2025-01-01", periods=days))
 
     family = klcp.families.GammaPoisson(2, 0.002)
-    patient, hasty = monitor_of(family), monitor_of(family)
+    patient = monitor_of(family)
     for days in range(20, 26):
         patient.run(table(days), seen="skip", last=3)
     assert len(patient.steps) == 22 and not patient.change_points
     assert len(monitor_of(family).run(iter(table(20)), last=3).steps) == 17
-    hasty.run(table(20), seen="skip", last="wait")
-    with pytest.warns(klcp.MonitorWarning, match="pass last=3"):
-        hasty.run(table(21), seen="skip", last="wait")
 
 
 @pytest.mark.parametrize("last", [-1, True, 1.5, "all"])

@@ -1,7 +1,9 @@
 """What a change cost, against closed forms and planted effects."""
 
 import json
+import re
 
+import bambi as bmb
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -10,6 +12,7 @@ from scipy import stats
 
 import pymc_klcp as klcp
 from pymc_klcp import families
+from pymc_klcp.results.paths import tamed_mean
 
 from ..helpers import as_function, monitor_of, normal_family, normal_model, shared, starts
 
@@ -99,7 +102,7 @@ def test_lags_follow_the_path_that_would_have_been(rng, kind):
 
 def test_segments_add_up_and_survive_a_checkpoint(rng, tmp_path):
     table = shop_table(rng).assign(till=lambda t: np.where(t["shop"] == "north", "old", "new"))
-    monitor = monitor_of(shop_model(), alpha=0.001).run(table, by="day")
+    monitor = monitor_of(shop_model(), alpha=0.001, segments="till").run(table, by="day")
     by_shop, whole = monitor.impact(by="shop", ci_prob=0.999), monitor.impact()
     last, truth = by_shop.groupby("shop").last(), table.groupby("shop")["effect"].sum()
     assert by_shop.index.names == ["period", "shop"]
@@ -137,7 +140,7 @@ def test_the_report_and_the_display_give_size_and_direction(rng, model):
     totals = json.loads(json.dumps(monitor.report(), allow_nan=False))["impact"]["y"]
     assert totals["direction"] == "down" and totals["relative"] == pytest.approx(-2 / 3, abs=0.07)
     assert [totals[name] for name in last.index[3:]] == pytest.approx(last.iloc[3:].tolist())
-    assert f"y down {-totals['relative']:.0%}" in monitor._repr_html_()
+    assert "y down. About" in monitor._repr_html_() and not totals["is_amount"]
     assert monitor.steps == steps
 
 
@@ -148,6 +151,81 @@ def test_an_incident_is_measured_from_its_start_until_it_is_over(rng):
     assert starts(monitor) == [60, 70] and monitor.impact().equals(monitor.impact(0))
     assert (totals["start"], totals["end"], totals["periods"]) == ("60", "69", 10)
     assert totals["cumulative"] == pytest.approx(-200, abs=15)
+
+
+@pytest.mark.parametrize(
+    ("law", "mean"),
+    [
+        (stats.lognorm(2), np.exp(2)),
+        (stats.gamma(0.05), 0.05),
+        (stats.pareto(2.5), 2.5 / 1.5),
+        (stats.bernoulli(0.003), 0.003),
+        (stats.t(2.5, 7), 7),
+    ],
+    ids=["lognormal", "gamma", "pareto", "rare", "student"],
+)
+def test_what_is_expected_is_the_mean_wherever_there_is_one(rng, law, mean):
+    means = tamed_mean(law.rvs((2000, 400), random_state=rng))
+    assert means.mean() == pytest.approx(mean, abs=4 * law.std() / np.sqrt(2000 * 400))
+
+
+def test_what_is_expected_stays_near_the_draws_where_there_is_no_mean(rng):
+    assert np.abs(tamed_mean(rng.standard_cauchy((20_000, 100)))).max() < 1
+    assert tamed_mean(np.exp(0.1 * rng.standard_t(3, (20_000, 100)))).max() < 1.2
+
+
+def test_a_transform_comes_before_the_sum(rng):
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu", 0, 10), 1, observed=np.zeros(3))
+    monitor = declared(monitor_of(model, alpha=0), rng.normal(size=(30, 3)), new := np.ones((4, 3)))
+    before, table = monitor.summary().iloc[0], monitor.impact(transform=np.exp)
+    assert table["observed"].tolist() == pytest.approx(np.exp(new).sum(axis=1))
+    exact = 3 * np.exp(before["mean"] + (1 + before["sd"] ** 2) / 2)
+    assert table["expected"].mean() == pytest.approx(exact, rel=0.03)
+    assert table.equals(monitor.impact(transform={"y": np.exp}))
+    assert klcp.plot_impact(monitor, transform=np.exp)[0].lines[0].get_ydata()[-1] > 3
+    for wrong, message in [("exp", "must be a function"), ({"z": np.exp}, "names 'z'")]:
+        with pytest.raises(ValueError, match=message):
+            monitor.report(transform=wrong)
+    with pytest.raises(ValueError, match="period 30: the transform of 'y' is not finite"):
+        monitor.impact(transform=lambda y: np.log(y - 1))
+
+
+@pytest.mark.parametrize("response", ["np.log(price)", "np.log10(price)", "np.log(price + 1)"])
+def test_a_log_in_a_formula_is_undone(rng, response):
+    week = np.arange(12).repeat(20)
+    table = pd.DataFrame({"week": week, "price": np.where(week < 9, 100, 50)})
+    table["price"] *= rng.lognormal(0, 0.05, len(table))
+    model = bmb.Model(f"{response} ~ 1", table[week < 9])
+    monitor = monitor_of(model, alpha=0, draws=200).fit(table[week < 9], by="week")
+    monitor.declare_change().run(table[week >= 9], by="week")
+    assert monitor.impact()["observed"].sum() == pytest.approx(table["price"][week >= 9].sum())
+    assert re.search("price down (49|50|51)%", monitor._repr_html_())
+
+
+@pytest.mark.parametrize(
+    ("observe", "is_amount"),
+    [
+        (lambda m: pm.Gamma("y", mu=pm.math.exp(m), sigma=1, observed=[1.0]), True),
+        (lambda m: pm.ZeroInflatedPoisson("y", 0.9, pm.math.exp(m), observed=[1]), True),
+        (lambda m: pm.StudentT("y", 3, mu=m, observed=[1.0]), False),
+        (lambda m: pm.OrderedLogistic("y", m, [0.0, 1.0], observed=[1], compute_p=False), False),
+    ],
+)
+def test_the_likelihood_says_what_is_an_amount(observe, is_amount):
+    with pm.Model() as model:
+        observe(pm.Normal("m"))
+    monitor = declared(monitor_of(model, alpha=0, draws=100), [1, 2], [2])
+    assert monitor.report()["impact"]["y"]["is_amount"] == is_amount
+
+
+@pytest.mark.parametrize("wild", [90, 99])
+def test_a_value_that_was_set_aside_or_is_still_held_counts_on_neither_side(rng, wild):
+    counts = rng.poisson(np.repeat([300, 150], [70, 30]))
+    counts[wild] = 99_999
+    monitor = monitor_of(families.GammaPoisson(2, 0.01), alpha=0.0005, confirm=2).run(counts)
+    totals = monitor.report()["impact"]["y"]
+    assert totals["periods"] == 29 and totals["relative"] == pytest.approx(-0.5, abs=0.04)
 
 
 def test_what_cannot_be_measured_is_said(rng):

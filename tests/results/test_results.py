@@ -1,13 +1,18 @@
 """InferenceData, tables and displays."""
 
+import datetime as dt
 import warnings
 
 import arviz as az
+import bambi as bmb
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 
-from ..helpers import monitor_of, normal_family, normal_model, shifted
+import pymc_klcp as klcp
+
+from ..helpers import monitor_of, normal_family, normal_model, regression_model, shifted
 
 IS_ARVIZ_1 = int(az.__version__[0]) >= 1
 
@@ -66,3 +71,51 @@ def test_the_first_priors_read_as_they_were_written():
         pm.Normal("y", pm.Normal("mu", 1234, 300), scale, observed=[0.0])
     written = ["HalfNormal(200)", "Exponential(0.2)", "Gamma(4, 2)", "Normal(1234, 300)"]
     assert list(monitor_of(model).priors[0].values()) == written
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.cut([10, 30, 50], 3).categories,
+        pd.period_range("2024", periods=3, freq="M"),
+        pd.date_range("2024", periods=3, tz="Europe/Oslo"),
+        [dt.date(2024, 1, day) for day in (1, 2, 3)],
+        [("a", 1), ("a", 2), ("b", 1)],
+    ],
+    ids=["intervals", "periods", "zoned", "dates", "tuples"],
+)
+def test_any_coords_go_to_netcdf_and_outlive_a_missing_value(rng, tmp_path, labels):
+    with pm.Model(coords={"age": labels}) as model:
+        pm.Normal("y", pm.Normal("mu", 0, 5, dims="age"), 1, observed=np.zeros(3), dims="age")
+    monitor = monitor_of(model, draws=100).run([rng.normal(size=3), [0.5, np.nan, 0.7]])
+    one, names = monitor.to_inference_data(period=1), monitor.posterior["age"].to_numpy()
+    for at, each in enumerate([one, monitor.to_inference_data(), monitor.forecast(periods=2)]):
+        each.to_netcdf(str(tmp_path / f"{at}.nc"), engine="h5netcdf")
+    for group in ("observed_data", "posterior_predictive", "log_likelihood"):
+        assert one[group]["y"]["age"].to_numpy().tolist() == names[[0, 2]].tolist()
+
+
+def test_bambi_predicts_an_ordinal_outcome_from_a_period(rng):
+    table = pd.DataFrame({"x": rng.normal(size=60)})
+    table["rating"] = pd.cut(rng.normal(table["x"], 0.5), [-9, -0.5, 0.5, 9], labels=list("abc"))
+    model = bmb.Model("rating ~ 0 + x", table, family="cumulative")
+    model.build()
+    idata = monitor_of(model, draws=200).fit().to_inference_data(period=0)
+    fit = model.predict(idata, data=pd.DataFrame({"x": [-3.0, 3.0]}), inplace=False)
+    chances = fit.posterior["p"].mean(["chain", "draw"]).to_numpy()
+    assert chances == pytest.approx(np.array([[1, 0, 0], [0, 0, 1]]), abs=0.1)
+
+
+def test_limits_are_checked_before_the_work(tmp_path):
+    for option in ("draws", "null_draws"):
+        with pytest.raises(ValueError, match=f"{option} must be a whole number, from"):
+            monitor_of(normal_family(), **{option: 10**10})
+    for model in (regression_model(100), klcp.families.LinearRegression(np.zeros(100), 1, 2, 2)):
+        with pytest.raises(ValueError, match="101 parameters are over the limit"):
+            monitor_of(model, draws=10**6)
+    monitor = monitor_of(normal_family(), draws=4000).run([0.1, 0.2])
+    for periods in (250_001, 10**10, range(2, 300_000)):
+        with pytest.raises(klcp.DataError, match="limit"):
+            monitor.forecast(periods=periods)
+    with pytest.raises(FileNotFoundError, match="no folder"):
+        monitor.to_html(tmp_path / "absent" / "page.html")

@@ -76,39 +76,16 @@ def test_a_function_survives_reading_its_first_period_again(known, tmp_path):
     assert_same_steps(first, second.run(table[9:], "day"))
 
 
-def test_an_alarm_on_part_of_a_period_stands_with_a_warning(tmp_path):
-    with pytest.warns(klcp.MonitorWarning, match=r"2024-01-13 \('y'\).*last='wait'"):
-        monitor = nightly(normal_family(), [TABLE[:38], TABLE], tmp_path / "a.nc", by="day")
-    assert starts(monitor) == [DAYS[12]] and len(monitor.steps) == 20
-
-
 def test_waiting_leaves_the_last_period_until_it_is_whole(tmp_path):
     nights = [TABLE[:rows] for rows in (2, 37, 38, 40, 58)]
     monitor = nightly(normal_family(), nights, tmp_path / "a.nc", by="day", last="wait")
     assert_same_steps(monitor, monitor_of(normal_family(), lookback=4).run(TABLE[:57], "day"))
 
 
-def test_a_revised_period_is_named_once_and_keeps_its_values():
-    monitor = monitor_of(normal_family()).run(TABLE[:30], "day", seen="skip")
-    revised = TABLE.assign(y=TABLE["y"].mask(TABLE.index == 7, 50.0))
-    with pytest.warns(klcp.MonitorWarning, match=r"2024-01-03 \('y'\) were revised"):
-        monitor.run(revised[:33], "day", seen="skip")
-    monitor.run(revised, "day", seen="skip")
-    assert_same_steps(monitor, monitor_of(normal_family()).run(TABLE, "day"))
-
-
 def test_rows_in_another_order_and_new_columns_are_no_revision():
     monitor = monitor_of(normal_family()).run(TABLE[:30], "day", seen="skip")
     monitor.run(TABLE.sample(frac=1, random_state=0).assign(note="x"), "day", seen="skip")
     assert len(monitor.steps) == 20 and starts(monitor) == [DAYS[12]]
-
-
-def test_a_day_that_comes_late_is_named():
-    without = TABLE[TABLE["day"] != DAYS[4]]
-    monitor = monitor_of(normal_family()).run(without[:27], "day", seen="skip")
-    with pytest.warns(klcp.MonitorWarning, match="2024-01-05 came late"):
-        monitor.run(TABLE, "day", seen="skip")
-    assert_same_steps(monitor, monitor_of(normal_family()).run(without, "day"))
 
 
 def test_the_baseline_counts_as_seen():

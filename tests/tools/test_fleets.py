@@ -121,11 +121,79 @@ def test_a_dismissal_lasts(tmp_path):
     assert results.change_points.empty and results.monitors["north"].outliers == (DAYS[14],)
 
 
+@pytest.mark.parametrize("is_absent", [False, True])
+def test_a_new_name_that_is_a_known_one_but_for_case_or_spaces_is_pointed_out(tmp_path, is_absent):
+    night(until(5), tmp_path)
+    table = until(6)
+    is_renamed = (table["shop"] == "north") & (is_absent | (table["day"] == DAYS[5]))
+    with pytest.warns(klcp.MonitorWarning, match="'North ' starts afresh.*from 'north' only"):
+        night(table.assign(shop=table["shop"].mask(is_renamed, "North ")), tmp_path)
+
+
+def with_a_typo(days):
+    return until(days).assign(
+        y=lambda t: t["y"].mask((t["shop"] == "east") & (t["day"] == DAYS[10]), 15)
+    )
+
+
+def test_a_withdrawal_is_told_once_even_if_the_first_try_fails(tmp_path):
+    sent = []
+
+    def send(stream, report):
+        sent.append(
+            (stream, report["start"], report["withdrawn"], set(json.loads(json.dumps(report))))
+        )
+
+    def fail(stream, report):
+        raise ConnectionError
+
+    night(with_a_typo(11), tmp_path, notify=send)
+    with pytest.warns(klcp.MonitorWarning, match="withdrawn|failed"):
+        assert list(night(until(12), tmp_path, notify=fail).failures) == ["east"]
+    results = night(until(13), tmp_path, notify=send)
+    assert results.withdrawn.to_numpy().tolist() == [["east", DAYS[10], DAYS[10]]]
+    results.to_html(tmp_path / "page.html")
+    assert "Withdrawn" in (tmp_path / "page.html").read_text()
+    assert night(until(13), tmp_path, notify=send).withdrawn.empty
+    night(with_a_typo(11), tmp_path, notify=send)  # the value was right after all
+    assert [each[:3] for each in sent[:3]] == [
+        ("east", "2024-01-11", w) for w in (False, True, False)
+    ]
+    assert sent[0][3] == sent[1][3]
+
+
+def test_a_change_that_keeps_its_start_is_not_told_again(tmp_path):
+    table = until(17).query("shop == 'north'")
+    early = table.assign(y=table["y"].mask(table["day"] == DAYS[15]))
+    [first] = night(early, tmp_path, confirm=1).monitors["north"].change_points
+    results = night(table, tmp_path, confirm=1)
+    [second] = results.monitors["north"].change_points
+    assert first.start == second.start and first.detected_at != second.detected_at
+    assert not news(results) and results.withdrawn.empty
+
+
+def test_an_edit_that_is_saved_while_a_job_runs_is_kept(tmp_path):
+    first = night(until(16), tmp_path)
+
+    class EditsMeanwhile(ThreadPoolExecutor):
+        def submit(self, work, job, tasks):
+            if tasks[0].name == "north":  # its file has been read by now
+                first.monitors["north"].declare_change(DAYS[20]).save(first.files["north"])
+            return super().submit(work, job, tasks)
+
+    with EditsMeanwhile(1) as executor:
+        results = night(TABLE, tmp_path, executor=executor)
+    saved = klcp.SequentialKLMonitor.load(results.files["north"], normal_family())
+    assert len(saved.steps) == 24 and saved.change_points[-1].declared
+    assert ("north", DAYS[20]) in news(results)
+
+
 def test_any_names_get_files_of_their_own_inside_the_folder(tmp_path):
     names = ["a", "A", "../a", "/a", "..", "", "a/b", "a_b", "con", "é", "e\u0301", "x" * 300]
     names += ["\0", 7, "7", 7.5, ("a", 7), ("a", "7"), pd.Timestamp("2024"), "2024-01-01"]
     streams, folder = {name: [float(at)] for at, name in enumerate(names)}, tmp_path / "fleet"
-    klcp.run_streams(normal_family(), streams, checkpoints=folder, **OPTIONS)
+    with pytest.warns(klcp.MonitorWarning, match="'A' starts afresh"):
+        klcp.run_streams(normal_family(), streams, checkpoints=folder, **OPTIONS)
     results = klcp.run_streams(normal_family(), {}, checkpoints=folder, **OPTIONS)
     assert list(tmp_path.iterdir()) == [folder] and set(results.files) == set(names)
     assert {path.parent for path in results.files.values()} == {folder}

@@ -56,7 +56,7 @@ def _submitted(job: Job, turns: Turns, executor: Any) -> Iterator[tuple[Hashable
                 tasks = {}
                 for name, task in batch:
                     try:
-                        tasks[name] = task() if is_local else _packed(task())
+                        tasks[name] = task() if is_local else cloudpickle.dumps(task())
                     except Exception as error:
                         yield name, Outcome(None, error=error)
                 try:
@@ -75,8 +75,3 @@ def _submitted(job: Job, turns: Turns, executor: Any) -> Iterator[tuple[Hashable
     finally:
         for future in running:
             future.cancel()
-
-
-def _packed(task: Task) -> bytes:
-    data = tuple(list(each) if isinstance(each, Iterator) else each for each in task.data)
-    return cloudpickle.dumps(task._replace(data=data))

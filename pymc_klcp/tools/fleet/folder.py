@@ -6,13 +6,14 @@ import json
 import os
 import re
 from collections import defaultdict
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from filelock import FileLock
 
+from ...checkpoints import files
 from ...data.labels import key_of
 
 _STREAM = re.compile(r"[a-z0-9_]*-[0-9a-f]{24}\.nc")
@@ -41,22 +42,46 @@ def file_name(name: Hashable) -> str:
     return f"{letters[:40] or 'stream'}-{digest}.nc"
 
 
+def _version(path: Path) -> tuple | None:
+    try:
+        status = path.stat()
+    except FileNotFoundError:
+        return None
+    return status.st_ino, status.st_mtime_ns, status.st_size
+
+
 class Folder:
     def __init__(self, path: str | os.PathLike) -> None:
         self.path = Path(path).expanduser().resolve()
         self._ledger = self.path / "reported.jsonl"
+        self._seen: dict[Path, tuple | None] = {}
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """A second job waits for the first. Only the job that holds the lock writes."""
         self.path.mkdir(parents=True, exist_ok=True)
-        with FileLock(self.path / ".lock"):
-            for left in self.path.glob(".*-*.nc.*.partial"):
-                left.unlink()
+        with FileLock(self.path / files.JOB_LOCK):
+            with files.writing_in(self.path):
+                for left in self.path.glob(".*-*.nc.*.partial"):
+                    left.unlink()
             yield
 
     def file_of(self, name: Hashable) -> Path:
         return self.path / file_name(name)
+
+    def look_at(self, path: Path) -> bool:
+        """Whether it exists. Call this before the file is read."""
+        self._seen[path] = _version(path)
+        return self._seen[path] is not None
+
+    def put(self, name: Hashable, content: Any) -> bool:
+        """Write a stream's file, if there is content. False if it changed since the last look."""
+        path = self.file_of(name)
+        with files.writing_in(self.path):
+            is_unchanged = path not in self._seen or self._seen[path] == _version(path)
+            if is_unchanged and content is not None:
+                files.write(content, path)
+        return is_unchanged
 
     def files(self) -> list[Path]:
         return sorted(path for path in self.path.iterdir() if _STREAM.fullmatch(path.name))
@@ -66,12 +91,20 @@ class Folder:
         reported: dict[str, set[str]] = defaultdict(set)
         for line in self._ledger.read_bytes().splitlines() if self._ledger.exists() else ():
             with contextlib.suppress(ValueError):
-                file, change = json.loads(line)
-                reported[file] = set() if change is None else reported[file] | {change}
+                file, change, *is_withdrawn = json.loads(line)
+                if change is None:
+                    reported[file] = set()
+                elif is_withdrawn:
+                    reported[file].discard(change)
+                else:
+                    reported[file].add(change)
         return reported
 
-    def note(self, entries: list[tuple[str, str | None]]) -> None:
-        """Changes that were reported, by file; None for a stream that starts afresh."""
+    def note(self, entries: Sequence[tuple]) -> None:
+        """Each is a file and a reported change, with "withdrawn" after it once that was told too.
+
+        None in place of the change marks a stream that starts afresh.
+        """
         if entries:
             with self._ledger.open("a", encoding="ascii") as file:
                 file.write("".join(f"\n{json.dumps(entry)}" for entry in entries))

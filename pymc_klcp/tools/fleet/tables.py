@@ -1,7 +1,7 @@
 """A long table as the data of each stream."""
 
-from collections.abc import Callable, Hashable, Mapping
-from functools import partial
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ def streams_in(data: Any, stream_by: Any, title: str) -> dict[Hashable, Callable
                 f"{title} must map names to data, as dict(list(table.groupby('shop'))) does, or "
                 "be a long table with stream_by= the column of names."
             )
-        return {name: partial(_same, each) for name, each in data.items()}
+        return {name: cache(partial(_listed, each)) for name, each in data.items()}
     table = as_table(data.to_frame() if isinstance(data, pd.Series) else data)
     if table is None:
         raise ValueError(f"With stream_by, {title} must be a table, not {type(data).__name__}.")
@@ -54,8 +54,9 @@ def streams_in(data: Any, stream_by: Any, title: str) -> dict[Hashable, Callable
     }
 
 
-def _same(data: Any) -> Any:
-    return data
+def _listed(data: Any) -> Any:
+    """A stream may be run twice, which an iterator would not survive."""
+    return list(data) if isinstance(data, Iterator) else data
 
 
 def _names(name: Any, column: Any) -> Key:

@@ -21,7 +21,7 @@ from ...models import compile_once
 from ...options import Options
 from ...records import ChangePoint
 from ...running.intake import fitted
-from ...running.run import Run
+from ...running.run import Amendment, Run
 from ...running.seen import feed
 from .allocator import keeping_memory
 from .folder import plain
@@ -45,7 +45,9 @@ class Job(NamedTuple):
 
     def reopened(self, checkpoint: files.Checkpoint) -> Run:
         functions = [getattr(self.options, name) for name in ("transfer", "sampler")]
-        return checkpoint.run(self.model, *[f if callable(f) else None for f in functions])
+        run = checkpoint.run(self.model, *[f if callable(f) else None for f in functions])
+        run.options = replace(run.options, segments=self.options.segments)  # they alter no step
+        return run
 
 
 class Task(NamedTuple):
@@ -74,6 +76,7 @@ class Outcome(NamedTuple):
     error: BaseException | None = None
     kept: Sequence[str] = ()
     """The saved options that differ from tonight's."""
+    amendments: Sequence[Amendment] = ()
 
 
 def _options_for(options: Options, name: Hashable) -> Options:
@@ -133,9 +136,8 @@ def take_turn(job: Job, task: Task) -> Outcome:
     if run is None or (error and not job.saves):
         return Outcome(None, error=error)
     points = [change.point for change in run.changes]
-    outcome = Outcome(
-        run, False, points, _marks(run), messages, error, _kept(job, task.name, run.options)
-    )
+    kept = _kept(job, task.name, run.options)
+    outcome = Outcome(run, False, points, _marks(run), messages, error, kept, run.notes.amendments)
     if not job.saves:
         return outcome
     if checkpoint is not None and was == (
