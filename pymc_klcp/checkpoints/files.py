@@ -33,7 +33,7 @@ FORMAT = "pymc-klcp checkpoint"
 FORMAT_VERSION = 4
 CACHES_VERSION = 1
 """Raise it when a cache changes its form or its meaning. Older caches are then rebuilt."""
-JOB_LOCK, _WRITE_LOCK = ".lock", ".write.lock"
+JOB_LOCK, WRITE_LOCK = ".lock", ".write.lock"
 _ATTRIBUTES = "format", "format_version", "crc32", "sha256"
 _VARIABLES: dict[int, tuple] = dict.fromkeys((1, 2), ("manifest", "floats", "integers"))
 _VARIABLES |= dict.fromkeys((3, 4), ("documents",))
@@ -58,16 +58,12 @@ def _sha256(arrays: Mapping[str, np.ndarray]) -> str:
     return digest.hexdigest()
 
 
-def writing_in(folder: Path) -> contextlib.AbstractContextManager:
-    """In a fleet's folder, no save may come between a job's last look at a file and its write."""
-    is_fleet = (folder / JOB_LOCK).exists()
-    return FileLock(folder / _WRITE_LOCK) if is_fleet else contextlib.nullcontext()
-
-
 def save(run: Run, path: str | os.PathLike) -> None:
     path = writable(path).resolve()
     content = content_of(run)
-    with writing_in(path.parent):
+    # In a fleet's folder, no save may come between a job's last look at a file and its write.
+    is_fleet = (path.parent / JOB_LOCK).exists()
+    with FileLock(path.parent / WRITE_LOCK) if is_fleet else contextlib.nullcontext():
         write(content, path)
 
 

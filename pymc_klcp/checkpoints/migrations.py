@@ -37,7 +37,9 @@ _RESET |= {"is_level": False, "beyond_prior": (), "returns_to": None, "jumps": (
 def to_format_4(head: Facts, present: Facts, *others: Facts) -> list[Facts]:
     """From the documents of format 3. The `others` are the caches and the volumes."""
     head["options"]["segments"] = ()
-    present |= {"reach": 1, "amendments": []}
+    first = (*others[1:], present)[0]["periods"]
+    opening = {"label": first["label"][0], "time": first["time"][0]} if first["label"] else None
+    present |= {"opening": opening, "reach": 1, "amendments": []}
     # A PyMC model's lags used to reach across absent dates, and its saved posterior rests on that.
     has_gaps, time = head["columns"] is None and not head["options"]["carry"], -1.0
     for document in (*others[1:], present):

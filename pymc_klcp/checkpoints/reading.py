@@ -66,7 +66,7 @@ def restore(run: Run, present: Facts, volumes: Sequence[Bytes], caches: Facts | 
         def records_of(facts: Facts, own: list[Period]) -> list[Record]:
             return _Document(empty, facts, periods, None).records(own)
 
-        past = Past(volumes, periods, present["greatest"], records_of)
+        past = Past(volumes, periods, present, records_of)
         run.history = History(run.history.kept, past)
     document, undo, bookmark = _Document(run, present, periods, caches), present["undo"], None
     run.history.extend(document.records(periods.volumes[-1].periods))
@@ -176,7 +176,7 @@ class _Document:
             else facts["calibration"]
             and _learned(facts["calibration"], self._run.options.lookback),
             self._reference(facts["reference"]),
-            self._periods[0].label if self._periods else None,
+            self._run.history.opening().label if self._run.history.records else None,
             tuple(Declared(e["position"], e["start"], e["time"]) for e in facts["declared"]),
             tuple(
                 Dismissed(

@@ -78,11 +78,15 @@ class Past:
         self,
         contents: Sequence[Bytes],
         periods: SavedPeriods,
-        greatest: tuple[Hashable, ...],
+        present: Facts,
         records_of: Callable[[Facts, list[Period]], list[Record]],
     ) -> None:
         self.unread = dict(enumerate(contents))
-        self.length, self.periods, self.greatest = len(contents) * VOLUME, periods, greatest
+        self.length, self.periods = len(contents) * VOLUME, periods
+        self.greatest: tuple[Hashable, ...] = present["greatest"]
+        self.opening = Period(
+            present["opening"]["label"], 0, {}, 0, when=present["opening"]["time"]
+        )
         self._records_of = records_of
         self._records: dict[int, list[Record]] = {}
 

@@ -64,12 +64,14 @@ def facts_of(run: Run) -> tuple[Facts, list[Facts | Bytes], Facts]:
         for at in range(0, closed, VOLUME)
     ]
     document, (bookmark, undo) = _Document(), (notes.bookmark, notes.undo)
+    opening = run.history.opening() if records else None
     states = [run.state, undo[1] if undo else None]
     present = {
         "state": document.state(states[0]),
         "undo": undo and {"position": undo[0], "state": document.state(states[1])},
         "bookmark": bookmark
         and {"periods": bookmark.periods, "digest": bookmark.digest, "offset": bookmark.offset},
+        "opening": opening and {"label": opening.label, "time": opening.when},
         "reach": notes.reach,
         "amendments": [
             {"was": _point(each.was), "now": each.now and _point(each.now)}

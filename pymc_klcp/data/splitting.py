@@ -44,15 +44,15 @@ class Table(NamedTuple):
         if not self.is_whole:
             return None
         frame, names = self.frame, self.arrangement.names
-        levels = among(frame.index.names, used)
-        has_labels = bool(levels) or any(name not in frame.columns for name in names)
-        if own := among(frame.columns, used):
-            frame = frame.loc[:, [name in own or name in names for name in frame.columns]]
+        own = among(frame.columns, used) or list(frame.columns)
+        columns = [frame[name] for name in frame.columns if name in own or name in names]
+        if among(frame.index.names, used) or any(name not in frame.columns for name in names):
+            columns.append(frame.index)
         try:
-            hashes = pd.util.hash_pandas_object(frame, index=has_labels)
+            hashes = [pd.util.hash_pandas_object(each, index=False).to_numpy() for each in columns]
+            return partial(self.arrangement.digest, np.column_stack(hashes))
         except (TypeError, ValueError, NotImplementedError):
             return None
-        return partial(self.arrangement.digest, hashes.to_numpy())
 
 
 class Split(NamedTuple):

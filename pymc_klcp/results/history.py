@@ -56,6 +56,8 @@ class Saved(Protocol):
     """The first periods of a run, as its checkpoint holds them."""
 
     length: int
+    opening: Period
+    """The first, with its label and its time alone."""
 
     @property
     def periods(self) -> Sequence[Period]: ...
@@ -80,6 +82,11 @@ class History:
         """Unlike `records`, this leaves a saved record unread, so that a save can copy it."""
         item = getattr(self.records, "items", self.records)[position]
         return self.saved.periods[item] if self.saved and type(item) is int else item.period
+
+    def opening(self) -> Period:
+        """The first period, if only its label and its time are needed. No volume is decoded."""
+        is_unread = type(getattr(self.records, "items", self.records)[0]) is int
+        return self.saved.opening if self.saved and is_unread else self.period(0)
 
     def periods(self) -> Iterator[Period]:
         return map(self.period, range(len(self.records)))

@@ -54,6 +54,7 @@ class Folder:
     def __init__(self, path: str | os.PathLike) -> None:
         self.path = Path(path).expanduser().resolve()
         self._ledger = self.path / "reported.jsonl"
+        self._writing = FileLock(self.path / files.WRITE_LOCK)
         self._seen: dict[Path, tuple | None] = {}
 
     @contextlib.contextmanager
@@ -61,7 +62,7 @@ class Folder:
         """A second job waits for the first. Only the job that holds the lock writes."""
         self.path.mkdir(parents=True, exist_ok=True)
         with FileLock(self.path / files.JOB_LOCK):
-            with files.writing_in(self.path):
+            with self._writing:
                 for left in self.path.glob(".*-*.nc.*.partial"):
                     left.unlink()
             yield
@@ -77,7 +78,7 @@ class Folder:
     def put(self, name: Hashable, content: Any) -> bool:
         """Write a stream's file, if there is content. False if it changed since the last look."""
         path = self.file_of(name)
-        with files.writing_in(self.path):
+        with self._writing:
             is_unchanged = path not in self._seen or self._seen[path] == _version(path)
             if is_unchanged and content is not None:
                 files.write(content, path)

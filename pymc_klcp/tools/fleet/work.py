@@ -112,10 +112,12 @@ def _marks(run: Run) -> dict[str, list[Mark]]:
         "changes": [change.start for change in run.changes],
         "dismissed": [each.start for each in dismissed],
     }
-    return {
-        kind: [Mark(p.position, p.label, p.date) for p in map(run.history.period, own)]
-        for kind, own in positions.items()
-    }
+
+    def mark(position: int) -> Mark:
+        period = run.history.period(position) if position else run.history.opening()
+        return Mark(position, period.label, period.date)
+
+    return {kind: list(map(mark, own)) for kind, own in positions.items()}
 
 
 def take_turn(job: Job, task: Task) -> Outcome:
