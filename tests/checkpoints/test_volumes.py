@@ -96,4 +96,4 @@ def test_a_night_reads_and_writes_as_much_of_a_long_history_as_of_a_short(tmp_pa
         assert len(results.monitors["shop"].steps) == days + 1
         return len(calls)
 
-    assert work(3 * VOLUME) == work(30 * VOLUME) == 2  # the first volume, and the present
+    assert work(3 * VOLUME) == work(30 * VOLUME) == 1  # the present
