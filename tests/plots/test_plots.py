@@ -120,6 +120,16 @@ def line_of(ax, label):
     return next(line for line in ax.lines if line.get_label().startswith(label)).get_ydata()
 
 
+def test_a_range_of_times_holds_both_of_the_hours_that_come_twice(rng):
+    times = pd.date_range("2024-11-03", periods=20, freq="15min", tz="America/New_York")
+    values = rng.normal(size=20)
+    monitor = monitor_of(normal_family()).run(pd.Series(values, times))
+    ax = klcp.plot_monitor(
+        monitor, coords={"period": slice("2024-11-03 00:30", "2024-11-03 02:00")}
+    )
+    assert np.allclose(line_of(ax, "data"), values[2:13])
+
+
 def test_a_panel_shows_the_segments_that_moved_or_were_asked_for(rng, tmp_path):
     table = shop_table(rng)
     monitor = monitor_of(shop_model(), alpha=0.001).run(table, by="day")
