@@ -1,7 +1,7 @@
 """Find a model's arrays among the baseline's columns, and rebuild them for new rows."""
 
 import contextlib
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -164,6 +164,22 @@ class Recipe(NamedTuple):
         links = [(link, own) for part, own in entries if isinstance(part, tuple) for link in part]
         columns = {link.column: link.inverted(own) for link, own in links}
         return {name: column for name, column in columns.items() if column is not None}
+
+
+def needless_columns(recipes: Iterable[Recipe], coords: Iterable[tuple]) -> set[Hashable]:
+    """Those that give an array only as well as a better one does, as a clerk's name gives a shop.
+
+    The better one has its labels among the model's coords, or else has the fewest.
+    """
+    known = [set(labels) for labels in coords]
+
+    def rank(link: Link) -> tuple:
+        labels = set(link.levels or ())
+        return not any(labels <= each for each in known), len(labels)
+
+    every = [part for recipe in recipes for part in recipe.parts if isinstance(part, tuple)]
+    best = {link.column for part in every for link in part if rank(link) == min(map(rank, part))}
+    return {link.column for part in every for link in part} - best
 
 
 def _part(values: np.ndarray, columns: Columns) -> tuple:

@@ -1,9 +1,11 @@
 """Which columns a function needs, found by building its model without the others."""
 
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..data.columns import column_names, without_columns
 from ..evaluation.template import Template
@@ -22,20 +24,21 @@ def needed_part(
     build: Callable[[Any], Template], raw: Any, own: Template, known: Sequence[Hashable]
 ) -> Any:
     """`raw` gave the template `own`, and so does the result. The `known` columns always stay."""
-    if not (others := [name for name in column_names(raw) if name not in known]):
-        return raw
-    essence = _essence(own)
+    essence = functools.cache(lambda: _essence(own))
 
-    def can_spare(names: list) -> bool:
+    def is_enough(part: Any) -> bool:
         try:
-            return _essence(build(without_columns(raw, names))) == essence
-        except Exception:  # a function may fail in any way without a column that it needs
+            return _essence(build(part)) == essence()
+        except Exception:  # a function may fail in any way without something that it needs
             return False
 
-    if known and can_spare(others):
-        return without_columns(raw, others)
-    spared: list = []
+    has_names = isinstance(raw, pd.DataFrame) and raw.index.inferred_type in ("string", "mixed")
+    if has_names and is_enough(numbered := raw.reset_index(drop=True)):
+        raw = numbered
+    others = [name for name in column_names(raw) if name not in known]
+    if known and others and is_enough(part := without_columns(raw, others)):
+        return part
     for name in others:
-        if can_spare([*spared, name]):
-            spared.append(name)
-    return without_columns(raw, spared)
+        if is_enough(part := without_columns(raw, [name])):
+            raw = part
+    return raw

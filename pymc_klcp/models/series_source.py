@@ -8,7 +8,7 @@ import numpy as np
 
 from ..data.clock import Clock, clock_after
 from ..data.columns import find
-from ..data.matching import Columns, columns_of, parts_of
+from ..data.matching import Columns, columns_of, needless_columns, parts_of
 from ..data.period import Period
 from ..data.schema import is_empty
 from ..errors import ModelError, NeedsBaseline, only_model_errors, warn
@@ -88,6 +88,15 @@ class CompiledModel:
         kept = {n: c for n, c in columns.items() if n in used}
         return SeriesSource(known, recipes, kept | notes, options)
 
+    def begun_on(self, columns: Columns, options: Options) -> "SeriesSource":
+        """As `as_series`, for a new run. A saved one keeps the columns that it was begun with."""
+        source = self.as_series(columns, options)
+        needless = needless_columns(
+            source.recipes.values(), filter(None, self.template.coords.values())
+        )
+        rest = {name: column for name, column in columns.items() if name not in needless}
+        return self.as_series(rest, options) if needless else source
+
     def goes_on_from(self, columns: Columns, labels: Callable[[], list | None]) -> bool:
         """Whether it was built on many periods like these, and cannot take each one by itself."""
         rows, known = rows_of(self.template, {}), self.description
@@ -157,8 +166,9 @@ class _Awaiting(Source):
         own = columns if data is None else matching_rows(self.compiled.template, columns)
         if own is not None:
             with PYTENSOR_LOCK, only_model_errors():
-                step = self.compiled.step_for(own, labels)
-            return self.for_columns(own | step)
+                return self.compiled.begun_on(
+                    own | self.compiled.step_for(own, labels), self.options
+                )
         compiled, template = self.compiled, self.compiled.template
         with PYTENSOR_LOCK, only_model_errors():
             if like is not None or (
@@ -167,7 +177,7 @@ class _Awaiting(Source):
                 notes = compiled.step_for(like or {}, lambda: None) | {_OTHER: np.zeros(1)}
                 others = data_on(template, like or {}, columns) if has_statistics(template) else {}
                 notes |= {f"{_OTHER}: {name}": values for name, values in others.items()}
-                return compiled.as_series((like or {}) | notes, self.options)
+                return compiled.begun_on((like or {}) | notes, self.options)
         numbers = [column for column in columns.values() if column.dtype == float]
         for name, values in self.compiled.arrays_in_priors().items():
             if any(np.isin(values, column).all() for column in numbers) and np.ptp(values):
@@ -221,31 +231,31 @@ class SeriesSource(ModelSource):
     ) -> None:
         super().__init__(description, options)
         wanted = {field.name for field in self.schema.fields}
-        self._recipes = {name: recipe for name, recipe in recipes.items() if name in wanted}
+        self.recipes = {name: recipe for name, recipe in recipes.items() if name in wanted}
         self.columns = columns
-        self.names = (*self.names, *[c for each in self._recipes.values() for c in each.columns])
+        self.names = (*self.names, *[c for each in self.recipes.values() for c in each.columns])
 
     def with_options(self, options: Options) -> "SeriesSource":
-        return SeriesSource(self.description, self._recipes, self.columns, options)
+        return SeriesSource(self.description, self.recipes, self.columns, options)
 
     def codes_data_like(self, example: dict[str, np.ndarray]) -> bool:
         return self.has_example(example)
 
     def columns_in(self, period: Period) -> dict[Hashable, Any]:
         columns = super().columns_in(period)
-        for name, recipe in self._recipes.items() if columns else ():
+        for name, recipe in self.recipes.items() if columns else ():
             if name in recipe.columns:  # a column of that name was recoded
                 columns.pop(name, None)
             columns |= recipe.inverted(period.data[name])
         return {key: values for key, values in columns.items() if key is not None}
 
     def _completed(self, raw: Any, observed: bool) -> Any:
-        if not self._recipes or is_empty(raw):
+        if not self.recipes or is_empty(raw):
             return raw
         given, fields = parts_of(raw), {field.name: field for field in self.schema.fields}
         wanted = {
             name: recipe
-            for name, recipe in self._recipes.items()
+            for name, recipe in self.recipes.items()
             if (name in recipe.columns or name not in given)
             and (observed or not fields[name].observed_as)
         }

@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 
 import bambi as bmb
+import cloudpickle
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -191,3 +192,23 @@ def results_under(level, noise, covariate, observed, dim):
 @pytest.mark.slow
 def test_renaming_a_variable_or_a_dim_changes_nothing_but_names(names):
     np.testing.assert_equal(results_under(*names), results_under("a", "b", "c", "d", "e"))
+
+
+@pytest.mark.parametrize(("addresses", "coords"), [(4, {}), (2, {"shops": SHOPS})])
+def test_a_column_that_happens_to_give_a_models_codes_is_not_taken_for_them(
+    tmp_path, addresses, coords
+):
+    table = TABLE.assign(email=[f"secret{at % addresses}@example.org" for at in range(24)])
+    with pm.Model(coords=coords) as model:
+        level = pm.Normal("level", 0, 10, shape=2)[pd.factorize(table["shop"][:16])[0]]
+        pm.Normal("y", level, 1, observed=table["y"][:16])
+    for name, own in {"with": table[["email", *TABLE]], "without": TABLE}.items():
+        monitor = monitor_of(model, lookback=2, draws=100).fit(own[:16], "day").run(own[16:], "day")
+        monitor.save(tmp_path / name)
+    assert (tmp_path / "with").read_bytes() == (tmp_path / "without").read_bytes()
+
+
+def test_a_function_keeps_no_index_of_names_that_it_does_not_need():
+    table = TABLE[:4].set_axis([f"secret{at}@example.org" for at in range(4)])
+    monitor = monitor_of(function, draws=100).run(table, "day")
+    assert b"secret" not in cloudpickle.dumps(monitor)
