@@ -71,9 +71,11 @@ class Filtering:
 
     def _prior(self, before: Posterior, earlier: Filter | None, reset: Reset) -> Filter:
         if reset.returns_to is not None:
-            if not self.past[reset.returns_to].posterior.is_proper:  # it predicts nothing
+            # A rival may return to the very regime that its change has pushed out of memory.
+            earlier_regime = self.past.get(reset.returns_to)
+            if earlier_regime is None or not earlier_regime.posterior.is_proper:
                 raise Unreachable.of_prior()
-            return self.quick(self.past[reset.returns_to].posterior)
+            return self.quick(earlier_regime.posterior)
         if reset.kind != "jump":
             return before.transfer(reset._replace(needs_evidence=True), self.rng)
         if (approximation := earlier or self.approximation(before)) is None:

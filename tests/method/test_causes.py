@@ -1,5 +1,6 @@
 """The default transfer: it forgets what moved, keeps the rest, and knows a regime that is back."""
 
+import copy
 import warnings
 
 import numpy as np
@@ -213,6 +214,18 @@ def test_only_a_few_regimes_are_remembered_and_the_longest_is_one(rng, visit):
         monitor.run(rng.normal(levels[:, None], 1, (38, 20)))
     expected = 8 + 2 * visit if visit >= 5 else None
     assert [point.returns_to for point in monitor.change_points[-2:]] == [expected, 0]
+
+
+@pytest.mark.filterwarnings("ignore:.*Unless it changes that often")
+def test_a_prediction_needs_no_regime_that_has_been_forgotten(rng):
+    stairs = rng.normal(np.repeat(12 * np.arange(10), [60, *[20] * 9]))
+    family = klcp.families.NormalInverseGamma(0, 1e-4, 2, 2)
+    monitor = monitor_of(family, alpha=0.001).run(stairs)
+    # Each is more or less like the oldest regimes that are still remembered.
+    for value in np.arange(6, 42, 0.5):
+        own = copy.deepcopy(monitor)
+        own.update(value)
+        assert np.median(own.forecast(periods=1)["y"]) == pytest.approx(value, abs=6)
 
 
 @pytest.mark.parametrize("options", [{"transfer": klcp.MomentMatch()}, klcp.PAPER])
