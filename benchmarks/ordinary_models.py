@@ -1,6 +1,6 @@
 """Ordinary models: the posterior beside `pm.sample`'s, and whether a planted change is found.
 
-python benchmarks/ordinary_models.py [--only NAME ...] [--skip reference alarms]
+python benchmarks/ordinary_models.py [--only NAME ...] [--skip reference alarms] [--drift]
 """
 
 import argparse
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+from cases.kalman import crps
 from cases.ordinary import CASES
 
 import pymc_klcp as klcp
@@ -47,6 +48,26 @@ def monitored(case: Any, tables: list[pd.DataFrame], **options: Any) -> klcp.Seq
     return monitor
 
 
+def forecast_error(case: Any, drift: str | None, seed: int) -> tuple[float, bool]:
+    """One step ahead, over the quiet periods; and whether the change is then found."""
+    (history, quiet, changed), error = case.tables(seed), 0.0
+    monitor = monitored(case, [history], drift=drift, alpha=0.003)
+    for label, rows in quiet.groupby("period"):
+        [draws] = monitor.predict(rows.assign(y=np.nan)).values()
+        error += crps(draws.to_numpy().reshape(-1, len(rows)).T, rows["y"].to_numpy(float))
+        monitor.update(rows, label)
+    known = len(monitor.change_points)
+    return error, len(monitor.run(changed, by="period").change_points) > known
+
+
+def beside_no_drift(case: Any) -> str:
+    still, moving = (
+        np.sum([forecast_error(case, drift, seed) for seed in range(2)], axis=0)
+        for drift in (None, "auto")
+    )
+    return f"error {moving[0] / still[0]:.3f} times; {moving[1]:.0f} of 2 changes found"
+
+
 def study(case: Any, with_reference: bool, with_alarms: bool) -> str:
     history, quiet, changed = case.tables()
     started, words = time.perf_counter(), []
@@ -67,6 +88,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+")
     parser.add_argument("--skip", nargs="+", choices=["reference", "alarms"], default=[])
+    parser.add_argument("--drift", action="store_true", help="set drift='auto' beside none")
     arguments = parser.parse_args()
     for case in CASES:
         if arguments.only and case.name not in arguments.only:
@@ -75,9 +97,8 @@ def main() -> None:
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", klcp.MonitorWarning)
             try:
-                result = study(
-                    case, *[part not in arguments.skip for part in ("reference", "alarms")]
-                )
+                parts = [part not in arguments.skip for part in ("reference", "alarms")]
+                result = beside_no_drift(case) if arguments.drift else study(case, *parts)
             except klcp.ModelError as error:
                 result = f"declined: {str(error)[:90]}"
         notes = dict.fromkeys(f"; warns: {str(each.message)[:70]}" for each in caught)

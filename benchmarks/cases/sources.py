@@ -8,7 +8,10 @@ from pathlib import Path
 import pandas as pd
 import pooch
 
-_NAB = "numenta/NAB/ea702d75cc2258d9d7dd35ca8e5e2539d71f3140/data/realAWSCloudwatch"
+_COLLECTIONS = {
+    "NAB": "numenta/NAB/ea702d75cc2258d9d7dd35ca8e5e2539d71f3140/data",
+    "Rdatasets": "vincentarelbundock/Rdatasets/1dcc2bf5f955cc1224a3e1307256e1fe86b68dae/csv",
+}
 _TCPD = "alan-turing-institute/TCPD/83b3039b5c67eaf21a720e3eac4ffdade3fb421c"
 
 
@@ -47,7 +50,8 @@ def _hospitals() -> pd.DataFrame:
 
 
 def _cpu(name: str) -> pd.DataFrame:
-    return pd.read_csv(_downloaded(f"{_NAB}/{name}.csv"), index_col=0, parse_dates=True)
+    origin = f"{_COLLECTIONS['NAB']}/realAWSCloudwatch/{name}.csv"
+    return pd.read_csv(_downloaded(origin), index_col=0, parse_dates=True)
 
 
 # Each with the column that is observed, and a digest of its values.
@@ -74,6 +78,12 @@ def series(name: str) -> pd.DataFrame:
     if digest(table[column]) != expected:
         raise ValueError(f"{name} does not hold the values that the figures were measured on.")
     return table
+
+
+def published(collection: str, name: str) -> Path:
+    if folder := os.environ.get("PYMC_KLCP_DATA"):
+        return Path(folder, "corpus", "published", collection, f"{name}.csv")
+    return _downloaded(f"{_COLLECTIONS[collection]}/{name}.csv")
 
 
 def annotated(names: list[str]) -> tuple[Path, dict[str, Path]]:
