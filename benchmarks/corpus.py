@@ -122,9 +122,10 @@ def report(table: pd.DataFrame) -> None:
     print(shares.round(2))
     one, ahead = np.exp(np.log(table[["error", "ahead"]]).mean())
     print(
-        f"load {sent / table['periods'].sum() / ALPHA:.2f} alpha ({sent} messages); error {one:.3f} "
-        f"at one step, {ahead:.3f} at up to {HORIZON}, {table['error'].quantile(0.9):.2f} at the "
-        f"ninth decile; worst error of the mean {table['of the mean'].max():.3g}; intervals hold "
+        f"load {sent / table['periods'].sum() / ALPHA:.2f} alpha ({sent} messages); error "
+        f"{one:.3f} at one step, {ahead:.3f} at up to {HORIZON}, "
+        f"{table['error'].quantile(0.9):.2f} at the ninth decile; worst error of the mean "
+        f"{table['of the mean'].max():.3g}; intervals hold "
         f"in {table['coverage'].between(0.8, 0.97).mean():.0%}"
     )
 

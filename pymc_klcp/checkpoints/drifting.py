@@ -6,10 +6,10 @@ Arrays that posteriors share are stored once, so a record that is repeated costs
 from typing import Any
 
 from ..detection.innovations import Calibration, Innovation, Windows
-from ..drift.bank import Bank
 from ..drift.filtering import Recent, Tracker
 from ..drift.frame import Frame
 from ..drift.rates import Candidates, Rates
+from ..gaussian.bank import Bank
 from ..samplers.shears import Shear
 from .facts import Facts
 

@@ -10,12 +10,12 @@ from .._linalg import transposed
 from ..data.period import Period
 from ..detection.innovations import LAG, LONGEST, Calibration, Innovation, Windows, windows_of
 from ..errors import Unreachable
+from ..gaussian.bank import Bank, Noise
+from ..gaussian.likelihood import Likelihood
 from ..posteriors.protocols import Draws, Simulator
 from . import grid
-from .bank import Bank, Noise
 from .frame import Drift, Frame, bare_frame
 from .innovations import Testing, innovation_of
-from .likelihood import Likelihood
 from .rates import Filters, Rates, filters_of
 from .spaces import Instant, Space
 

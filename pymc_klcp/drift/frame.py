@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.period import Period
-from ..samplers.keeping import Normal
+from ..gaussian.likelihood import Likelihood
+from ..samplers.keeping import normal_of
 from ..samplers.shears import Shear
 from ..samplers.targets import covariance_root
-from .likelihood import Likelihood
 from .spaces import Space
 
 _RUNGS = 2.0 ** np.arange(-3, 17)  # in posterior standard deviations
@@ -70,9 +70,8 @@ def framed(
 ) -> tuple[Frame, np.ndarray, np.ndarray]:
     """From the draws of a fit to these periods, with no drift; with its mean and root."""
     parameters, some = space.graph.space.parameters, scattered(periods, 1000)
-    mean, root, powers = Normal.of(space.graph.space, tuple(parameters), points)
-    shear, equation = None if powers is None else Shear(mean, powers), space.equation
-    if equation:  # it works on the model's own coordinates
+    (mean, root), shear = normal_of(space.graph.space, tuple(parameters), points)
+    if equation := space.equation:  # it works on the model's own coordinates
         mean, root, shear = points.mean(axis=0), covariance_root(points), None
     sizes = [each.shape[1] for each in space.directions.values()]
     elements, variables = (

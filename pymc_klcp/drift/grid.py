@@ -12,8 +12,8 @@ from scipy.special import logsumexp, ndtri, softmax, stdtrit
 from scipy.stats import qmc, t
 
 from .._linalg import root_of, times, transposed
+from ..gaussian.bank import Bank
 from ..samplers.cloud import effective_size
-from .bank import Bank
 
 _WIDTH = 1e-3  # of a point, in the grid's standard deviations
 _KERNEL = 0.5

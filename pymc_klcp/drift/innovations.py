@@ -12,8 +12,8 @@ from scipy.special import ndtri
 
 from .._linalg import root_of
 from ..detection.innovations import Innovation
-from .bank import Bank, Evidence, Noise
-from .likelihood import Likelihood
+from ..gaussian.bank import Bank, Evidence, Noise
+from ..gaussian.likelihood import Likelihood
 
 _FEW = 8  # directions, whose axes the replicates themselves can show
 _REPLICATES, _MORE = 128, 16

@@ -9,21 +9,20 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 from numpy.random import Generator
 
-from .._linalg import root_of
 from ..data.period import Period
 from ..detection.assessment import ChangeTest, Verdict
 from ..detection.innovations import LONGEST, verdict_on
 from ..errors import Unreachable
 from ..families.posterior import FamilySource
+from ..gaussian.bank import Bank
+from ..gaussian.normal import Normal, directions_of
+from ..gaussian.search import Search
 from ..options import Options
 from ..posteriors.labelled import as_dataset
 from ..posteriors.protocols import Approximation, Course, Draws, LazyGenerator, Posterior, Simulator
 from ..posteriors.randomness import Purpose, generator
-from ..samplers import causes
-from ..samplers.approximation import NormalApproximation
 from ..transfer.maps import Jump, Reset
 from . import grid, learned, resets
-from .bank import Bank
 from .families import FamilySpace
 from .filtering import Tracker, values_of
 from .frame import Drift
@@ -260,19 +259,14 @@ class DriftingPosterior(Posterior, Approximation):
         assert self.tracker is not None
         tracker, space = self.tracker, self.space
         bank, noise = tracker.ahead(space, tracker.instants(space, periods[0])[0])[0], tracker.noise
-        mean, covariance = bank.moments()
-        covariance = covariance + noise.covariance(bank.weights @ noise.variances[:, 0])
-        normal = NormalApproximation(space, mean, root_of(covariance), tracker.frame.shear)
+        sds, shear = np.sqrt(bank.weights @ noise.variances[:, 0]), tracker.frame.shear
+        normal = bank.normal.plus(Normal(0 * bank.means[0], noise.directions * sds))
         priors = space.prior_range(self.points(400, rng()), rng())
-        return causes.Search(normal, priors, periods, ordinary, dispersion, rng()).resets()
+        return Search(space, normal, shear, priors, periods, ordinary, dispersion, rng()).resets()
 
     def moments(self, jumps: Sequence[Jump]) -> tuple[list[float], list[float]]:
         assert self.tracker is not None
-        (mean, covariance), along = (
-            self.tracker.bank.moments(),
-            resets.directions_of(self.space, jumps),
-        )
-        return (mean @ along).tolist(), (covariance @ along * along).sum(axis=0).tolist()
+        return self.tracker.bank.normal.along(directions_of(jumps, self.space.directions))
 
     def misfits(self, run: int) -> dict[str, float]:
         assert self.tracker is not None

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .bank import Bank, Evidence, Noise, log_sum_exp
+from ..gaussian.bank import Bank, Evidence, Noise, log_sum_exp
 from .frame import Frame
 from .grid import size_for
 

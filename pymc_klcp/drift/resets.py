@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.random import Generator
 
+from ..gaussian.bank import Bank
+from ..gaussian.normal import Normal, directions_of
 from ..posteriors.protocols import Posterior
 from ..transfer.maps import Jump, Reset
 from .filtering import Tracker
@@ -13,12 +15,7 @@ from .spaces import Space
 _STEEPEST = 3.0  # of a scale's fall, in its log
 
 
-def directions_of(space: Space, jumps: Sequence[Jump]) -> np.ndarray:
-    return np.column_stack([space.directions[j.variable][:, j.element] for j in jumps])
-
-
-def _changed(tracker: Tracker, means: np.ndarray, covariances: np.ndarray) -> Tracker:
-    bank = tracker.bank._replace(means=means, covariances=covariances)
+def _changed(tracker: Tracker, bank: Bank) -> Tracker:
     rates, bank = tracker.rates.after_change(bank, tracker.filters)
     return tracker._replace(bank=bank, rates=rates, recent=())
 
@@ -28,7 +25,7 @@ def jumped(space: Space, tracker: Tracker, jumps: Sequence[Jump]) -> tuple[Track
 
     With the nats that the narrower prior would otherwise gain.
     """
-    directions, names = directions_of(space, jumps), list(space.directions)
+    directions, names = directions_of(jumps, space.directions), list(space.directions)
     firsts = np.searchsorted(tracker.frame.variables, [names.index(j.variable) for j in jumps])
     reach = tracker.frame.reach[firsts + np.array([jump.element for jump in jumps])]
     sds, shifts, estimates = np.array([(j.sd, j.shift, j.estimate) for j in jumps]).T
@@ -38,17 +35,14 @@ def jumped(space: Space, tracker: Tracker, jumps: Sequence[Jump]) -> tuple[Track
     # A few values that are fitted exactly ask for no noise at all. A further fall can follow.
     is_spread = tracker.frame.spreads @ directions != 0
     shifts = np.where(is_spread, np.maximum(shifts, -_STEEPEST), shifts)
-    bank = tracker.bank
-    spread = directions * sds**2 @ directions.T
-    return _changed(tracker, bank.means + directions @ shifts, bank.covariances + spread), float(
-        cost
-    )
+    step = Normal(directions @ shifts, directions * sds)
+    return _changed(tracker, tracker.bank.plus(step)), float(cost)
 
 
 def _with(tracker: Tracker, lost: np.ndarray, means: np.ndarray, covariance: np.ndarray) -> Tracker:
     bank = tracker.bank
     covariances = bank.covariances * np.outer(~lost, ~lost) + covariance * np.outer(lost, lost)
-    return _changed(tracker, np.where(lost, means, bank.means), covariances)
+    return _changed(tracker, Bank(bank.weights, np.where(lost, means, bank.means), covariances))
 
 
 def forgotten(space: Space, tracker: Tracker, reset: Reset, priors: np.ndarray) -> Tracker:

@@ -10,11 +10,11 @@ from numpy.random import Generator
 from ..data.period import Period, PeriodLog
 from ..errors import ModelError
 from ..evaluation.equation import StateEquation
+from ..gaussian.normal import Normal
 from ..posteriors.protocols import LazyGenerator, Posterior, Simulator
 from ..samplers import matching
 from ..samplers.cloud import Cloud
 from ..samplers.draws import DrawsPosterior, Engine
-from ..samplers.laplace import curvature_at
 from ..samplers.replicates import simulate
 from ..samplers.shears import Shear
 from ..samplers.targets import Target
@@ -161,7 +161,8 @@ class ModelSpace(Space):
         points: np.ndarray,
         rng: Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
-        return curvature_at(shear.density(self.prior) if shear else self.prior, mean, root)
+        prior = shear.density(self.prior) if shear else self.prior
+        return prior.density().curvature(Normal(mean, root))
 
     def step(self, points: np.ndarray, shocks: np.ndarray) -> np.ndarray:
         return self.graph.equation.next(points, shocks)

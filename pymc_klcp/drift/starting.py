@@ -8,13 +8,13 @@ from scipy.special import softmax
 
 from .._linalg import times, transposed
 from ..data.period import Period
-from ..samplers.laplace import curvature_at, slopes_at
-from ..samplers.targets import Target, Term, covariance_root
+from ..gaussian.bank import Bank
+from ..gaussian.likelihood import Likelihood
+from ..gaussian.normal import Normal, Quadratic
+from ..samplers.targets import covariance_root
 from . import grid
-from .bank import Bank, shifted
 from .filtering import Tracker, linearised
 from .frame import VAGUE, Drift, Frame, framed, normal_prior, scattered
-from .likelihood import Likelihood
 from .rates import Rates
 from .spaces import Space
 
@@ -75,8 +75,7 @@ class _GridPrior:
         # information holds it there, in the directions alone on which the data bear.
         some = scattered(parts, 1000)
         likelihood = Likelihood(space.graph, some, None)
-        target = Target([Term(likelihood, lambda: None)])
-        curvature = curvature_at(target, self.mean, 0.1 * covariance_root(points))[1]
+        curvature = likelihood.curvature(Normal(self.mean, 0.1 * covariance_root(points)))[1]
         scale = np.outer(*[self._sds * ~space.equation.is_factor] * 2)
         values, axes = np.linalg.eigh(np.nan_to_num(curvature) * scale)
         values = values * (values > 1e-6 * values.max())
@@ -93,16 +92,13 @@ class _GridPrior:
         means[:, equation.is_factor] = values
         logs, covariances = space.prior(means) - logs, np.zeros((*means.shape, len(self.mean)))
         if (rest := np.flatnonzero(~equation.is_factor & ~equation.is_state)).size:
-            steps = 0.3 * np.diag(self._sds)[rest]
-            probes = means[:, None] + np.vstack([0 * self.mean, steps, -steps])
-            slopes = slopes_at(space.prior, probes.reshape(-1, len(self.mean)), self._sds)
-            slopes = slopes.reshape(probes.shape)[..., rest]
-            curvature = (slopes[:, 1 + len(rest) :] - slopes[:, 1 : 1 + len(rest)]) / 1.2
-            sizes, axes = np.linalg.eigh(curvature + transposed(curvature))
+            near = Normal(means, np.diag(self._sds)[:, rest])
+            slopes, curvature = space.prior.density().expansion(near)
+            sizes, axes = np.linalg.eigh(curvature)
             sizes = np.maximum(sizes, VAGUE / self._count)
             own = axes / sizes[:, None] @ transposed(axes)
-            moves = times(own, slopes[:, 0])
-            logs += ((moves * slopes[:, 0]).sum(axis=1) - np.log(sizes).sum(axis=1)) / 2
+            moves = times(own, slopes)
+            logs += ((moves * slopes).sum(axis=1) - np.log(sizes).sum(axis=1)) / 2
             means[:, rest] += moves * self._sds[rest]
             covariances[:, rest[:, None], rest] = (
                 own * np.outer(self._sds, self._sds)[rest][:, rest]
@@ -114,13 +110,10 @@ class _GridPrior:
         shocks *= equation.widening(times(np.linalg.pinv(np.nan_to_num(shocks)), gaps))[:, None]
         covariances = slopes @ covariances @ transposed(slopes) + shocks @ transposed(shocks)
         covariances += np.diag(1e-12 * self._sds**2)
-        logs, score, gain = shifted(
-            logs, 0 * self.mean, self._anchor, means - self.mean, covariances
-        )
         weights = np.maximum(softmax(np.nan_to_num(logs, nan=-np.inf)), 1e-200)
-        bank = Bank(
-            weights,
-            means + times(covariances, score),
-            covariances - covariances @ gain @ covariances,
-        )
+        is_valid = np.isfinite(covariances).all(axis=(1, 2)) & np.isfinite(means).all(axis=1)
+        valid = np.where(is_valid, np.arange(len(means)), is_valid.argmax())
+        bank = Bank(np.where(is_valid, weights, 1e-200), means[valid], covariances[valid])
+        anchor = Quadratic(np.zeros(1), 0 * self.mean, self._anchor)
+        bank = bank.conditioned(anchor, np.eye(len(self.mean)), self.mean)[0]
         return Tracker.of(frame, bank, Rates.first(frame, len(weights)))

@@ -13,8 +13,8 @@ from ..data.schema import MAX_PARAMETERS, Field
 from ..detection.null import Null, Scan
 from ..detection.statistic import Scores, joined_scores
 from ..errors import ModelError
+from ..gaussian.causes import LONE_WEIGHT
 from ..posteriors.protocols import Draws, Lag
-from ..transfer.causes import LONE_WEIGHT
 from ..transfer.maps import Jump, Reset
 from ..transfer.prior import show
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..transfer.causes import Elements, Part, Parts, Quadratic
+from ..gaussian.causes import BayesFactor, Elements, Part, Parts
 from ..transfer.maps import Reset
 from .gaussian import Gaussian, noise_prior, noise_step
 
@@ -47,9 +47,9 @@ def regression_causes(
     )
     units = elements.units
 
-    def quadratic(variance: float) -> Quadratic:
+    def quadratic(variance: float) -> BayesFactor:
         by = units / (variance * dispersion)
-        return Quadratic(score * by, information * np.outer(units, by))
+        return BayesFactor(score * by, information * np.outer(units, by))
 
     def with_followers(parts: Parts) -> Parts:
         return parts | {Part(follows[each.variable]) for each in parts if each.variable in follows}

@@ -11,8 +11,8 @@ from scipy import stats
 
 from ..data.period import Period
 from ..detection.null import Null, Scan
+from ..gaussian.causes import KNOWN, Elements, Part, excess, jump_sd, weighed
 from ..posteriors.protocols import Draws
-from ..transfer.causes import KNOWN, Elements, Part, excess, jump_sd, weighed
 from ..transfer.maps import Jump, Reset
 from ..transfer.prior import show
 from .base import ConjugateFamily, Data, positive

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import softmax
 
 from ..data.period import Period
+from ..gaussian.causes import LONE_WEIGHT
 from ..posteriors.protocols import LazyGenerator, Posterior
-from ..transfer.causes import LONE_WEIGHT
 from ..transfer.maps import Reset
 from .changes import Doubt, interrupted, origin_of
 from .hypotheses import (

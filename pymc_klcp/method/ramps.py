@@ -8,8 +8,8 @@ import numpy as np
 
 from ..data.period import Period
 from ..errors import Unreachable
+from ..gaussian.causes import jump_sd
 from ..posteriors.protocols import Approximation, LazyGenerator
-from ..transfer.causes import jump_sd
 from ..transfer.maps import Reset
 from .hypotheses import Move, Path
 

@@ -1,37 +1,26 @@
 """What a change keeps of the old posterior: a normal, in coordinates in which one fits."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.random import default_rng
 
 from ..evaluation.model_graph import ModelGraph
 from ..evaluation.parameters import ParameterSpace
 from ..evaluation.priors import kept_columns
+from ..gaussian.normal import Normal
 from ..transfer.prior import RegimePrior
 from .shears import Roles, Shear
 from .targets import covariance_root
 
 
-class Normal(NamedTuple):
-    """Of x · exp(shear (x - mean)), for x in unconstrained space."""
-
-    mean: np.ndarray
-    root: np.ndarray
-    shear: np.ndarray | None
-
-    @classmethod
-    def of(cls, space: ParameterSpace, names: tuple[str, ...], points: np.ndarray) -> "Normal":
-        values = points[:, kept_columns(space, names)]
-        shear = Shear.fitted(values, Roles.of(space, names))
-        bent = shear.forward(values) if shear else values
-        return cls(bent.mean(axis=0), covariance_root(bent), shear.powers if shear else None)
-
-
-def root_of_sum(*roots: np.ndarray) -> np.ndarray:
-    """The Cholesky factor of the sum of their squares, which rounding would spoil if formed."""
-    root = np.transpose(np.linalg.qr(np.hstack(roots).T, mode="r"))
-    return root * np.where(np.diag(root) < 0, -1, 1)
+def normal_of(
+    space: ParameterSpace, names: tuple[str, ...], points: np.ndarray
+) -> tuple[Normal, Shear | None]:
+    """Over these variables, with the coordinates that it is in."""
+    values = points[:, kept_columns(space, names)]
+    shear = Shear.fitted(values, Roles.of(space, names))
+    states = shear.forward(values) if shear else values
+    normal = Normal(states.mean(axis=0), covariance_root(states))
+    return normal, shear and Shear(normal.mean, shear.powers)
 
 
 def jump_directions(space: ParameterSpace, name: str) -> np.ndarray:

@@ -10,10 +10,11 @@ from ..errors import ModelError
 from ..evaluation.model_graph import ModelGraph
 from ..evaluation.parameters import Parameter
 from ..evaluation.priors import kept_columns
+from ..gaussian.normal import root_of_sum
 from ..transfer.maps import Reset
 from ..transfer.prior import Prior, RegimePrior, show
 from ..transfer.registry import MATCHERS
-from .keeping import Normal, root_of_sum
+from .keeping import normal_of
 
 _STAND_IN_SPREAD = 30.0
 
@@ -62,12 +63,12 @@ def next_prior(
             moved[name] = _shift_and_scale(graph, parameter, points, reset, prior_draws, rng)
     if not kept:
         return RegimePrior(replaced, moved)
-    mean, root, shear = Normal.of(space, tuple(kept), points)
+    (mean, root), shear = normal_of(space, tuple(kept), points)
     root = np.array(stretch)[:, None] * root
     if jumps.any():
         root = root_of_sum(root, np.diag(jumps[kept_columns(space, tuple(kept))]))
     jumped = tuple(name for name in kept if jumps[space.parameters[name].columns].any())
-    return RegimePrior(replaced, moved, tuple(kept), mean, root, shear, jumped)
+    return RegimePrior(replaced, moved, tuple(kept), mean, root, shear and shear.powers, jumped)
 
 
 def _jumps_instead(parameter: Parameter, reset: Reset) -> bool:

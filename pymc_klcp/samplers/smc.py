@@ -62,7 +62,7 @@ class Smc:
             return None
         peaks: list[StudentProposal] = []
         for start in starts:
-            peak = approximate(target, start, scale, self._freedom, iterations=40)
+            peak = approximate(target, start, scale, self._freedom)
             if peak is None or (
                 peaks and peaks[0](peak.mean[None]) < peaks[0](peaks[0].mean[None]) - 0.1
             ):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-Gradient = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+from ..gaussian.likelihood import Gradient, LogDensity
 
 
 class Term(NamedTuple):
@@ -47,6 +47,9 @@ class Target:
             total += term.weight * value
             slope += term.weight * part
         return total, np.where(np.isfinite(slope), slope, 0.0)
+
+    def density(self) -> LogDensity:
+        return LogDensity(self, self.gradient if self.has_gradient else None)
 
 
 class Path(NamedTuple):

@@ -52,9 +52,5 @@ def exact_term(graph: ModelGraph, periods: Sequence[Period]) -> Term:
     return likelihood_term(graph, lambda: (graph.blocks(periods), 0.0))
 
 
-def likelihood_target(graph: ModelGraph, periods: Sequence[Period]) -> Target:
-    return Target([exact_term(graph, periods)])
-
-
 def posterior_target(graph: ModelGraph, prior: RegimePrior, periods: Sequence[Period]) -> Target:
     return Target([prior_term(graph, prior), exact_term(graph, periods)])

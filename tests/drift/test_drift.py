@@ -8,9 +8,9 @@ import pytest
 
 import pymc_klcp as klcp
 from pymc_klcp import families
-from pymc_klcp.drift.bank import Bank
-from pymc_klcp.drift.likelihood import Likelihood
 from pymc_klcp.errors import Unreachable
+from pymc_klcp.gaussian.bank import Bank
+from pymc_klcp.gaussian.likelihood import Likelihood
 
 from ..helpers import (
     as_function,

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .maps import Jump, Reset
+from ..transfer.maps import Jump, Reset
 
 _ONE_VARIABLE, _EVERYTHING = 0.7, 0.1  # prior weights
 _AS_A_WHOLE = 0.2
@@ -45,7 +45,7 @@ Parts = frozenset[Part]
 
 
 @dataclass(frozen=True, eq=False)
-class Quadratic:
+class BayesFactor:
     """The log Bayes factor for jumps δ is score · δ - δ · information · δ / 2."""
 
     score: np.ndarray
@@ -69,12 +69,12 @@ class Quadratic:
         gains = (squares * ratios / (1 + ratios) - np.log1p(ratios)).sum(axis=1) / 2
         return float(gains[best := gains.argmax()]), float(variances[best])
 
-    def after(self, columns: np.ndarray, variance: float) -> "Quadratic":
+    def after(self, columns: np.ndarray, variance: float) -> "BayesFactor":
         """What is left for other elements to explain."""
         values, axes = self._seen(columns)
         reach = self.information[:, columns] @ axes
         shrunk = reach * (variance / (1 + variance * values))
-        return Quadratic(
+        return BayesFactor(
             self.score - shrunk @ (self.score[columns] @ axes), self.information - shrunk @ reach.T
         )
 
@@ -171,7 +171,7 @@ class Elements:
         """One for each element."""
         self._means, self._priors = means, priors
         self.units = np.maximum((priors[2] - priors[0]) / 2, 1e-150)
-        """Those of a `Quadratic`, in which the elements of a variable jump alike."""
+        """Those of a `BayesFactor`, in which the elements of a variable jump alike."""
         self.is_scale, self.is_level = is_scale, np.zeros(len(is_scale), dtype=bool)
         self.is_level[~is_scale] = steady_ones(information[1:, ~is_scale])
         self.is_trend = ~(is_scale | self.is_level) & trending_ones(
@@ -188,8 +188,8 @@ class Elements:
         informed = [name for name, own in self._columns.items() if self.is_informed[own].any()]
         self.everything: Parts = frozenset(map(Part, informed))
         # The sets that a search tries differ in one part, and so share most of their arithmetic.
-        self._gains: dict[tuple[Quadratic, Part], tuple[float, float]] = {}
-        self._lefts: dict[tuple[Quadratic, Part], Quadratic] = {}
+        self._gains: dict[tuple[BayesFactor, Part], tuple[float, float]] = {}
+        self._lefts: dict[tuple[BayesFactor, Part], BayesFactor] = {}
         self._log_weights: dict[Parts, float] = {}
 
     def columns(self, part: Part) -> np.ndarray:
@@ -228,7 +228,7 @@ class Elements:
     def _in_order(self, parts: Parts) -> Sequence[Part]:
         return sorted(parts, key=lambda part: self.columns(part)[0])
 
-    def weigh(self, parts: Parts, quadratic: Quadratic) -> tuple[float, np.ndarray, Quadratic]:
+    def weigh(self, parts: Parts, quadratic: BayesFactor) -> tuple[float, np.ndarray, BayesFactor]:
         """The log Bayes factor, the variance of each element's jump, and what is left.
 
         The strongest part goes first, or a weak one would take a width to suit another's jump.
@@ -250,7 +250,7 @@ class Elements:
             total, variances[columns], quadratic = total + gain, variance, lefts[quadratic, part]
         return total, variances, quadratic
 
-    def steps(self, parts: Parts, quadratic: Quadratic) -> tuple[np.ndarray, np.ndarray]:
+    def steps(self, parts: Parts, quadratic: BayesFactor) -> tuple[np.ndarray, np.ndarray]:
         """For each element, the standard deviation of its jump and the estimate of that jump."""
         sds = _WIDTH * np.sqrt(self.weigh(parts, quadratic)[1])
         matrix = np.eye(len(sds)) + quadratic.information * np.outer(sds, sds)
@@ -273,11 +273,11 @@ class Elements:
         trends = np.flatnonzero(self.is_trend & self.is_informed)
         return self.joined(levels, frozenset(self.parts[at] for at in trends))
 
-    def fitted(self, parts: Parts, quadratic: Quadratic) -> Reset:
+    def fitted(self, parts: Parts, quadratic: BayesFactor) -> Reset:
         return self.reset(parts, *self.steps(parts, quadratic), quadratic)
 
     def reset(
-        self, parts: Parts, sds: np.ndarray, estimates: np.ndarray, quadratic: Quadratic | None
+        self, parts: Parts, sds: np.ndarray, estimates: np.ndarray, quadratic: BayesFactor | None
     ) -> Reset:
         jumps, excesses, moved = [], [], np.flatnonzero(sds)
         for at in moved:
@@ -295,7 +295,7 @@ class Elements:
                 log_weight += (2 if is_level.any() else 3) * math.log(share)
         return weighed(log_weight, whole, jumps, excesses, is_level.tolist())
 
-    def _share_seen(self, steps: np.ndarray, quadratic: Quadratic) -> tuple[float, float]:
+    def _share_seen(self, steps: np.ndarray, quadratic: BayesFactor) -> tuple[float, float]:
         """The variance of these steps' effect over the new periods, as a share of its mean square
         there, and over ordinary ones.
 
@@ -312,7 +312,7 @@ class Elements:
         share = contrast * (steps**2 @ self._new) / max(steps**2 @ self._usual, 1e-300)
         return contrast, float(np.clip(share, 1e-3, 1))
 
-    def likeliest(self, quadratic: Quadratic, allowed: np.ndarray | None = None) -> Parts:
+    def likeliest(self, quadratic: BayesFactor, allowed: np.ndarray | None = None) -> Parts:
         # A whole variable explains two jumps better than either element does, so it hides them.
         allowed = self.is_informed if allowed is None else allowed & self.is_informed
         has_elements = any(part.element is not None for part in self.parts)
@@ -322,7 +322,7 @@ class Elements:
         ]
 
     def _climb(
-        self, quadratic: Quadratic, allowed: np.ndarray, merges: bool
+        self, quadratic: BayesFactor, allowed: np.ndarray, merges: bool
     ) -> tuple[float, Parts]:
         """Add, merge or drop one part at a time, for as long as that helps."""
         parts: Parts = frozenset()
@@ -338,7 +338,7 @@ class Elements:
             best, parts, left = scores[at], options[at], results[at][2]
         return best, parts
 
-    def _neighbours(self, parts: Parts, left: Quadratic, allowed: np.ndarray) -> list[Parts]:
+    def _neighbours(self, parts: Parts, left: BayesFactor, allowed: np.ndarray) -> list[Parts]:
         squares = left.score**2 / np.maximum(np.diag(left.information), 1e-300)
         promise = squares / 2 + self._log_exposure - math.log(_UNSTEADY) * self.is_level
         options = [parts - {part} for part in self._in_order(parts)]

@@ -6,7 +6,9 @@ import numpy as np
 
 from .._linalg import root_of, times, transposed
 from ..errors import Unreachable
-from .likelihood import Likelihood, nested
+from .likelihood import Likelihood
+from .newton import nested
+from .normal import Normal, Quadratic
 
 _MOST_WORK, _MOST_DIRECTIONS = 100_000, 6  # for each filter to meet the likelihood on its own
 _HOPELESS = 1e-20
@@ -68,9 +70,18 @@ class Bank(NamedTuple):
         gaps, flat = self.means - mean, self.covariances.reshape(len(weights), -1)
         return mean, (weights @ flat).reshape(len(mean), -1) + gaps.T * weights @ gaps
 
+    @property
+    def normal(self) -> Normal:
+        mean, covariance = self.moments()
+        return Normal(mean, root_of(covariance))
+
     def collapsed(self) -> "Bank":
         mean, covariance = self.moments()
         return Bank(self.weights, mean[None], covariance[None])
+
+    def plus(self, step: Normal) -> "Bank":
+        """The sum with an independent step."""
+        return Bank(self.weights, self.means + step.mean, self.covariances + step.covariance)
 
     def switched(self, transition: np.ndarray | None) -> "Bank":
         """A filter's rate may have become another's, as in interacting multiple models."""
@@ -126,33 +137,46 @@ class Bank(NamedTuple):
             means = np.tile(mean, (len(usual), 1))
             parts = _met(likelihood, means, shared, seen, log_sum_exp(log_weights.T), outer)
             offsets = ((self.means - mean) @ seen.T)[:, None]
-            logs, score, information = shifted(*parts, offsets, seen @ (whole - shared))
+            logs, score, information = _concave(parts).averaged(offsets, seen @ (whole - shared))
         logs = np.where(logs > -np.inf, logs + log_chances, -np.inf)
         own = log_sum_exp(logs)
-        total = float(log_sum_exp(np.log(self.weights) + own))
-        if not np.isfinite(total):
-            raise Unreachable.of_prior()
         shares = np.exp(logs - np.maximum(own, -1e300)[:, None])
         score = np.where((shares > 0)[..., None], score, 0)
         pull = (shares[..., None] * score).sum(axis=1)
         gaps = score - pull[:, None]
         doubt = gaps[..., None] * gaps[..., None, :]
         gain = (shares[..., None, None] * (information - doubt)).sum(axis=1)
-        covariances = self.covariances - links @ gain @ transposed(links)
+        new, total = self._given(Quadratic(own, pull, gain), links)
+        if factors is not None and (is_lost := new.weights < _HOPELESS).any():
+            # Far from the data a normal filter can diverge, and would spoil the bank's moments.
+            best = new.weights.argmax()
+            new.means[is_lost] = np.where(factors, self.means[is_lost], new.means[best])
+            new.covariances[is_lost] = new.covariances[best]
+        return new, total, Evidence(seen, score, information, shares)
+
+    def conditioned(
+        self, likelihood: Quadratic, seen: np.ndarray, centre: np.ndarray
+    ) -> tuple["Bank", float]:
+        """The linear update, for a log-likelihood that is quadratic in `seen` (state - `centre`).
+
+        With the log predictive density.
+        """
+        links, offsets = self.covariances @ seen.T, (self.means - centre) @ seen.T
+        return self._given(likelihood.averaged(offsets, seen @ links), links)
+
+    def _given(self, evidence: Quadratic, links: np.ndarray) -> tuple["Bank", float]:
+        """From each filter's log evidence, as a function of its mean (Masreliez, 1975)."""
+        total = float(log_sum_exp(np.log(self.weights) + evidence.height))
+        if not np.isfinite(total):
+            raise Unreachable.of_prior()
+        weights = self.weights * np.exp(np.minimum(evidence.height - total, 700))
+        weights = np.maximum(weights, 1e-200)
+        covariances = self.covariances - links @ evidence.information @ transposed(links)
         covariances = (covariances + transposed(covariances)) / 2
         # What the subtraction may have lost to rounding.
-        covariances += 1e-14 * self.covariances * np.eye(len(mean))
-        weights = np.maximum(self.weights * np.exp(np.minimum(own - total, 700)), 1e-200)
-        means, best = self.means + times(links, pull), weights.argmax()
-        if factors is not None and (is_lost := weights < _HOPELESS).any():
-            # Far from the data a normal filter can diverge, and would spoil the bank's moments.
-            means[is_lost] = np.where(factors, self.means[is_lost], means[best])
-            covariances[is_lost] = covariances[best]
-        return (
-            Bank(weights / weights.sum(), means, covariances),
-            total,
-            Evidence(seen, score, information, shares),
-        )
+        covariances += 1e-14 * self.covariances * np.eye(self.means.shape[1])
+        means = self.means + times(links, evidence.score)
+        return Bank(weights / weights.sum(), means, covariances), total
 
 
 def _met(
@@ -162,35 +186,20 @@ def _met(
     seen: np.ndarray,
     log_weights: np.ndarray,
     outer: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The log evidence, score and information. `links` are covariances with what is seen."""
+) -> Quadratic:
+    """The log evidence, in the seen part of each mean. `links` are covariances with that part."""
     used, size = log_weights > -np.inf, len(seen)
     whiten = np.linalg.inv(root_of(seen @ links[used]))
-    fit = nested(
-        likelihood, means[used], links[used] @ transposed(whiten), log_weights[used], outer
-    )
+    prior = Normal(means[used], links[used] @ transposed(whiten))
+    fit = nested(prior, likelihood, log_weights[used], outer)
     logs, score = np.full(used.shape, -np.inf), np.zeros((*used.shape, size))
     information = np.zeros((*used.shape, size, size))
-    logs[used], score[used] = fit.log_evidence, times(transposed(whiten), fit.mean)
-    information[used] = transposed(whiten) @ (np.eye(size) - fit.covariance) @ whiten
-    return logs, score, information
+    logs[used], score[used] = fit.log_evidence, times(transposed(whiten), fit.normal.mean)
+    information[used] = transposed(whiten) @ (np.eye(size) - fit.normal.covariance) @ whiten
+    return Quadratic(logs, score, information)
 
 
-def shifted(
-    logs: np.ndarray,
-    score: np.ndarray,
-    information: np.ndarray,
-    offsets: np.ndarray,
-    extra: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The same for a normal with its mean moved by `offsets`, and `extra` covariance."""
-    values, axes = np.linalg.eigh(information)
+def _concave(quadratic: Quadratic) -> Quadratic:
+    values, axes = np.linalg.eigh(quadratic.information)
     information = axes * np.maximum(values, 0)[..., None, :] @ transposed(axes)
-    stretch, left = (
-        np.eye(score.shape[-1]) + information @ extra,
-        score - times(information, offsets),
-    )
-    inverse = np.linalg.inv(stretch)
-    own = times(inverse, left)
-    gain = ((score + left) * offsets + left * times(extra, own)).sum(axis=-1)
-    return logs + (gain - np.linalg.slogdet(stretch)[1]) / 2, own, inverse @ information
+    return quadratic._replace(information=information)

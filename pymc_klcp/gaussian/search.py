@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.period import Period
-from ..errors import Unreachable
-from ..evaluation.model_graph import ModelGraph
-from ..transfer.causes import Elements, Parts, Quadratic
 from ..transfer.maps import Reset
-from .laplace import curvature_at
+from .causes import BayesFactor, Elements, Parts
+from .likelihood import Coordinates, Likelihood
+from .newton import laplace
+from .normal import Normal, directions_of, step_of
 
 _REACHES = np.outer(3.0 ** np.arange(14), [-1, 1]).ravel()  # in posterior standard deviations
 _REPLICATES, _MOST_VALUES = 8, 256
@@ -18,7 +18,7 @@ _MOST_FITS = 4  # of the widths of one set, and of the sets from one start
 
 
 def _information(
-    graph: ModelGraph, periods: Sequence[Period], probes: np.ndarray, rng: np.random.Generator
+    graph: Any, periods: Sequence[Period], probes: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Fisher's, for one value. `probes` are a centre, steps from it, and the opposite steps.
 
@@ -36,34 +36,40 @@ def _information(
 class _Trial(NamedTuple):
     reset: Reset
     log_evidence: float
-    quadratic: Quadratic
+    quadratic: BayesFactor
     """At its peak, with the old posterior's own error integrated out."""
 
 
 class Search:
-    """Around `normal`, a `NormalApproximation`. `priors` is as from `prior_range`, by column."""
+    """`model` has a `graph`, the `directions` of each variable's elements, and their `pooling`.
+
+    `priors` is as (3, size): the own prior's median, between values a standard deviation away.
+    """
 
     @np.errstate(all="ignore")
     def __init__(
         self,
-        normal: Any,
+        model: Any,
+        normal: Normal,
+        coordinates: Coordinates | None,
         priors: np.ndarray,
         periods: Sequence[Period],
         ordinary: Sequence[Period],
         dispersion: float,
         rng: np.random.Generator,
     ) -> None:
-        self._normal, self._periods, self._dispersion = normal, periods, dispersion
-        self._likelihood, parameters = normal.likelihood(periods), normal.space.parameters
-        directions = list(normal.engine.directions.values())
+        self._model, self._normal, self._dispersion = model, normal, dispersion
+        self._likelihood = Likelihood(model.graph, periods, coordinates)
+        parameters, directions = model.graph.space.parameters, list(model.directions.values())
         every, sizes = np.hstack(directions), [each.shape[1] for each in directions]
-        self._directions = np.linalg.solve(normal.root, normal.engine.pooling @ every)
+        self._directions = np.linalg.solve(normal.root, model.pooling @ every)
         self._lengths = np.maximum(np.linalg.norm(self._directions, axis=0), 1e-300)
         units = (self._directions / self._lengths).T
-        points = normal.points(np.vstack([np.zeros(len(every)), units, -units]))
+        places = np.vstack([np.zeros(len(every)), units, -units])
+        points = self._likelihood.points(normal.at(places))
         is_scale = np.repeat([each.is_scale for each in parameters.values()], sizes)
         groups = [periods, *[[each] for each in ordinary if (~is_scale).sum() > 1]]
-        information = np.array([_information(normal.engine.graph, g, points, rng) for g in groups])
+        information = np.array([_information(model.graph, g, points, rng) for g in groups])
         spreads = np.sqrt((priors - priors[1]) ** 2 @ every**2) * np.array([[-1], [0], [1]])
         self._elements = Elements(
             dict(zip(parameters, sizes, strict=True)),
@@ -94,7 +100,7 @@ class Search:
                 sets += [elements.joined(parts, elements.likeliest(quadratic, elements.is_level))]
             for each in sets:
                 self._follow(each, elements.fitted(each, quadratic), None)
-        parameters, resets = self._normal.space.parameters, []
+        parameters, resets = self._model.graph.space.parameters, []
         for reset, *_ in found.values():
             # The model's own priors know the shape of a simplex or an ordered set. No jump does.
             is_tied = any(parameters[name].is_tied for name in reset.forget or ())
@@ -135,21 +141,24 @@ class Search:
         normal = self._normal
         if not reset.jumps or not max(jump.sd for jump in reset.jumps) < 1e100:
             return None
-        try:
-            fit = normal.transfer(reset, None).absorb(self._periods, None)
-        except Unreachable:
-            return None
-        place, root = normal.place_of(fit.mean), np.linalg.solve(normal.root, fit.root)
-        slope, curvature = curvature_at(self._likelihood, place, root)
-        if not np.abs(curvature).max() < 1e100:
+        jumping = self._model.pooling @ directions_of(reset.jumps, self._model.directions)
+        prior = normal.plus(step_of(reset.jumps, jumping))
+        guess = normal.mean + jumping @ [jump.estimate for jump in reset.jumps]
+        fit = laplace(prior, self._likelihood, guess)
+        peak = prior.unwhitened(fit.normal)
+        # All that follows is over the old normal's places.
+        place, turn = normal.place_of(peak.mean), np.linalg.solve(peak.root, normal.root)
+        slope, curvature = self._likelihood.expansion(peak)
+        slope, curvature = slope @ turn, turn.T @ curvature @ turn
+        if not (fit.log_evidence > -1e100 and np.abs(curvature).max() < 1e100):
             return None
         values, axes = np.linalg.eigh(curvature)
         values, directions = np.abs(values), axes.T @ self._directions * self._elements.units
         settled = directions.T / (1 + values) / self._dispersion
         score = settled @ (axes.T @ slope + values * (axes.T @ place))
-        quadratic = Quadratic(score, (settled * values) @ directions)
+        quadratic = BayesFactor(score, (settled * values) @ directions)
         is_finite = all(np.abs(each).max() < 1e100 for each in (score, quadratic.information))
-        return _Trial(reset, fit.log_evidence, quadratic) if is_finite else None
+        return _Trial(reset, float(fit.log_evidence), quadratic) if is_finite else None
 
     def _lone_jump(self, allowed: np.ndarray) -> tuple[Parts, Reset] | None:
         """The best of one element, by a coarse search. A far one is beyond any quadratic."""
@@ -158,7 +167,8 @@ class Search:
         for group in np.array_split(columns, len(columns) // 64 + 1) if len(columns) else ():
             units = (self._directions / self._lengths).T[group]
             places = (_REACHES[:, None, None] * units).reshape(-1, units.shape[1])
-            values = self._likelihood(places).reshape(len(_REACHES), -1) / self._dispersion
+            values = self._likelihood(self._normal.at(places)).reshape(len(_REACHES), -1)
+            values = np.nan_to_num(values, nan=-np.inf) / self._dispersion
             values -= np.log(np.abs(_REACHES))[:, None] / 10  # of equal fits, the nearest
             for at, column in zip(group, values.T, strict=True):
                 weight = elements.log_weight(frozenset([elements.parts[at]]))

@@ -1,0 +1,189 @@
+"""Bayes' rule for a stack of normals and any likelihood, by Newton's method.
+
+The rule of integration sets how far apart the nodes lie at which slopes are taken. No draws are
+used, so a parameter that stands still gathers no Monte Carlo error.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg import root_of, times, transposed
+from .likelihood import SECANT, LogDensity
+from .normal import Normal
+
+LAPLACE = SECANT
+"""The mode and the curvature there."""
+GAUSS_HERMITE = math.sqrt(3)
+"""Slopes averaged over the normal, as in variational inference. A filter needs that: a mode takes
+a level that follows the data for a sign of little noise."""
+
+_FIRST_NODES = 1e-3  # in standard deviations: none can tell yet how narrow the posterior is
+_LEAST_PRECISION = 0.25  # as a share of the prior's
+_LINE_SEARCH = np.array([16, 4, 2, 1, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-4, 1e-6, 1e-9, 0])
+_MOST_ITERATIONS = 40
+_CLOSE, _TRUSTED, _NEGLIGIBLE = 0.05, 2.0, 12.0  # nats
+_NODES, _WEIGHTS = (each[[2, 0, 1, 3, 4]] for each in np.polynomial.hermite_e.hermegauss(5))
+_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+_BETWEEN_NODES = 0.25  # the least variance that they can tell
+
+
+class Tilted(NamedTuple):
+    """Normals times a likelihood."""
+
+    log_evidence: np.ndarray
+    normal: Normal
+    """Over the places of each prior."""
+    has_converged: bool = True
+
+
+class _Expansion(NamedTuple):
+    """Of the log posterior, over places."""
+
+    is_valid: np.ndarray
+    height: np.ndarray
+    slope: np.ndarray
+    precision: np.ndarray
+    bends: np.ndarray
+    """Along each axis, how the slopes' mean over the nodes differs from that at the centre."""
+    excess: np.ndarray
+    """The mean log-likelihood over the nodes, less what the curvature explains of it."""
+
+
+def _expanded(
+    likelihood: LogDensity, prior: Normal, place: np.ndarray, axes: np.ndarray
+) -> _Expansion:
+    """From nodes at the ends of the columns of `axes`, weighted as Gauss-Hermite's three are."""
+    size, offsets = place.shape[1], transposed(axes)
+    nodes = place[:, None] + np.concatenate([0 * place[:, None], offsets, -offsets], axis=1)
+    values, slopes = likelihood.slopes(prior.at(nodes), prior.root @ axes)
+    height = values[:, 0] - (place**2).sum(axis=1) / 2
+    is_valid = (np.abs(values).max(axis=1) < 1e100) & (np.abs(slopes).max(axis=(1, 2)) < 1e100)
+    values[~is_valid], slopes[~is_valid] = 0, 0
+    own = (slopes[:, 1 + size :] - slopes[:, 1 : 1 + size]) / 2
+    excess = ((values[:, 1:] - values[:, :1]).sum(axis=1) + np.trace(own, 0, 1, 2)) / 6
+    inverse = np.linalg.inv(axes)
+    slopes, curvature = slopes @ inverse, transposed(inverse) @ own @ inverse
+    bends = (slopes[:, 1 : 1 + size] + slopes[:, 1 + size :] - 2 * slopes[:, :1]) / 6
+    precision = np.eye(size) + (curvature + transposed(curvature)) / 2
+    slope = slopes[:, 0] + bends.sum(axis=1) - place
+    # Far out, the excess is the difference of huge numbers. Where it means anything, it is small.
+    return _Expansion(is_valid, height, slope, precision, bends, np.minimum(excess, size))
+
+
+def _root(precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the covariance, with its log determinant."""
+    values, axes = np.linalg.eigh(precision)
+    values = np.abs(values).clip(_LEAST_PRECISION, 1e24)
+    return axes / np.sqrt(values)[:, None, :], -np.log(values).sum(axis=1) / 2
+
+
+def _best_along(
+    likelihood: LogDensity, prior: Normal, origin: np.ndarray, step: np.ndarray
+) -> np.ndarray:
+    tried = origin[:, None] + _LINE_SEARCH[:, None] * step[:, None]
+    heights = likelihood(prior.at(tried)) - (tried**2).sum(axis=2) / 2
+    return tried[np.arange(len(tried)), np.nan_to_num(heights, nan=-np.inf).argmax(axis=1)]
+
+
+@np.errstate(all="ignore")
+def tilted(
+    prior: Normal,
+    likelihood: LogDensity,
+    rule: float,
+    log_weights: np.ndarray | float = 0.0,
+    start: np.ndarray | None = None,
+) -> Tilted:
+    """`prior` is a stack, as (normals, size, directions), and `start` a place for each.
+
+    A normal that its `log_weights` and its evidence make negligible is not followed to the end.
+    """
+    count, _, size = prior.root.shape
+    place = np.zeros((count, size)) if start is None else start
+    spread, radius = np.tile(np.eye(size), (count, 1, 1)), np.full(count, _FIRST_NODES)
+    origin, step = 0 * place, place
+    floor, volume = np.full(count, -np.inf), np.full(count, np.inf)
+    for iteration in range(_MOST_ITERATIONS):
+        here = _expanded(likelihood, prior, place, spread * radius[:, None, None])
+        earlier, (root, volume) = volume, _root(here.precision)
+        white = times(transposed(root), here.slope)
+        gain = (white**2).sum(axis=1) / 2
+        reached = np.where(here.is_valid, here.height + here.excess + volume, -np.inf)
+        has_risen = here.height > floor
+        is_on, weighted = here.is_valid & has_risen, reached + gain + log_weights
+        is_done = is_on & (gain < _CLOSE) & (np.abs(volume - earlier) < 0.1 * size)
+        best = np.where(is_done, weighted, -np.inf).max()
+        is_done |= is_on & (iteration > 1) & (weighted < best - _NEGLIGIBLE)
+        is_done |= ~np.isfinite(here.height) & ~place.any(axis=1)
+        if is_done.all() or iteration + 1 == _MOST_ITERATIONS:
+            break
+        # Where nodes fall outside the model's support, they are drawn in.
+        radius = np.where(here.is_valid, np.where(radius == _FIRST_NODES, rule, radius), radius / 4)
+        # Averaged slopes can swing to and fro, so late steps are damped.
+        newton = times(root, white) * (1 if iteration < 6 or rule == LAPLACE else 0.5)
+        origin = np.where(is_on[:, None], place, origin)
+        step = np.where(is_on[:, None], newton, step)
+        place = np.where(is_on[:, None], origin + step, place)
+        spread = np.where(is_on[:, None, None], root, spread)
+        floor = np.where(is_on, here.height + gain / 10 - 1, -np.inf)
+        # A step that fell short is searched, and so is one of a long climb to a mode.
+        is_climbing = is_on & (gain > _TRUSTED) & (rule == LAPLACE)
+        if (at := np.flatnonzero(~has_risen | is_climbing)).size:
+            own = Normal(prior.mean[at], prior.root[at])
+            place[at] = _best_along(likelihood, own, origin[at], step[at])
+            radius[~has_risen], volume[~has_risen], floor[at] = _FIRST_NODES, np.inf, -np.inf
+    is_near = here.is_valid & (gain < _TRUSTED)
+    mean = np.where(here.is_valid[:, None], place, 0)
+    mean += np.where(is_near[:, None], times(root, white), 0)
+    # Slopes that bend over the normal make the data less telling than their curvature says.
+    root = _root(here.precision - 2 * transposed(here.bends) @ here.bends)[0]
+    return Tilted(reached + np.where(is_near, gain, 0), Normal(mean, root), bool(is_near.all()))
+
+
+def laplace(prior: Normal, likelihood: LogDensity, guess: np.ndarray | None = None) -> Tilted:
+    """The same for one normal. Its mode is sought from a `guess` of the state."""
+    start = None if guess is None else prior.place_of(guess)[None]
+    fit = tilted(Normal(prior.mean[None], prior.root[None]), likelihood, LAPLACE, start=start)
+    mean, root = fit.normal
+    return Tilted(fit.log_evidence[0], Normal(mean[0], root[0]), fit.has_converged)
+
+
+@np.errstate(all="ignore")
+def nested(prior: Normal, likelihood: LogDensity, log_weights: np.ndarray, outer: int) -> Tilted:
+    """By quadrature along each of the first `outer` axes, with the rest integrated out.
+
+    Those are scales. One value pins a level down only as far as its noise allows, and no normal
+    over both can hold that.
+    """
+    if not outer:
+        return tilted(prior, likelihood, GAUSS_HERMITE, log_weights)
+    nodes = np.vstack([np.zeros(outer), np.kron(np.eye(outer), _NODES[1:, None])])
+    centres = Normal(prior.mean, prior.root[..., :outer]).at(nodes)
+    roots, log_weights = (
+        np.repeat(each, len(nodes), axis=0) for each in (prior.root[..., outer:], log_weights)
+    )
+    given = Normal(centres.reshape(len(roots), -1), roots)
+    fit = tilted(given, likelihood, GAUSS_HERMITE, log_weights)
+    logs, inner, covariances = (
+        each.reshape(*centres.shape[:2], *each.shape[1:])
+        for each in (fit.log_evidence, fit.normal.mean, fit.normal.covariance)
+    )
+    logs = np.where(logs > -np.inf, logs, -np.inf)
+    places = np.concatenate([np.broadcast_to(nodes, (*logs.shape, outer)), inner], axis=2)
+    # As (normals, axes, nodes). Each axis has the centre first.
+    lines = np.column_stack([np.zeros(outer, int), np.arange(1, len(nodes)).reshape(outer, -1)])
+    centre = np.maximum(logs[:, :1], logs.max(axis=1, keepdims=True) - _NEGLIGIBLE)
+    masses = _WEIGHTS * np.exp(logs[:, lines] - centre[..., None])
+    totals = masses.sum(axis=2)
+    weights, own = np.nan_to_num(masses / totals[..., None]), places[:, lines]
+    shifts = (weights[..., None] * own).sum(axis=2)
+    gaps = own - shifts[:, :, None]
+    covariance = (transposed(gaps) * weights[:, :, None] @ gaps).sum(axis=1)
+    covariance[:, outer:, outer:] += (
+        np.einsum("iak,iakpq->ipq", weights, covariances[:, lines]) / outer
+    )
+    axes = np.arange(outer)
+    covariance[:, axes, axes] = np.maximum(covariance[:, axes, axes], _BETWEEN_NODES)
+    mean = shifts.sum(axis=1) - (outer - 1) * places[:, 0]
+    return Tilted(centre[:, 0] + np.log(totals).sum(axis=1), Normal(mean, root_of(covariance)))
