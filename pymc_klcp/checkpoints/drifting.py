@@ -10,13 +10,15 @@ from ..drift.filtering import Recent, Tracker
 from ..drift.frame import Frame
 from ..drift.rates import Candidates, Rates
 from ..gaussian.bank import Bank
+from ..gaussian.normal import Normal
 from ..samplers.shears import Shear
 from .facts import Facts
 
 # These are keys of the format, in the order of each record's fields.
 _KEYS: dict[type, str] = {
     Frame: "shear directions variables reach information given is_learned is_named is_noisy "
-    "spreads learns_level factors is_plain",
+    "spreads learns_level factors is_plain fit ceilings",
+    Normal: "mean root",
     Shear: "mean powers",
     Bank: "weights means covariances",
     Rates: "periods information gains noise level_noise tails candidates",
@@ -25,9 +27,9 @@ _KEYS: dict[type, str] = {
     Recent: "innovation windows weights",
     Innovation: "score information left covariance surprise variance",
     Windows: "kl weights least scores worth",
-    Tracker: "frame bank rates calibration recent position time",
+    Tracker: "frame bank rates calibration recent position time deficit",
 }
-_KINDS = {kind.__name__.lower(): kind for kind in _KEYS}
+_KINDS = {kind.__name__.lower(): kind for kind in _KEYS} | {"fit": Normal}
 
 
 def facts_from(record: tuple) -> Facts:

@@ -50,6 +50,9 @@ def to_format_4(head: Facts, present: Facts, *others: Facts) -> list[Facts]:
             if old:
                 absent = round(old["time"] - time) - 1 if has_gaps and old["is_regular"] else 0
                 clocks[at], time = _clock_4(old, max(absent, 0)), old["time"]
+        for tracker in filter(None, document.get("drifting", {}).get("tracker", ())):
+            tracker["deficit"] = 0.0
+            tracker["frame"] |= {"fit": None, "ceilings": None}
         # Their slots of months began five days early.
         for fit in document.get("fits", ()):
             fit["seasons"] = tuple((*season, -5 * 86_400.0) for season in fit["seasons"])

@@ -19,6 +19,9 @@ from .innovations import Testing, innovation_of
 from .rates import Filters, Rates, filters_of
 from .spaces import Instant, Space
 
+_MOST_DEFICIT = 20.0  # nats
+_PATIENCE = 6  # periods
+
 
 class Recent(NamedTuple):
     innovation: Innovation
@@ -35,6 +38,8 @@ class Tracker(NamedTuple):
     position: int = -1
     """Of the last period."""
     time: float = 0.0
+    deficit: float = 0.0
+    """The nats by which the filters have lately predicted worse than the sampled fit."""
 
     @classmethod
     def of(cls, frame: Frame, bank: Bank, rates: Rates) -> "Tracker":
@@ -70,6 +75,21 @@ class Tracker(NamedTuple):
         periods = period.position - self.position
         gap = period.time - self.time if period.clock else periods
         return space.instants(period, max(float(gap), 0.0), periods)
+
+    @property
+    def has_lost(self) -> bool:
+        """To the sampled fit, by more than chance allows a filter that is right."""
+        return self.deficit >= self._most_deficit
+
+    @property
+    def _most_deficit(self) -> float:
+        # A fit flatters the periods that it rests on, by about a nat for each parameter.
+        return _MOST_DEFICIT + self.bank.means.shape[1]
+
+    def from_the_fit(self) -> "Tracker":
+        assert self.frame.fit is not None
+        first = Tracker.first(self.frame, self.frame.fit.mean, self.frame.fit.covariance)
+        return first._replace(position=self.position, time=self.time)
 
     def summary(self) -> "Tracker":
         """Enough for results, and far smaller."""
@@ -126,6 +146,13 @@ class Tracker(NamedTuple):
                     rates = rates.learned(frame, filters, bank, updated, evidence, gap)
             except Unreachable:
                 updated, score, evidence, rates = bank, -np.inf, None, new.rates
+            if frame.ceilings is not None:
+                updated = updated._replace(means=np.minimum(updated.means, frame.ceilings))
+            if testing and frame.fit and (frame.learns_level or frame.is_learned.any()):
+                # Page's sum. It takes several periods, so that a change is reported first.
+                lost = float(likelihood(frame.fit.mean)) - score
+                lost = min(lost, self._most_deficit / _PATIENCE)
+                new = new._replace(deficit=max(0.0, new.deficit + lost))
             if testing:
                 # Quick filters win once a collapse is under way, and would then hide it.
                 weights = (

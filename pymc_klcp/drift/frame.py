@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.period import Period
+from ..gaussian.elements import ceilings
 from ..gaussian.likelihood import Likelihood
+from ..gaussian.normal import Normal
 from ..samplers.keeping import normal_of
 from ..samplers.shears import Shear
 from ..samplers.targets import covariance_root
@@ -44,6 +46,10 @@ class Frame(NamedTuple):
     """Over the columns, if the filters are a grid: those in which they differ."""
     is_plain: bool
     """Whether the user's model is all that there is, as with latent paths and no drift."""
+    fit: Normal | None = None
+    """The sampled fit with no drift, to which the filters are held. A latent path has none."""
+    ceilings: np.ndarray | None = None
+    """Over the columns: how high a shape may go."""
 
     def points(self, states: np.ndarray) -> np.ndarray:
         return self.shear.back(states) if self.shear else states
@@ -81,10 +87,14 @@ def framed(
     is_scale = np.repeat([each.is_scale for each in parameters.values()], sizes)
     sds = 1 / np.linalg.norm(np.linalg.solve(root, elements), axis=0)
     effects = _effects(space, mean, shear, elements * sds, is_scale, some, rng) / sds
+    if equation:  # a filter holds a grid's factors fixed, so none of them can serve as its level
+        effects *= equation.is_factor @ elements == 0
     level = _level(effects, variables, is_scale)
     directions = np.column_stack([elements @ level, elements])
     sds = 1 / np.linalg.norm(np.linalg.solve(root, directions), axis=0)
-    reach, curvature = _reach(Likelihood(space.graph, some, shear), mean, directions * sds)
+    likelihood = Likelihood(space.graph, some, shear)
+    reach, curvature = _reach(likelihood, mean, directions * sds)
+    ends = ceilings(likelihood, mean, space.is_scale, space.prior_range(points, rng))
     names = () if drift is None or isinstance(drift, str) else tuple(drift)
     is_named = np.repeat([name in names for name in parameters], sizes)
     is_learned = (is_named | (drift == "auto")) & (not isinstance(drift, Mapping))
@@ -115,6 +125,8 @@ def framed(
         bool(is_learned[level != 0].all()) and not equation,
         equation.is_factor if equation else None,
         drift is None,
+        None if equation else Normal(mean, root),
+        np.maximum(ends, np.quantile(points, 0.999, axis=0)),  # where the data insist, they win
     )
     return frame, mean, root
 
@@ -222,8 +234,8 @@ def normal_prior(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The user's prior as it is near the fit, and no wider than a normal filter can start from."""
     slope, curvature = space.prior_near(mean, root, frame.shear, points, rng)
-    # The links between effects and their scale average to zero, and would make it improper.
-    curvature = root.T @ (curvature * (space.is_scale[:, None] == space.is_scale)) @ root
+    # The links between effects and their spread average to zero, and would make it improper.
+    curvature = root.T @ (curvature * (space.is_location[:, None] == space.is_location)) @ root
     anchors = 2 * root.T @ frame.directions[:, 1:] / frame.reach[1:]
     values, axes = np.linalg.eigh(np.nan_to_num(curvature))
     precision = axes * np.maximum(values, VAGUE / count) @ axes.T + anchors @ anchors.T

@@ -19,6 +19,7 @@ _FEW = 8  # directions, whose axes the replicates themselves can show
 _REPLICATES, _MORE = 128, 16
 _MOST_WORK = 2 * 10**8  # log-likelihood terms
 _TAIL = 20  # replicates, from which a tail is continued
+_TIED = 0.002  # of the range that holds nine scores in ten
 _STEP = 0.01  # in standard deviations
 
 
@@ -33,11 +34,20 @@ def _density(z: np.ndarray) -> np.ndarray:
     return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
 
 
+def _margin(replicates: np.ndarray) -> np.ndarray:
+    """Scores this close would move the posterior alike, so they tie.
+
+    Scores crowd at a bound, as a scale's do near a value of 0, and the last of a crowd is no news.
+    """
+    low, high = np.quantile(np.nan_to_num(replicates), [0.05, 0.95], axis=0, method="nearest")
+    return _TIED * (high - low) + 1e-9 * np.abs(high)
+
+
 def normal_scores(
     observed: np.ndarray, replicates: np.ndarray, coins: np.ndarray | None
 ) -> np.ndarray:
     """The mean of a standard normal over each value's ranks, which ties spread; or a draw there."""
-    count, margin = len(replicates) + 1, 1e-9 * np.abs(np.nan_to_num(observed, posinf=0, neginf=0))
+    count, margin = len(replicates) + 1, _margin(replicates)
     low = (replicates < observed - margin).sum(axis=0) / count
     high = ((replicates <= observed + margin).sum(axis=0) + 1) / count
     if coins is not None:
@@ -122,7 +132,7 @@ def innovation_of(
             replicates = turned(replicated(more)[0]) if more > 2 * count else replicates
             z = normal_scores(observed, replicates, coins)
             for sign in (1, -1):
-                beyond = sign * observed > (sign * replicates).max(axis=0) + 1e-9 * np.abs(observed)
+                beyond = sign * observed > (sign * replicates).max(axis=0) + _margin(replicates)
                 for at in np.flatnonzero(beyond | (sign * observed == np.inf)):
                     z[at] = sign * _continued(sign * observed[at], sign * replicates[:, at])
     else:

@@ -148,6 +148,7 @@ class DriftingPosterior(Posterior, Approximation):
             if not self.is_quick:
                 self.space.check(periods, lambda: self.points(50, np.random.default_rng(0)))
             tracker, score = self._through(tracker, periods)
+            tracker = tracker.from_the_fit() if tracker.has_lost else tracker
         if start:
             start = start._replace(periods=(*start.periods, *periods))
             growth, is_grid = len(start.periods) / max(start.fitted, 1), bool(self.space.equation)

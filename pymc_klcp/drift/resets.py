@@ -12,12 +12,10 @@ from ..transfer.maps import Jump, Reset
 from .filtering import Tracker
 from .spaces import Space
 
-_STEEPEST = 3.0  # of a scale's fall, in its log
-
 
 def _changed(tracker: Tracker, bank: Bank) -> Tracker:
     rates, bank = tracker.rates.after_change(bank, tracker.filters)
-    return tracker._replace(bank=bank, rates=rates, recent=())
+    return tracker._replace(bank=bank, rates=rates, recent=(), deficit=0.0)
 
 
 def jumped(space: Space, tracker: Tracker, jumps: Sequence[Jump]) -> tuple[Tracker, float]:
@@ -25,16 +23,14 @@ def jumped(space: Space, tracker: Tracker, jumps: Sequence[Jump]) -> tuple[Track
 
     With the nats that the narrower prior would otherwise gain.
     """
-    directions, names = directions_of(jumps, space.directions), list(space.directions)
-    firsts = np.searchsorted(tracker.frame.variables, [names.index(j.variable) for j in jumps])
-    reach = tracker.frame.reach[firsts + np.array([jump.element for jump in jumps])]
+    directions, frame = directions_of(jumps, space.directions), tracker.frame
+    # That of the element that each jump moves most.
+    elements = frame.directions[:, 1:] / np.linalg.norm(frame.directions[:, 1:], axis=0)
+    reach = frame.reach[1:][(directions.T @ elements).argmax(axis=1)]
     sds, shifts, estimates = np.array([(j.sd, j.shift, j.estimate) for j in jumps]).T
     is_far = sds > reach
     cost = is_far @ (np.log(sds / reach) + ((estimates - shifts) / sds) ** 2 / 2)
     shifts, sds = np.where(is_far, estimates, shifts), np.minimum(sds, reach)
-    # A few values that are fitted exactly ask for no noise at all. A further fall can follow.
-    is_spread = tracker.frame.spreads @ directions != 0
-    shifts = np.where(is_spread, np.maximum(shifts, -_STEEPEST), shifts)
     step = Normal(directions @ shifts, directions * sds)
     return _changed(tracker, tracker.bank.plus(step)), float(cost)
 

@@ -10,6 +10,7 @@ from numpy.random import Generator
 from ..data.period import Period, PeriodLog
 from ..errors import ModelError
 from ..evaluation.equation import StateEquation
+from ..evaluation.model_graph import ModelGraph
 from ..gaussian.normal import Normal
 from ..posteriors.protocols import LazyGenerator, Posterior, Simulator
 from ..samplers import matching
@@ -51,13 +52,18 @@ class Space:
     def __init__(self, engine: Any) -> None:
         self.engine = engine
 
+    def _by_column(self, name: str) -> np.ndarray:
+        parameters = self.graph.space.parameters.values()
+        sizes = [each.columns.stop - each.columns.start for each in parameters]
+        return np.repeat([getattr(each, name) for each in parameters], sizes)
+
     @functools.cached_property
     def is_scale(self) -> np.ndarray:
-        """For each column."""
-        parameters = self.graph.space.parameters.values()
-        return np.concatenate(
-            [[p.is_scale] * (p.columns.stop - p.columns.start) for p in parameters]
-        )
+        return self._by_column("is_scale")
+
+    @functools.cached_property
+    def is_location(self) -> np.ndarray:
+        return self._by_column("is_location")
 
     def at(self, points: np.ndarray) -> Any:
         """With the `draws`, `predict` and `pointwise` of a posterior that is these points."""
@@ -130,6 +136,29 @@ class Space:
         return np.broadcast_to(steps.ravel(), count)
 
 
+@np.errstate(all="ignore")
+def _check_unbounded(graph: ModelGraph) -> None:
+    """A normal reaches everywhere, so no parameter may run into a bound."""
+    point, rng = graph.space.typical_point(), np.random.default_rng(0)
+    example = Period(None, 0, graph.example, 1)
+    block = graph.blocks([example])[0] if graph.has_replicates else None
+    values = block and block.simulate(np.tile(point, (256, 1)), rng)
+    for name, parameter in graph.space.parameters.items():
+        if parameter.transform is None and parameter.has_bounded_prior:
+            raise ModelError(
+                f"drift needs {name!r} in unconstrained space, and it has no transform. Give it "
+                "PyMC's default one, or use drift=None."
+            )
+        step = np.zeros(len(point))
+        step[parameter.columns] = 0.5
+        fits = block and block.scorer(point + np.outer([0, 1, -1], step))(values) > -np.inf
+        if block and (fits[:, :1] & ~fits).any():
+            raise ModelError(
+                f"drift cannot follow {name!r}, since it sets a bound on the observed values. Use "
+                "drift=None, or a likelihood whose support is fixed."
+            )
+
+
 class ModelSpace(Space):
     def __init__(self, engine: Engine) -> None:
         self.engine, self.graph, self.directions = engine, engine.graph, engine.directions
@@ -140,6 +169,7 @@ class ModelSpace(Space):
                 f"Drift and latent paths need continuous parameters, and {names[0]!r} is discrete. "
                 "Sum it out, as pm.Mixture does."
             )
+        _check_unbounded(self.graph)
 
     def at(self, points: np.ndarray) -> DrawsPosterior:
         return DrawsPosterior(self.engine, RegimePrior(), PeriodLog(), Cloud.of(points), 0.0)

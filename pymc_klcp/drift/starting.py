@@ -40,7 +40,11 @@ def started(
             frame, *normal_prior(space, frame, mean, root, points, len(parts), rng)
         )
         # A first pass finds the scale of the noise, however far that is from the model's.
-        return through(_like(first, through(first, periods[:_SETTLING], False)[0]), periods, True)
+        first, half = _like(first, through(first, periods[:_SETTLING], False)[0]), len(periods) // 2
+        # In the first half, the filters still know far less than the fit.
+        middle, early = through(first, periods[:half], True)
+        last, late = through(middle._replace(deficit=0.0), periods[half:], True)
+        return last.from_the_fit() if last.has_lost else last._replace(deficit=0.0), early + late
     # A grid that moves finds the factors' posterior. One that stays there weighs it exactly.
     prior = _GridPrior(space, frame, points, parts)
     rough = np.diag(points.var(axis=0) + space.is_scale)

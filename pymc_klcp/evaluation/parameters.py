@@ -63,6 +63,10 @@ class Parameter:
         usual = _default_transform(self.rv.owner.op, self.rv)
         return self.transform is None or type(usual) is type(self.transform)
 
+    @property
+    def has_bounded_prior(self) -> bool:
+        return _default_transform(self.rv.owner.op, self.rv) is not None
+
     @functools.cached_property
     def arguments(self) -> list[np.ndarray]:
         """The fixed parameters of a root's prior."""

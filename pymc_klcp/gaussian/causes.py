@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..transfer.maps import Jump, Reset
+from ..transfer.maps import TOGETHER, Jump, Reset
 
 _ONE_VARIABLE, _EVERYTHING = 0.7, 0.1  # prior weights
 _AS_A_WHOLE = 0.2
@@ -26,7 +26,6 @@ LONE_WEIGHT = math.log(_ONE_VARIABLE) - FITTED
 _NARROWEST = 3.0  # a jump's variance, over that of its estimate
 _WIDTH = 2.0  # a jump's standard deviation over its size, so that the estimate is hardly shrunk
 _UNLIKELY, _FAR = 2.0, 5.0  # prior standard deviations
-_DEEPEST = 15.0  # a fall in a log scale. Where noise seems to vanish, a quadratic overshoots
 KNOWN = 0.025
 """A prior this tight on a log scale declares that scale to be known."""
 _MOST_PARTS = 12
@@ -38,7 +37,7 @@ _REMEMBERED = 2**22  # numbers
 class Part(NamedTuple):
     variable: str
     element: int | None = None
-    """A flat index, or None for the whole variable."""
+    """A flat index, `TOGETHER`, or None for each element by its own step."""
 
 
 Parts = frozenset[Part]
@@ -145,7 +144,8 @@ class Elements:
     `information` is that of one value on each element: a row for the new periods, then one for each
     of some ordinary ones at these `times`. `means` and `variances` are the old posterior's.
     `priors` holds the own prior's median, between values one standard deviation to either side.
-    The elements of `tied` variables cannot move on their own.
+    The elements of `tied` variables cannot move on their own. After all the elements comes one
+    more for each of the `vectors`, which moves all of its own `TOGETHER`.
     """
 
     def __init__(
@@ -159,6 +159,7 @@ class Elements:
         priors: np.ndarray,
         tied: Container[str] = (),
         is_one_period: bool = False,
+        vectors: Sequence[str] = (),
     ) -> None:
         self._is_one_period = is_one_period
         edges = np.cumsum([0, *sizes.values()])
@@ -169,20 +170,32 @@ class Elements:
             for name, index in self._names
         ]
         """One for each element."""
+        self._together = {name: edges[-1] + at for at, name in enumerate(vectors)}
+        self._names += [(name, TOGETHER) for name in vectors]
+        self.parts += [Part(name, TOGETHER) for name in vectors]
         self._means, self._priors = means, priors
         self.units = np.maximum((priors[2] - priors[0]) / 2, 1e-150)
         """Those of a `BayesFactor`, in which the elements of a variable jump alike."""
         self.is_scale, self.is_level = is_scale, np.zeros(len(is_scale), dtype=bool)
-        self.is_level[~is_scale] = steady_ones(information[1:, ~is_scale])
+        is_single = np.arange(len(is_scale)) < edges[-1]
+        self.is_level[~is_scale & is_single] = steady_ones(information[1:, ~is_scale & is_single])
+        for name, at in self._together.items():
+            own, usual = self._columns[name], information[1:].mean(axis=0)
+            is_contrast = usual[at] <= _UNINFORMED * usual[own].sum()
+            # Under a zero sum, a month that no ordinary period shows bears on all the rest evenly.
+            self.is_level[own] &= self.is_level[own].all() or not is_contrast
+            is_even = steady_ones(information[1:, ~is_scale])[np.count_nonzero(~is_scale[:at])]
+            self.is_level[at] = is_even and self.is_level[own].any() and not is_contrast
         self.is_trend = ~(is_scale | self.is_level) & trending_ones(
             information, self.is_level, times
         )
         self._is_cyclic = ~(is_scale | self.is_level | self.is_trend)
         self._new, self._usual = information[0], information[1:].mean(axis=0)
         exposure = self._new * variances
-        usual = max(exposure[~is_scale].mean() if not is_scale.all() else 0, 1e-300)
+        locations = exposure[~is_scale & is_single]
+        usual = max(locations.mean() if len(locations) else 0, 1e-300)
         self.is_informed = exposure > _UNINFORMED * np.where(is_scale, 1e-4, min(usual, 1))
-        self.is_informed &= ~(is_scale & (self.units < KNOWN))
+        self.is_informed &= ~(is_scale & (self.units < KNOWN)) & (is_single | self.is_level)
         with np.errstate(divide="ignore"):
             self._log_exposure = np.where(is_scale, 0, np.log(np.minimum(exposure / usual, 1)) / 2)
         informed = [name for name, own in self._columns.items() if self.is_informed[own].any()]
@@ -193,6 +206,8 @@ class Elements:
         self._log_weights: dict[Parts, float] = {}
 
     def columns(self, part: Part) -> np.ndarray:
+        if part.element == TOGETHER:
+            return np.array([self._together[part.variable]])
         own = self._columns[part.variable]
         return own[self.is_informed[own]] if part.element is None else own[[part.element]]
 
@@ -217,7 +232,7 @@ class Elements:
         for part in parts:
             own = self._columns[part.variable]
             share = 1.0 if len(own) == 1 else _AS_A_WHOLE
-            if part.element is not None:
+            if part.element not in (None, TOGETHER):
                 # An intercept among the coefficients counts as a variable in its own right.
                 peers = self.is_level[own].sum() if self.is_level[own[part.element]] else len(own)
                 share = (1 - _AS_A_WHOLE) / peers
@@ -260,9 +275,7 @@ class Elements:
             matrix = quadratic.information[moved][:, moved]
             estimates[moved] = np.linalg.lstsq(matrix, quadratic.score[moved])[0]
             sds = np.maximum(sds, _WIDTH * np.abs(estimates))
-        sds, estimates = sds * self.units, estimates * self.units
-        is_far = self.is_scale & (estimates < -_DEEPEST)
-        return np.where(is_far, _WIDTH * _DEEPEST, sds), np.where(is_far, -_DEEPEST, estimates)
+        return sds * self.units, estimates * self.units
 
     def joined(self, first: Parts, second: Parts) -> Parts:
         wholes = {part.variable for part in first | second if part.element is None}
@@ -273,9 +286,6 @@ class Elements:
         trends = np.flatnonzero(self.is_trend & self.is_informed)
         return self.joined(levels, frozenset(self.parts[at] for at in trends))
 
-    def fitted(self, parts: Parts, quadratic: BayesFactor) -> Reset:
-        return self.reset(parts, *self.steps(parts, quadratic), quadratic)
-
     def reset(
         self, parts: Parts, sds: np.ndarray, estimates: np.ndarray, quadratic: BayesFactor | None
     ) -> Reset:
@@ -284,7 +294,8 @@ class Elements:
             step = float(estimates[at])
             jumps.append(Jump(*self._names[at], float(sds[at]), step, float(self.units[at])))
             excesses.append(excess(self._means[at], step, *self._priors[:, at]))
-        whole = tuple(part.variable for part in self._in_order(parts) if part.element is None)
+        wholes = [part for part in self._in_order(parts) if part.element in (None, TOGETHER)]
+        whole = tuple(dict.fromkeys(part.variable for part in wholes))
         log_weight, is_level = self.log_weight(parts), self.is_level[moved]
         if quadratic and self._is_cyclic[moved].any():
             contrast, share = self._share_seen(estimates * self._is_cyclic, quadratic)
@@ -342,6 +353,7 @@ class Elements:
         squares = left.score**2 / np.maximum(np.diag(left.information), 1e-300)
         promise = squares / 2 + self._log_exposure - math.log(_UNSTEADY) * self.is_level
         options = [parts - {part} for part in self._in_order(parts)]
+        options += [parts | {self.parts[at]} for at in self._together.values() if allowed[at]]
         for whole in self._in_order(self.everything - parts):
             own = self.columns(whole)
             if allowed[own].all():

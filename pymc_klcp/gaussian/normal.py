@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg import times, transposed
-from ..transfer.maps import Jump
+from ..transfer.maps import TOGETHER, Jump
 
 
 class Normal(NamedTuple):
@@ -53,7 +53,11 @@ def root_of_sum(*roots: np.ndarray) -> np.ndarray:
 
 def directions_of(jumps: Sequence[Jump], elements: Mapping[str, np.ndarray]) -> np.ndarray:
     """As (size, jumps), from each variable's directions as (size, its elements)."""
-    return np.column_stack([elements[jump.variable][:, jump.element] for jump in jumps])
+    return np.column_stack([direction_of(elements[j.variable], j.element) for j in jumps])
+
+
+def direction_of(elements: np.ndarray, element: int) -> np.ndarray:
+    return elements.sum(axis=1) if element == TOGETHER else elements[:, element]
 
 
 def step_of(jumps: Sequence[Jump], directions: np.ndarray) -> Normal:

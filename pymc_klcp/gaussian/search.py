@@ -6,31 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.period import Period
-from ..transfer.maps import Reset
+from ..transfer.maps import TOGETHER, Reset
 from .causes import BayesFactor, Elements, Parts
+from .elements import ceilings, information, widening
 from .likelihood import Coordinates, Likelihood
 from .newton import laplace
-from .normal import Normal, directions_of, step_of
+from .normal import Normal, direction_of, directions_of, step_of
 
 _REACHES = np.outer(3.0 ** np.arange(14), [-1, 1]).ravel()  # in posterior standard deviations
-_REPLICATES, _MOST_VALUES = 8, 256
+_STEEPEST = 3.0  # of a fall in the noise, in its log. A further one can follow
+_SHAPE_STEP = 0.5  # in its log, on the word of one value
 _MOST_FITS = 4  # of the widths of one set, and of the sets from one start
-
-
-def _information(
-    graph: Any, periods: Sequence[Period], probes: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Fisher's, for one value. `probes` are a centre, steps from it, and the opposite steps.
-
-    The curvature of the data themselves would depend on how well they fit.
-    """
-    total = np.zeros(len(probes))
-    for block in graph.blocks(periods):
-        sources = probes[[0] * min(_REPLICATES, _MOST_VALUES // block.size + 1)]
-        values = block.simulate(sources, rng) if graph.has_replicates else block.observed
-        total += block.scorer(probes)(values).mean(axis=0)
-    curvature = np.abs(2 * total[0] - total[1:].reshape(2, -1).sum(axis=0))
-    return np.nan_to_num(curvature, posinf=0) / sum(period.size for period in periods)
 
 
 class _Trial(NamedTuple):
@@ -60,27 +46,50 @@ class Search:
     ) -> None:
         self._model, self._normal, self._dispersion = model, normal, dispersion
         self._likelihood = Likelihood(model.graph, periods, coordinates)
-        parameters, directions = model.graph.space.parameters, list(model.directions.values())
-        every, sizes = np.hstack(directions), [each.shape[1] for each in directions]
+        parameters = model.graph.space.parameters
+        sizes = {name: own.shape[1] for name, own in model.directions.items()}
+        # Where a vector has a mean of its own, `pooling` makes that the step which they share.
+        vectors = [
+            name
+            for name, each in parameters.items()
+            if sizes[name] > 1 and each.is_location and each.is_root
+        ]
+        shared = [direction_of(model.directions[name], TOGETHER) for name in vectors]
+        every = np.column_stack([*model.directions.values(), *shared])
+        every *= np.abs(every) > 1e-9  # under a zero sum, they share none
         self._directions = np.linalg.solve(normal.root, model.pooling @ every)
-        self._lengths = np.maximum(np.linalg.norm(self._directions, axis=0), 1e-300)
+        self._lengths = np.maximum(np.linalg.norm(self._directions, axis=0), 1e-100)
         units = (self._directions / self._lengths).T
         places = np.vstack([np.zeros(len(every)), units, -units])
-        points = self._likelihood.points(normal.at(places))
-        is_scale = np.repeat([each.is_scale for each in parameters.values()], sizes)
+        probes = self._likelihood.points(normal.at(places))
+
+        is_positive = np.repeat([each.is_scale for each in parameters.values()], [*sizes.values()])
+        is_positive = np.append(is_positive, np.zeros(len(vectors), dtype=bool))
+        self._widening = widening(model.graph, periods[-1], probes, rng)
+        is_scale = is_positive | (self._widening != 0)
+        self._widening = np.where(self._widening != 0, self._widening, is_positive)
+        ends = ceilings(self._likelihood, normal.mean, every @ is_positive != 0, priors)
+        self._is_shape = np.isfinite(ends) @ every != 0
+        self._room = np.where(np.isfinite(ends), ends - normal.mean, 0) @ every
+
         groups = [periods, *[[each] for each in ordinary if (~is_scale).sum() > 1]]
-        information = np.array([_information(model.graph, g, points, rng) for g in groups])
-        spreads = np.sqrt((priors - priors[1]) ** 2 @ every**2) * np.array([[-1], [0], [1]])
+        own = np.array([information(model.graph, group, probes, rng) for group in groups])
+        # A shared step has the mean of its elements' values and priors.
+        counts = np.append(np.ones(sum(sizes.values())), [sizes[name] for name in vectors])
+        spreads = np.sqrt((priors - priors[1]) ** 2 @ every**2 / counts) * np.array(
+            [[-1], [0], [1]]
+        )
         self._elements = Elements(
-            dict(zip(parameters, sizes, strict=True)),
+            sizes,
             is_scale,
-            (information if len(groups) > 1 else information[[0, 0]]) * self._lengths**2,
+            (own if len(groups) > 1 else own[[0, 0]]) * self._lengths**2,
             np.array([group[0].time for group in groups[1:]]),
-            points[0] @ every,
+            probes[0] @ every / counts,
             self._lengths**-2.0,
-            priors[1] @ every + spreads,
+            priors[1] @ every / counts + spreads,
             [name for name, parameter in parameters.items() if parameter.is_tied],
             len(periods) == 1,
+            vectors,
         )
         self._found: dict[Parts, _Trial] = {}
 
@@ -99,7 +108,7 @@ class Search:
             elif not elements.among(parts, elements.is_level | elements.is_scale):
                 sets += [elements.joined(parts, elements.likeliest(quadratic, elements.is_level))]
             for each in sets:
-                self._follow(each, elements.fitted(each, quadratic), None)
+                self._follow(each, self._fitted(each, quadratic), None)
         parameters, resets = self._model.graph.space.parameters, []
         for reset, *_ in found.values():
             # The model's own priors know the shape of a simplex or an ordered set. No jump does.
@@ -109,6 +118,19 @@ class Search:
             )
         return resets
 
+    def _fitted(self, parts: Parts, quadratic: BayesFactor) -> Reset:
+        steps = self._bounded(*self._elements.steps(parts, quadratic))
+        return self._elements.reset(parts, *steps, quadratic)
+
+    def _bounded(self, sds: np.ndarray, estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A likelihood need have no peak. A value that is fitted exactly asks for no noise at all,
+        and a few that are tame or wild ask for a shape that is infinite or 0."""
+        widest = np.where(estimates * self._widening < -_STEEPEST, 2 * _STEEPEST, np.inf)
+        by_values = _SHAPE_STEP * self._likelihood.size**0.5
+        by_prior = np.where(estimates > 0, np.maximum(self._room, _SHAPE_STEP) / 2, np.inf)
+        widest = np.where(self._is_shape, np.minimum(by_values, by_prior), widest)
+        return np.minimum(sds, widest), np.clip(estimates, -widest / 2, widest / 2)
+
     def _follow(self, parts: Parts, reset: Reset, allowed: np.ndarray | None) -> None:
         """Each fit's quadratic shows which set to try next."""
         for _ in range(_MOST_FITS):
@@ -116,7 +138,7 @@ class Search:
                 return
             self._found[parts] = trial
             parts = self._elements.likeliest(trial.quadratic, allowed)
-            reset = self._elements.fitted(parts, trial.quadratic)
+            reset = self._fitted(parts, trial.quadratic)
 
     def _sized(self, parts: Parts, reset: Reset) -> _Trial | None:
         """With the widths that suit its own peak. Zeros alone would ask for ever wider ones."""
@@ -124,7 +146,7 @@ class Search:
         for _ in range(_MOST_FITS):
             if trial is None:
                 break
-            own, old = self._elements.fitted(parts, trial.quadratic), trial.reset.jumps
+            own, old = self._fitted(parts, trial.quadratic), trial.reset.jumps
             ratios = np.array([a.sd / b.sd for a, b in zip(own.jumps, old, strict=False)])
             if len(own.jumps) == len(old) and (np.abs(np.log(ratios)) < 1).all():
                 return trial._replace(reset=own)
@@ -177,4 +199,4 @@ class Search:
             return None
         (_, at, reach), steps = max(tried), np.zeros(len(elements.parts))
         steps[at], parts = reach / self._lengths[at], frozenset([elements.parts[at]])
-        return parts, elements.reset(parts, 2 * np.abs(steps), steps, None)
+        return parts, elements.reset(parts, *self._bounded(2 * np.abs(steps), steps), None)

@@ -245,7 +245,7 @@ def drifted(
     if not (method.rope and state.reference and state.reference.is_final):
         return None
     p_value, names = method.rope.crossed(state.reference, after, rng)
-    if p_value > method.test.alpha:
+    if not 0 < method.test.alpha >= p_value:
         return None
     path, search = (
         (Move(period.position, Reset("unchanged", forget=())),),

@@ -9,13 +9,16 @@ from typing import Any, NamedTuple
 from ..data.columns import find
 from ..errors import ModelError
 
+TOGETHER = -1
+"""In place of an element: one step that all the elements of a variable share."""
+
 
 class Jump(NamedTuple):
     """A normal step of one element of a variable, in unconstrained space."""
 
     variable: str
     element: int
-    """A flat index."""
+    """A flat index, or `TOGETHER`."""
     sd: float
     estimate: float
     """The step that the data suggest."""
