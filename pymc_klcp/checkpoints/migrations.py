@@ -40,6 +40,9 @@ def to_format_4(head: Facts, present: Facts, *others: Facts) -> list[Facts]:
     first = (*others[1:], present)[0]["periods"]
     opening = {"label": first["label"][0], "time": first["time"][0]} if first["label"] else None
     present |= {"opening": opening, "reach": 1, "amendments": []}
+    for change in present["changes"]:
+        for explanation in change["explanations"]:
+            explanation["rivals"] = _rivals_4(explanation["rivals"], explanation.pop("doubt"))
     # A PyMC model's lags used to reach across absent dates, and its saved posterior rests on that.
     has_gaps, time = head["columns"] is None and not head["options"]["carry"], -1.0
     for document in (*others[1:], present):
@@ -62,6 +65,15 @@ def to_format_4(head: Facts, present: Facts, *others: Facts) -> list[Facts]:
                     if isinstance(state, dict):
                         state.pop("unit", None)
     return [head, present, *others]
+
+
+def _rivals_4(old: Sequence[Facts], doubt: Facts | None) -> list[Facts]:
+    """An alarm that was in doubt stood apart from them, with no probability."""
+    rivals = [each | {"further": [], "alarm": -1, "p_value": math.nan} for each in old]
+    if doubt:
+        own = {"probability": 0.0, "path": doubt["latest"], "further": doubt["further"]}
+        rivals.append(own | {"alarm": doubt["position"], "p_value": doubt["p_value"]})
+    return rivals
 
 
 def _clock_4(old: Facts, absent: int) -> Facts:

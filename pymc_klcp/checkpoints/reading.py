@@ -16,7 +16,7 @@ from ..detection.screen import Sketch
 from ..drift.posterior import DriftingPosterior, Setting, Start
 from ..families.gaussian import Gaussian
 from ..families.posterior import FamilyPosterior
-from ..method.changes import Change, Doubt, Explanation, remembered
+from ..method.changes import Change, Explanation, Rival, remembered
 from ..method.hypotheses import Move, Path
 from ..method.regime import Regime
 from ..method.rope import Reference
@@ -218,10 +218,7 @@ class _Document:
                 each["position"],
                 self._path(each["path"]),
                 each["groups"],
-                tuple(
-                    (rival["probability"], self._path(rival["path"])) for rival in each["rivals"]
-                ),
-                each["doubt"] and self._doubt(each["doubt"]),
+                tuple(map(self._rival, each["rivals"])),
             )
             for each in facts["explanations"]
         ]
@@ -239,9 +236,8 @@ class _Document:
             self._reference(facts["reference"]),
         )
 
-    def _doubt(self, facts: Facts) -> Doubt:
-        paths = self._path(facts["latest"]), self._path(facts["further"])
-        return Doubt(facts["position"], facts["p_value"], *paths)
+    def _rival(self, facts: Facts) -> Rival:
+        return Rival(**facts | {name: self._path(facts[name]) for name in ("path", "further")})
 
     def _path(self, moves: Sequence[Facts]) -> Path:
         path = []

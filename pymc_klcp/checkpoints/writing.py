@@ -17,7 +17,7 @@ from ..detection.learned import LearnedNull
 from ..drift.filtering import Tracker
 from ..drift.posterior import DriftingPosterior, Start
 from ..families.gaussian import Gaussian
-from ..method.changes import Change, Doubt
+from ..method.changes import Change, Rival
 from ..method.hypotheses import Path
 from ..method.regime import Regime
 from ..method.rope import Reference
@@ -266,8 +266,7 @@ class _Document:
             "after": self.posterior(change.after),
             "explanations": [
                 {"position": each.position, "path": _path(each.path), "groups": each.groups}
-                | {"rivals": [{"probability": p, "path": _path(path)} for p, path in each.rivals]}
-                | {"doubt": each.doubt and _doubt(each.doubt)}
+                | {"rivals": list(map(_rival, each.rivals))}
                 for each in change.explanations
             ],
             "ordinary": tuple(_positions(change.ordinary)),
@@ -365,15 +364,16 @@ def _path(path: Path) -> list[Facts]:
     return moves
 
 
-def _doubt(doubt: Doubt) -> Facts:
-    paths = {"latest": _path(doubt.latest), "further": _path(doubt.further)}
-    return {"position": doubt.position, "p_value": doubt.p_value} | paths
+def _rival(rival: Rival) -> Facts:
+    return rival._asdict() | {"path": _path(rival.path), "further": _path(rival.further)}
 
 
 def _reset(reset: Reset) -> Facts:
     names = "kind", "log_weight", "spread", "widen", "widen_scales", "forget", "is_level"
     jumps = [(j.variable, j.element, j.sd, j.estimate, j.prior_sd, j.shift) for j in reset.jumps]
-    facts = {name: getattr(reset, name) for name in (*names, "beyond_prior", "returns_to")}
+    facts = {
+        name: getattr(reset, name) for name in (*names, "beyond_prior", "returns_to", "is_noise")
+    }
     return facts | {"jumps": tuple(jumps)}
 
 

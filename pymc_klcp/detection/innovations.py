@@ -13,8 +13,9 @@ import numpy as np
 from scipy.special import chdtrc, ndtr, ndtri
 
 from .._linalg import root_of
-from .assessment import NULL_SAMPLE, ChangeTest, Verdict
-from .windows import distinct_tests, window_lengths
+from .assessment import NULL_SAMPLE, Findings, Question, Verdict
+from .split import LONGEST_SURPRISE, Split
+from .windows import window_lengths
 
 LONGEST = 32  # periods. What takes longer to show is drift
 LAG = 12
@@ -22,10 +23,7 @@ LAG = 12
 LENGTHS = np.array(window_lengths(LONGEST))
 _MEMORY, _PRIOR_WEIGHT, _WILDEST = 500, 30.0, 3.5
 _BY_CHANCE = 0.15  # an estimate that can only raise the threshold would raise it on average
-# The KL weighs each parameter by what the window adds to it, so it hardly looks at those that
-# stand still. They have a share of alpha of their own. So has a level that keeps moving one way.
-_KL, _RAMP, _ELEMENTS, _SURPRISE, _TOO_GOOD = 0.75, 0.25, 0.25, 0.1, 0.05
-_STEEPNESS = 3.5  # of a normal's log tail, where the thresholds lie
+_SAME_TEST = 1.5  # a window's length, over the worth of the longest
 
 
 class Innovation(NamedTuple):
@@ -84,6 +82,17 @@ def _kl(
     return (odds * squares).sum(axis=1) / 2, odds / 2, (odds - np.log1p(odds)).sum(axis=1) / 2
 
 
+def _upper_tail(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of weighted sums of squares, by a scaled chi-square with the same moments.
+
+    Three moments suit the upper tail, but their shift would leave no mass near 0.
+    """
+    first, second, third = ((weights**power).sum(axis=1) for power in (1, 2, 3))
+    freedom = second**3 / third**2
+    upper = chdtrc(freedom, (values - first) * second / third + freedom)
+    return np.where(values > first, upper, chdtrc(first**2 / second, values * first / second))
+
+
 @np.errstate(all="ignore")
 def windows_of(recent: Sequence[Innovation], directions: np.ndarray) -> Windows:
     """The first of the `directions` is the level."""
@@ -104,12 +113,7 @@ def windows_of(recent: Sequence[Innovation], directions: np.ndarray) -> Windows:
     # Sums of tied scores tend to their own variance, but slowly in the tails.
     variances = own[:, 3].cumsum()[lengths - 1] / lengths
     variances += (1 - variances) * lengths**-0.25
-    # A weighted sum of squares is close to a scaled chi-square with the same three moments.
-    first, second, third = ((weights**power).sum(axis=1) for power in (1, 2, 3))
-    freedom = second**3 / third**2
-    chances = chdtrc(
-        freedom, np.maximum((decided / variances - first) * second / third + freedom, 0)
-    )
+    chances = _upper_tail(decided / variances, weights)
     flat = np.column_stack([np.nan_to_num(own[:, 0] / np.sqrt(own[:, 1])), own[:, 2]])
     flat = flat.cumsum(axis=0)[lengths - 1] / np.sqrt(lengths)[:, None]
     spreads = (informations @ directions * directions).sum(axis=1)
@@ -151,40 +155,27 @@ class Calibration(NamedTuple):
         return Calibration(weights, powers)
 
 
-def verdict_on(
-    windows: Windows,
-    calibration: Calibration | None,
-    test: ChangeTest,
-    longest: int,
-    rng: np.random.Generator,
-) -> Verdict:
-    scores = windows.scores
-    scores = scores / np.sqrt(calibration.variances[: len(scores)]) if calibration else scores
-    chances = _p_values(scores, windows.worth, longest, test.tail == "both")
-    at, p_value = int(chances.argmin()), float(chances.min())
-    sample = (
-        windows.least
-        + rng.standard_normal((NULL_SAMPLE, len(windows.weights))) ** 2 @ windows.weights
-    )
-    uniform = float(2 * ndtr(-np.nan_to_num(scores[0, 0])))
-    return Verdict(
-        windows.kl, p_value, bool(0 < test.alpha >= p_value), int(LENGTHS[at]), uniform, sample
-    )
-
-
-def _p_values(
-    scores: np.ndarray, worth: np.ndarray, longest: int, is_two_sided: bool
-) -> np.ndarray:
-    """Of each window up to the `longest`, among them all."""
-    lengths = LENGTHS[: len(scores)][LENGTHS[: len(scores)] <= longest]
-    scores, tests = scores[: len(lengths)], distinct_tests(lengths, _STEEPNESS)
-    tails = 2 * ndtr(-np.abs(np.nan_to_num(scores)))
-    if is_two_sided:
-        return np.minimum(2 * np.minimum(tails[:, 0], 1 - tails[:, 0]) * len(lengths), 1)
-    kl = tails[:, 0] * distinct_tests(worth[: len(lengths)], _STEEPNESS).sum()
-    ramp = np.where(lengths > 2, tails[:, 1] * tests[2:].sum(), np.inf)
-    surprise = tails[:, 2] / 2 / np.where(scores[:, 2] > 0, _SURPRISE, _TOO_GOOD)
-    count = np.isfinite(scores[:, 4:]).sum(axis=1)
-    elements = np.where(count > 0, tails[:, 4:].min(axis=1) * count / _ELEMENTS, np.inf)
-    guards = np.minimum(surprise, elements) * tests.sum()
-    return np.minimum(np.min([kl / _KL, ramp / _RAMP, guards], axis=0), 1)
+def findings_of(windows: Windows, calibration: Calibration | None, question: Question) -> Findings:
+    test, count = question.test, int((len(question.filtered) >= LENGTHS).sum())
+    lengths, scores = LENGTHS[: len(windows.scores)][:count], windows.scores[:count]
+    if calibration:
+        scores = scores / np.sqrt(calibration.variances[: len(scores)])
+    both = 2 * ndtr(-np.abs(np.nan_to_num(scores)))
+    tails, uses, count = {"kl": both[:, 0], "lower": 1 - both[:, 0]}, test.uses(True), len(lengths)
+    if test.tail == "upper":
+        sizes = np.cumsum([period.size for period in question.periods[::-1]])[lengths - 1]
+        surprise, elements = np.nan_to_num(scores[:, 2]), np.isfinite(scores[:, 4:]).sum(axis=1)
+        tails = {
+            "kl": both[:, 0],
+            "surprise": np.where(lengths <= LONGEST_SURPRISE, ndtr(-surprise), np.inf),
+            "too good": np.where(sizes >= question.fewest, ndtr(surprise), np.inf),
+            "ramp": np.where(lengths > 2, both[:, 1], np.inf),
+            "element": np.where(elements > 0, both[:, 4:].min(axis=1) * elements, np.inf),
+        }
+        uses |= {"ramp": True, "element": True}
+        # Under quick drift a long window says no more than a short one, and is no further test.
+        count = int((lengths <= _SAME_TEST * windows.worth[count - 1]).sum())
+    squares = question.rng().standard_normal((NULL_SAMPLE, len(windows.weights))) ** 2
+    sample = windows.least + squares @ windows.weights
+    verdict = Verdict(windows.kl, one_period_p_value=float(both[0, 0]), null_sample=sample)
+    return Findings(Split.of(test.overlap(1), count, uses), lengths, tails, verdict)

@@ -1,13 +1,12 @@
 """Tail probabilities of the data under a window's posterior-predictive null."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import bdtr, bdtrc
 
-from ..data.period import Period
 from .screen import Sketch
 from .statistic import Scores
 
@@ -39,43 +38,6 @@ class Null:
     """For the screen, once the first replicates are simulated."""
     finer: Callable[[], float] | None = None
     """The data's statistic from more draws than the test needs."""
-
-
-class Scan(NamedTuple):
-    """Exact tail probabilities for a block of periods, as (periods, windows)."""
-
-    kl: np.ndarray
-    sizes: np.ndarray
-    """The number of values in each window; 0 where the regime is too young for it."""
-    kl_tail: np.ndarray
-    surprise_tail: np.ndarray
-    too_good_tail: np.ndarray
-    wildness: np.ndarray
-    """For each period, from 0 to 1: how far one wild value can dominate the short windows."""
-
-
-class Testable(Protocol):
-    """What the test asks of a posterior. `blur` and `scan` are optional."""
-
-    __slots__ = ()
-
-    @property
-    def dimension(self) -> int:
-        """The number of free parameters."""
-
-    @property
-    def blur(self) -> float:
-        """How much Monte Carlo noise weakens the correlation between windows."""
-        return 0.0
-
-    def null(self, periods: Sequence[Period], rng: np.random.Generator) -> Null:
-        """The statistic for these periods together, and its posterior-predictive null."""
-
-    def scan(
-        self, filtered: Sequence[Any], coming: Sequence[Period], lengths: Sequence[int]
-    ) -> tuple[Scan, Iterator[Any]] | None:
-        """All windows of many periods, and the posterior after each; None with no exact null."""
-        return None
 
 
 def tail_probabilities(

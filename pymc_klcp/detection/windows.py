@@ -1,13 +1,12 @@
-"""Which runs of recent periods are tested together, and how they share alpha."""
+"""Which runs of recent periods are tested together, and how far their tests overlap."""
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 from scipy import stats
 from scipy.special import ndtr
-
-from .._loops import in_loops
 
 _LOWEST, _POINTS = math.log(1e-14), 300
 _LOG_LEVELS = np.linspace(_LOWEST, 0, _POINTS)
@@ -23,88 +22,75 @@ def window_lengths(lookback: int) -> tuple[int, ...]:
     return (*sorted(length for length in lengths if length < lookback), lookback)
 
 
-@in_loops
-def stride(length: int) -> int:
+def stride(length: Any) -> Any:
     """A long window changes little from one period to the next, so it is tested less often."""
-    return length // 16 if length > 32 else 1
+    return np.where(length > 32, length // 16, 1)
 
 
-@in_loops
-def is_due(length: int, age: int) -> bool:
+def is_due(length: Any, age: Any) -> Any:
     """After so many periods. Against a young posterior, a long window would only test the prior."""
-    return age % stride(length) == 0 and (length <= 32 or age + 1 - length >= length // 4)
+    return (age % stride(length) == 0) & ((length <= 32) | (age + 1 - length >= length // 4))
 
 
-@in_loops
-def emphasis(length: int) -> float:
+def _emphasis(length: Any) -> Any:
     """A long window crosses its threshold anew so rarely that a higher level costs little."""
-    return min(max(length * length / 400, 1.0), 14.0)
+    return np.minimum(np.maximum(length**2 / 400, 1.0), 14.0)
 
 
-@in_loops
-def rate_on(curve: np.ndarray, level: float, length: int) -> float:
-    """`Sharing.rate`, from its `curve`."""
-    base, weight = min(level, 1.0), emphasis(length)
-    if weight > 1 and base < 1:
-        base = -math.expm1(math.log1p(-base) / weight)
-    base = max(base, 1e-300)
-    place = max(1 - math.log(base) / _LOWEST, 0.0) * (_POINTS - 1)
-    left = int(min(place, _POINTS - 2.0))
-    return base * math.exp(curve[left] + (place - left) * (curve[left + 1] - curve[left]))
-
-
-class Sharing:
+class Overlap:
     """Converts between the level of each window and the rate of first alarms.
 
     Overlapping windows tend to cross their thresholds together, so Bonferroni's split wastes
     most of alpha. In the Gaussian limit a window's statistic is a chi variable, and it moves like
     a random walk as the window slides or grows. The share of its crossings that are new is then
-    Siegmund's overshoot factor, once for each of those two directions.
+    Siegmund's overshoot factor, once for each of those two directions. With no `dimension`, the
+    windows count as independent. `blur` is what Monte Carlo noise takes off their correlations.
     """
 
     def __init__(self, lengths: tuple[int, ...], dimension: int | None, blur: float) -> None:
-        self.is_single, self.level = lengths == (1,), functools.lru_cache(256)(self._level)
-        sizes, strides = np.array(lengths), np.array([stride(length) for length in lengths])
-        weights = np.array([emphasis(length) for length in lengths])
-        levels = np.exp(_LOG_LEVELS)[:, None] * weights
-        counts = np.ones(levels.shape) / strides
+        self._lengths = sizes = np.array(lengths)
+        strides, weights = stride(sizes), _emphasis(sizes)
+        counts = np.ones((_POINTS, len(sizes))) / strides
         if dimension is not None:
-            tail = np.minimum(levels, 0.05)
+            tail = np.minimum(np.exp(_LOG_LEVELS)[:, None] * weights, 0.05)
             steepness = stats.chi.pdf(stats.chi.isf(tail, dimension), dimension) / tail
+            growth = 1 - np.sqrt(sizes[:-1] / sizes[1:])
             counts *= np.where(sizes > 1, _new_share(steepness, strides / sizes + blur), 1)
-            counts[:, 1:] *= _new_share(
-                steepness[:, 1:], 1 - np.sqrt(sizes[:-1] / sizes[1:]) + blur
-            )
+            counts[:, 1:] *= _new_share(steepness[:, 1:], growth + blur)
             counts[:, 2:] *= _BEYOND_NEIGHBOURS
         with np.errstate(divide="ignore"):
-            quiet = (counts * weights).sum(axis=1) * np.log1p(-np.exp(_LOG_LEVELS))
-        self._log_rates = np.log(-np.expm1(quiet))
-        self.curve = np.zeros(_POINTS) if self.is_single else self._log_rates - _LOG_LEVELS
-        """The log of the rate over the level."""
+            quiet = (counts * weights).cumsum(axis=1).T * np.log1p(-np.exp(_LOG_LEVELS))
+        self._log_factors = np.log(-np.expm1(quiet)) - _LOG_LEVELS
+        """As (windows in use, levels): the rate over the level."""
+        if lengths[0] == 1:
+            self._log_factors[0] = 0
 
-    def rate(self, level: float, length: int) -> float:
-        """Of first alarms, if the window of this length has this level."""
-        return rate_on(self.curve, level, length)
+    @np.errstate(divide="ignore")
+    def rate(self, level: Any, length: Any, count: Any) -> Any:
+        """Of first alarms from the first `count` windows, if one of this length has this level.
 
-    def _level(self, rate: float, length: int) -> float:
-        if self.is_single or not 0 < rate < 1:
+        A longer window is no more than the last of those over again.
+        """
+        level, length = np.minimum(level, 1.0), np.minimum(length, self._lengths[count - 1])
+        base = np.maximum(-np.expm1(np.log1p(-level) / _emphasis(length)), 1e-300)
+        place = np.maximum(1 - np.log(base) / _LOWEST, 0.0) * (_POINTS - 1)
+        left = np.minimum(place, _POINTS - 2).astype(int)
+        low, high = self._log_factors[count - 1, left], self._log_factors[count - 1, left + 1]
+        return base * np.exp(low + (place - left) * (high - low))
+
+    def level(self, rate: float, length: int, count: int) -> float:
+        """The other way."""
+        if not 0 < rate < 1:
             return rate
-        base = np.exp(np.interp(np.log(rate), self._log_rates, _LOG_LEVELS))
-        return float(-np.expm1(np.log1p(-base) * emphasis(length)))
+        log_rates = self._log_factors[count - 1] + _LOG_LEVELS
+        base = math.exp(np.interp(math.log(rate), log_rates, _LOG_LEVELS))
+        return -math.expm1(math.log1p(-base) * _emphasis(length))
 
 
-def distinct_tests(lengths: np.ndarray, steepness: float) -> np.ndarray:
-    """What each window adds to one period's tests, if its evidence is worth so many periods."""
-    counts = _new_share(steepness, 1 / lengths)
-    counts[1:] *= _new_share(steepness, np.maximum(1 - np.sqrt(lengths[:-1] / lengths[1:]), 1e-9))
-    counts[2:] *= _BEYOND_NEIGHBOURS
-    return np.append(1.0, counts[1:])
-
-
-def _new_share(steepness: np.ndarray | float, decorrelation: np.ndarray) -> np.ndarray:
+def _new_share(steepness: np.ndarray, decorrelation: np.ndarray) -> np.ndarray:
     half = steepness * np.sqrt(2 * decorrelation) / 2
     cdf, density = ndtr(half), np.exp(-(half**2) / 2) / math.sqrt(2 * math.pi)
     return 2 * half * (cdf - 0.5) / (half * cdf + density)
 
 
-sharing = functools.cache(Sharing)
+overlap = functools.cache(Overlap)

@@ -36,5 +36,6 @@ def steps(posterior: Any) -> dict[str, float]:
         for element, sd in zip(range(own.shape[1]), sds, strict=False):
             if sd > 0:
                 reset = Reset("jump", forget=(), jumps=(Jump(name, element, sd, 0.0, sd),))
-                rows[", ".join(names_of(reset, posterior, posterior.engine.layout))] = float(sd)
+                [label] = names_of(reset, posterior, posterior.engine.layout)
+                rows[f"drift of {label}"] = float(sd)
     return rows

@@ -2,16 +2,16 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from ..data.period import Period
-from ..detection.assessment import ChangeTest, Verdict
-from ..detection.innovations import LONGEST, verdict_on
+from ..detection.assessment import Findings, Question
+from ..detection.innovations import LONGEST, findings_of
 from ..errors import Unreachable
 from ..families.posterior import FamilySource
 from ..gaussian.bank import Bank
@@ -44,7 +44,9 @@ class Setting(NamedTuple):
 
     @classmethod
     def of(cls, options: Options) -> "Setting":
-        is_calibrated, splits_ties = options.null != "model", options.ties == "random"
+        # Ranks tie even among continuous values, and the middle one would be a KL of exactly 0.
+        splits_ties = options.ties == "random" or options.tail == "both"
+        is_calibrated = options.null != "model"
         return cls(options.drift, options.seed, is_calibrated, splits_ties, options.null_draws)
 
 
@@ -79,13 +81,16 @@ class DriftingPosterior(Posterior, Approximation):
     owed: float = 0.0
     """To the evidence of the next periods, for a jump that was fitted to them."""
 
-    drifts = True
-    longest_window = LONGEST
+    memory = LONGEST
 
     @classmethod
     def of(cls, still: Any, options: Options) -> "DriftingPosterior":
         """From the model's own prior."""
-        space_of(still.engine)
+        space = space_of(still.engine)
+        for name, steps in options.drift.items() if isinstance(options.drift, Mapping) else ():
+            space.steps_of(name, steps)
+        if options.tail == "both" and options.ties != "random" and still.engine.layout.discrete:
+            raise ValueError("With drift, tail='both' needs ties='random' on discrete data.")
         return cls(still.engine, Setting.of(options), Start(still), words=still.describe_prior())
 
     @property
@@ -194,17 +199,13 @@ class DriftingPosterior(Posterior, Approximation):
             return len(periods) >= _WARM_UP
         return len(periods) * len(self.space.instants(periods[-1], 0, 0)) >= _MOST_INSTANTS
 
-    def verdict(
-        self, test: ChangeTest, period: Period, longest: int, rng: LazyGenerator
-    ) -> Verdict:
+    def findings(self, question: Question) -> Findings:
         assert self.tracker is not None
-        tracker, score = self._next(self.tracker, period)
+        tracker, score = self._next(self.tracker, question.periods[-1])
         calibration = self.tracker.calibration if self.setting.is_calibrated else None
-        verdict = verdict_on(tracker.recent[-1].windows, calibration, test, longest, rng())
-        return verdict if score > -math.inf else verdict._replace(p_value=0.0, alarm=test.alpha > 0)
-
-    def null(self, periods: Sequence[Period], rng: Generator) -> NoReturn:
-        raise TypeError("A posterior that drifts gives its own verdict.")
+        findings = findings_of(tracker.recent[-1].windows, calibration, question)
+        is_possible = score > -math.inf
+        return findings if is_possible else findings._replace(tails={"kl": 0.0 * findings.lengths})
 
     def log_predictive(self, periods: Sequence[Period]) -> float:
         assert self.tracker is not None
@@ -269,12 +270,10 @@ class DriftingPosterior(Posterior, Approximation):
         assert self.tracker is not None
         return self.tracker.bank.normal.along(directions_of(jumps, self.space.directions))
 
-    def misfits(self, run: int) -> dict[str, float]:
-        assert self.tracker is not None
-        return learned.misfits(self.tracker, run)
-
-    def steps(self) -> dict[str, float]:
-        return learned.steps(self)
+    def misfits(self, length: int) -> dict[str, float]:
+        if self.tracker is None:
+            return {}
+        return learned.misfits(self.tracker, length) | learned.steps(self)
 
     def points(self, count: int, rng: Generator) -> np.ndarray:
         assert self.tracker is not None

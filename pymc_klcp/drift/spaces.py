@@ -139,20 +139,21 @@ class Space:
 @np.errstate(all="ignore")
 def _check_unbounded(graph: ModelGraph) -> None:
     """A normal reaches everywhere, so no parameter may run into a bound."""
-    point, rng = graph.space.typical_point(), np.random.default_rng(0)
-    example = Period(None, 0, graph.example, 1)
-    block = graph.blocks([example])[0] if graph.has_replicates else None
-    values = block and block.simulate(np.tile(point, (256, 1)), rng)
     for name, parameter in graph.space.parameters.items():
         if parameter.transform is None and parameter.has_bounded_prior:
             raise ModelError(
                 f"drift needs {name!r} in unconstrained space, and it has no transform. Give it "
                 "PyMC's default one, or use drift=None."
             )
-        step = np.zeros(len(point))
-        step[parameter.columns] = 0.5
-        fits = block and block.scorer(point + np.outer([0, 1, -1], step))(values) > -np.inf
-        if block and (fits[:, :1] & ~fits).any():
+    if not graph.has_replicates:
+        return
+    point, [block, *_] = graph.space.typical_point(), graph.blocks([Period(0, 0, graph.example, 1)])
+    values = block.simulate(np.tile(point, (256, 1)), np.random.default_rng(0))
+    for name, parameter in graph.space.parameters.items():
+        nearby = np.tile(point, (3, 1))
+        nearby[1:, parameter.columns] += [[0.5], [-0.5]]
+        is_possible = block.scorer(nearby)(values) > -np.inf
+        if (is_possible[:, :1] & ~is_possible).any():
             raise ModelError(
                 f"drift cannot follow {name!r}, since it sets a bound on the observed values. Use "
                 "drift=None, or a likelihood whose support is fixed."

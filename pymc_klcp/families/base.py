@@ -10,7 +10,8 @@ from numpy.random import Generator
 from ..data.clock import Clock
 from ..data.period import Period
 from ..data.schema import MAX_PARAMETERS, Field
-from ..detection.null import Null, Scan
+from ..detection.assessment import Scan
+from ..detection.null import Null
 from ..detection.statistic import Scores, joined_scores
 from ..errors import ModelError
 from ..gaussian.causes import LONE_WEIGHT

@@ -10,7 +10,8 @@ from numpy.random import Generator
 from scipy import stats
 
 from ..data.period import Period
-from ..detection.null import Null, Scan
+from ..detection.assessment import Scan
+from ..detection.null import Null
 from ..gaussian.causes import KNOWN, Elements, Part, excess, jump_sd, weighed
 from ..posteriors.protocols import Draws
 from ..transfer.maps import Jump, Reset
@@ -143,7 +144,8 @@ class NormalInverseGamma(ConjugateFamily):
             if moves:
                 sd = jump_sd(gap, variance * math.exp(2 * step) * dispersion * error)
                 jumps, excesses = [Jump("mu", 0, sd, gap, width), *jumps], [far, *excesses]
-            resets.append(weighed(log_weight, names, jumps, excesses, [n == "mu" for n in names]))
+            reset = weighed(log_weight, names, jumps, excesses, [n == "mu" for n in names])
+            resets.append(reset._replace(is_noise=not moves))
         return resets
 
     def _moments(self, state: Any, jumps: Sequence[Jump]) -> tuple[list[float], list[float]]:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betainc, betaincinv, digamma
 
-from .._loops import in_loops
 from .special import log1p_gap
 
 _GRID = math.log(1.15)
@@ -23,7 +22,9 @@ def _least(slope: np.ndarray, power: np.ndarray) -> np.ndarray:
     return -power * log1p_gap(slope / power - 1)
 
 
-def _tail(level: np.ndarray, slope: np.ndarray, alpha: np.ndarray, half: np.ndarray) -> np.ndarray:
+def tail_given_slope(
+    level: np.ndarray, slope: np.ndarray, alpha: np.ndarray, half: np.ndarray
+) -> np.ndarray:
     """P(slope S - (α + n/2) log(1 + S) > level), from the two roots of that convex function."""
     power = alpha + half
     height = np.maximum((level - _least(slope, power)) / power, 1e-300)
@@ -73,43 +74,39 @@ def _build(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     angles = np.minimum(np.pi / 2, 7 / np.sqrt(count))[:, None] * (_NODES + 1) / 2
     weights = _WEIGHTS * np.cos(angles) ** (count[:, None] - 2)
     slopes = alpha[:, None] + pull[:, None] * np.sin(angles) ** 2
-    tails = _tail(levels[..., None], slopes[:, None], alpha[:, None, None], half[:, None, None])
+    tails = tail_given_slope(
+        levels[..., None], slopes[:, None], alpha[:, None, None], half[:, None, None]
+    )
     tails = (tails * weights[:, None]).sum(axis=-1) / weights.sum(axis=-1, keepdims=True)
     curves = np.log(-np.log(np.clip(tails, 1e-300, 1 - 1e-6)))
     return np.column_stack([alpha, pull, mean_growth, least, first, step]), curves
 
 
-def built_tables() -> Tables:
-    return _tables
-
-
-def tables_for(keys: np.ndarray) -> Tables:
+def _tables_for(keys: np.ndarray) -> tuple[Tables, np.ndarray]:
+    """With the row of each key."""
     global _tables
     tables = _tables
+    if (tables.keys.take(rows := tables.keys.searchsorted(keys), mode="clip") == keys).all():
+        return tables, rows
     if len(tables.keys) > _MOST_TABLES:
         tables = Tables(*[part[:1] for part in tables])
     new = np.setdiff1d(keys, tables.keys)
     parts = [np.concatenate(pair) for pair in zip(tables, (new, *_build(new)), strict=True)]
     order = np.argsort(parts[0])
     _tables = tables = Tables(*[part[order] for part in parts])
-    return tables
+    return tables, tables.keys.searchsorted(keys)
 
 
-@in_loops
-def key_of(count: float, alpha: float, kappa: float) -> int:
-    of_alpha, of_ratio = math.log(alpha) / _GRID + 2048.5, math.log(alpha / kappa) / _GRID + 2048.5
-    return int(count) << 24 | int(of_alpha) << 12 | int(of_ratio)
-
-
-@in_loops
 def tabulated_tail(
-    facts: np.ndarray, curve: np.ndarray, count: float, growth: float, share: float
-) -> float:
+    count: np.ndarray, alpha: np.ndarray, kappa: np.ndarray, growth: np.ndarray, share: np.ndarray
+) -> np.ndarray:
     """`growth` is log(1 + S) over its mean, whose law hardly varies between neighbouring α."""
-    alpha, pull, least = facts[0], facts[1], facts[3]
-    growth = min(growth * facts[2], 300.0)
-    excess = (alpha + pull * share) * math.expm1(growth) - (alpha + count / 2) * growth - least
-    place = max((math.log(max(excess, 1e-300)) - facts[4]) / facts[5], 0.0)
-    left = int(min(place, _POINTS - 2.0))
-    low, high = curve[left], curve[left + 1]
-    return math.exp(-math.exp(min(low + (place - left) * (high - low), 6.5)))
+    of_alpha, of_ratio = (np.log([alpha, alpha / kappa]) / _GRID + 2048.5).astype(np.int64)
+    tables, rows = _tables_for(count.astype(np.int64) << 24 | of_alpha << 12 | of_ratio)
+    alpha, pull, mean_growth, least, first, step = tables.facts[rows].T
+    growth = np.minimum(growth * mean_growth, 300.0)
+    excess = (alpha + pull * share) * np.expm1(growth) - (alpha + count / 2) * growth - least
+    place = np.maximum((np.log(np.maximum(excess, 1e-300)) - first) / step, 0.0)
+    left = np.minimum(place, _POINTS - 2).astype(int)
+    low, high = tables.curves[rows, left], tables.curves[rows, left + 1]
+    return np.exp(-np.exp(np.minimum(low + (place - left) * (high - low), 6.5)))

@@ -11,7 +11,9 @@ from scipy.special import logsumexp
 from ..data.clock import Clock, clock_after
 from ..data.period import Period, position_after
 from ..data.schema import LARGEST_VALUE, Schema
-from ..detection.null import Null, Scan
+from ..detection.assessment import Findings, Question, Scan
+from ..detection.null import Null
+from ..detection.simulated import Simulation
 from ..errors import ForeignDraws, ModelError
 from ..options import Options, check_draws
 from ..posteriors.given_fit import check_observed, disagreement, draws_in, effective_draws
@@ -169,6 +171,9 @@ class FamilyPosterior(Posterior, Approximation):
             else:
                 rows.append(pointwise.sum(axis=1) - pointwise.sum(axis=1).mean())
         return np.array(rows)
+
+    def findings(self, question: Question) -> Findings:
+        return Simulation(question, 0.0).findings()
 
     def null(self, periods: Sequence[Period], rng: Generator) -> Null:
         return self.engine.family._null(self.state, joined(periods), rng)

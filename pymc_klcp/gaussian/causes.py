@@ -180,8 +180,8 @@ class Elements:
         is_single = np.arange(len(is_scale)) < edges[-1]
         self.is_level[~is_scale & is_single] = steady_ones(information[1:, ~is_scale & is_single])
         for name, at in self._together.items():
-            own, usual = self._columns[name], information[1:].mean(axis=0)
-            is_contrast = usual[at] <= _UNINFORMED * usual[own].sum()
+            own, typical = self._columns[name], information[1:].mean(axis=0)
+            is_contrast = typical[at] <= _UNINFORMED * typical[own].sum()
             # Under a zero sum, a month that no ordinary period shows bears on all the rest evenly.
             self.is_level[own] &= self.is_level[own].all() or not is_contrast
             is_even = steady_ones(information[1:, ~is_scale])[np.count_nonzero(~is_scale[:at])]
@@ -193,7 +193,7 @@ class Elements:
         self._new, self._usual = information[0], information[1:].mean(axis=0)
         exposure = self._new * variances
         locations = exposure[~is_scale & is_single]
-        usual = max(locations.mean() if len(locations) else 0, 1e-300)
+        usual = max(float(locations.mean()) if len(locations) else 0, 1e-300)
         self.is_informed = exposure > _UNINFORMED * np.where(is_scale, 1e-4, min(usual, 1))
         self.is_informed &= ~(is_scale & (self.units < KNOWN)) & (is_single | self.is_level)
         with np.errstate(divide="ignore"):
@@ -304,7 +304,8 @@ class Elements:
             else:
                 # While they cannot be told from the level, the level had better be forgotten too.
                 log_weight += (2 if is_level.any() else 3) * math.log(share)
-        return weighed(log_weight, whole, jumps, excesses, is_level.tolist())
+        reset = weighed(log_weight, whole, jumps, excesses, is_level.tolist())
+        return reset._replace(is_noise=bool(self.is_scale[moved].all()))
 
     def _share_seen(self, steps: np.ndarray, quadratic: BayesFactor) -> tuple[float, float]:
         """The variance of these steps' effect over the new periods, as a share of its mean square

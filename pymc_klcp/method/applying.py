@@ -9,7 +9,7 @@ from ..errors import Unreachable
 from ..posteriors.labelled import names_of
 from ..posteriors.protocols import LazyGenerator, Posterior
 from ..records import ChangePoint
-from .changes import Change, Doubt, Explanation, incident_of, interrupted, origin_of, remembered
+from .changes import Change, Explanation, incident_of, interrupted, origin_of, remembered
 from .hypotheses import Filtering, Hypothesis, Past, Path, index_of
 from .proposals import Search
 from .regime import Regime
@@ -85,22 +85,22 @@ def with_explanation(
     method: Method,
     state: State,
     search: Search,
-    revision: Hypothesis | None,
+    leader: Hypothesis,
     rng: LazyGenerator,
-    doubt: Doubt | None = None,
     absorbs: bool = True,
+    is_searched: bool = True,
 ) -> State:
     """Note what a comparison made of the latest change, and take in the new period."""
     *earlier, change = state.changes
     regime, path, groups = state.regime, change.path, change.groups
-    regime = regime.updated(search.periods[-1:] * absorbs, rng)
-    if revision:
-        path, change = revision.path, replace(change, prior=regime.prior, after=regime.posterior)
+    regime = regime.updated(search.periods[-1:] if absorbs else [], rng)
+    if leader.path:
+        path, change = leader.path, replace(change, prior=regime.prior, after=regime.posterior)
         groups = () if change.point.declared else _groups(method, earlier, path, search)
-    rivals = search.rivals(revision or Hypothesis(), path)
-    explanation = Explanation(search.periods[-1].position, path, groups, rivals, doubt)
+    rivals = search.rivals(leader, path) if absorbs else ()
+    explanation = Explanation(search.periods[-1].position, path, groups, rivals)
     change = replace(change, explanations=(*change.explanations, explanation))
-    regime = replace(regime, reviewed=len(regime.periods))
+    regime = replace(regime, reviewed=len(regime.periods)) if is_searched else regime
     return replace(state, regime=regime, changes=(*earlier, change))
 
 

@@ -1,5 +1,6 @@
 """A reported change, and how it has been explained since."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -18,13 +19,17 @@ _REMEMBERED = 8  # regimes
 _AT_ONCE, _SOON_AFTER = 4, 16
 
 
-class Doubt(NamedTuple):
-    """An alarm that was put down to the latest change, though a further one may yet fit better."""
+class Rival(NamedTuple):
+    """A hypothesis that is carried forward, though it does not lead."""
 
-    position: int
-    p_value: float
-    latest: Path
-    further: Path
+    probability: float
+    path: Path
+    """Of the latest change."""
+    further: Path = ()
+    """Of a change after that, which is reported if it comes to lead."""
+    alarm: int = -1
+    """The position of the alarm that gave rise to that one."""
+    p_value: float = math.nan
 
 
 class Explanation(NamedTuple):
@@ -35,9 +40,7 @@ class Explanation(NamedTuple):
     path: Path
     groups: tuple[str, ...]
     """What moved, in the user's names."""
-    rivals: tuple[tuple[float, Path], ...] = ()
-    """The other paths that are still in question, with their probabilities."""
-    doubt: Doubt | None = None
+    rivals: tuple[Rival, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +67,8 @@ class Change:
         return self.explanations[-1].path
 
     @property
-    def doubt(self) -> Doubt | None:
-        return self.explanations[-1].doubt
+    def rivals(self) -> tuple[Rival, ...]:
+        return self.explanations[-1].rivals
 
     @property
     def groups(self) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ from .hypotheses import Filtering, Move, Path
 from .proposals import youth
 
 _GOES_ON = (0.2, 0.7)  # the chance that a level moves again, after one move and after more
-_PASSES = 0.5  # that one odd period was no more than the heavy tail which comes with drift
+_PASSES = 0.5  # that a change which rests on one period was a spike
 
 
 Mixture = list[tuple[Posterior, int]]
@@ -31,14 +31,15 @@ def mixture(
         return [(posterior, count)]
     known = [each for each in change.explanations if each.position < period.position]
     explanation = (known or change.explanations)[-1]
-    leader = 1 - sum(chance for chance, _ in explanation.rivals), explanation.path
+    rivals = [(each.probability, each.path + each.further) for each in explanation.rivals]
+    leader = 1 - sum(chance for chance, _ in rivals), explanation.path
     chances: dict[Path, float] = {}
-    for chance, path in (leader, *explanation.rivals):
+    for chance, path in (leader, *rivals):
         position, reset = path[-1]
         goes_on = _GOES_ON[len(path) > 1] * (reset.is_level and position == since[-1].position)
         chances[path] = chances.get(path, 0.0) + chance * (1 - goes_on)
         chances[*path, Move(period.position, reset)] = chance * goes_on
-    if posterior.drifts and len(since) == 1 and not change.point.declared:
+    if len(since) == 1 and not change.point.declared:
         chances = {path: chance * (1 - _PASSES) for path, chance in chances.items()} | {(): _PASSES}
     filtering, parts = Filtering(change.past, lambda: rng), []
     for path, share in chances.items():

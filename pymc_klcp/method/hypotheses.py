@@ -34,6 +34,8 @@ class Hypothesis(NamedTuple):
     """Of a new change; or of the latest one, if it starts where that does."""
     outliers: Path = ()
     """Periods that each had a prior of their own, which did not last."""
+    earlier: Path = ()
+    """For a new change: the latest one's path up to there, if it is not the one in use."""
 
 
 class Past(NamedTuple):

@@ -67,7 +67,8 @@ def lessons_of(
     windows, lessons = list(_windows(len(periods), lookback)), []
     for end, length, stride in windows:
         window = periods[end - length : end]
-        null = posterior.null(window, rng)
+        if (null := posterior.null(window, rng)) is None:
+            return []
         directions = min(posterior.dimension, sum(period.size for period in window))
         gauge = Gauge(null.simulate(_REPLICATES), directions)
         lessons.append(gauge.lesson(null.observed, window[-1].position, length, 0, stride))

@@ -38,16 +38,9 @@ def _decided(
         lengths = decisions.review_lengths(method, state)
         if decisions.is_review_due(lengths, len(state.regime.periods) + 1, verdict):
             return decisions.review(method, state, period, verdict, rng)
-    elif verdict.alarm and method.confirm and verdict.window == 1:
+    elif verdict.alarm and method.confirm and verdict.window == 1 and not verdict.drifted:
         return decisions.hold(state, period, verdict)
     # (iii) No change: the posterior is the next prior.
     regime = state.regime.updated([period], rng).noting(verdict.sketch)
-    is_watched = (
-        method.rope and regime.posterior.drifts and not state.is_overruled_at(period.position)
-    )
-    if is_watched and (
-        step := decisions.drifted(method, state, period, regime.posterior, verdict, rng)
-    ):
-        return step
     outcome = Outcome(decisions.excused(verdict) if verdict.alarm else verdict)
     return replace(state, regime=regime), outcome

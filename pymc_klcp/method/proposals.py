@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy.special import softmax
@@ -12,7 +12,7 @@ from ..data.period import Period
 from ..gaussian.causes import LONE_WEIGHT
 from ..posteriors.protocols import LazyGenerator, Posterior
 from ..transfer.maps import Reset
-from .changes import Doubt, interrupted, origin_of
+from .changes import Rival, interrupted, origin_of
 from .hypotheses import (
     QUICK,
     Comparison,
@@ -31,12 +31,13 @@ from .state import Method, State
 _RETURN = 0.3  # the prior weight of all earlier regimes together
 _OUTAGE_ENDS = 0.05  # in each period of a young regime
 YOUNG = 48  # periods, for which an alarm may still be the last change's doing
-_YOUNG_WITH_DRIFT = 8
+PATIENCE = 8  # periods, for which an alarm that was put down to it may still turn out a change
+_SPIKE = 4.0  # the odds that other noise in one period passes with it
 _FURTHEST = 4  # windows back, but at least as far as a second look
 _BRIEF, _SECOND_LOOK = 4, 16  # periods
 _HOPELESS = 6.0  # nats behind the best
 _MOST_STARTS = 24
-_IN_QUESTION = 0.03  # the probability of a rival
+_IN_QUESTION, _IN_DOUBT = 0.03, 1e-4  # the least odds of a rival; and of one with a further change
 _ORDINARY = 16  # periods
 
 
@@ -48,7 +49,7 @@ def _places(count: int) -> list[int]:
 
 def youth(posterior: Posterior) -> int:
     """For so many periods a change's explanation is in question. Drift soon mends a wrong one."""
-    return _YOUNG_WITH_DRIFT if posterior.drifts else YOUNG
+    return int(min(posterior.memory / 4, YOUNG))
 
 
 def _is_level(reset: Reset) -> bool:
@@ -75,6 +76,8 @@ class Search:
         brief = itertools.takewhile(lambda p: p[0] - p[1] <= _BRIEF, itertools.pairwise(starts))
         self.log_hazard = math.log(method.test.alpha or 1) * (1 + len(list(brief)) / 2)
         self.comparison = Comparison(self.periods, self._before, dispersion, filtering)
+        self.alarms: dict[Hypothesis, tuple[int, float]] = {}
+        """The further changes for which there was an alarm, with its position and p-value."""
 
     @functools.cached_property
     def ordinary(self) -> tuple[Period, ...]:
@@ -101,7 +104,15 @@ class Search:
     def hypotheses(self, is_new: bool) -> list[Hypothesis]:
         """The new changes that were weighed, or the other explanations of the latest."""
         start, scores = self.periods[0].position, self.comparison.scores
-        return [each for each in scores if each.path and (each.path[0].position > start) == is_new]
+        own = [each for each in scores if each.path and not each.earlier]
+        return [each for each in own if (each.path[0].position > start) == is_new]
+
+    def resumptions(self) -> Iterator[int]:
+        """The starts of the further changes that follow a period in which nothing moved."""
+        for each in self.alarms if self.latest else ():
+            earlier = each.earlier or self.latest.path
+            if earlier[-1].position < self.periods[self.index(each) - 1].position:
+                yield each.path[0].position
 
     def index(self, hypothesis: Hypothesis) -> int:
         return index_of(hypothesis.path[0].position, self.periods)
@@ -168,10 +179,10 @@ class Search:
         changes, past = self._state.changes, dict(self.comparison.filtering.past)
         if index:
             past.pop(origin_of(changes, len(changes)), None)
-        if self._state.regime.posterior.drifts:
-            # Only an incident can end. Any other regime would have wandered off by now.
-            first = list(interrupted(changes))[-1:] * (index <= YOUNG)
-            past = {number: past[number] for number in first if number in past}
+        # An incident can end. Any other regime that drifts would have wandered off by now.
+        since = self.periods[index].position - self._state.regime.posterior.memory
+        ending = interrupted(changes) if index <= YOUNG else {}
+        past = {n: each for n, each in past.items() if n in ending or changes[n].start > since}
         total, periods, resets = sum(each.age for each in past.values()), self.periods[index:], []
         for number, each in past.items():
             weight = _RETURN * each.age / total
@@ -186,7 +197,9 @@ class Search:
 
     def best_step(self, index: int, kind: Callable[[Reset], bool] = bool) -> Reset | None:
         position = self.periods[index].position
-        steps = [each for each in self.comparison.scores if len(each.path) == 1]
+        steps = [
+            each for each in self.comparison.scores if len(each.path) == 1 and not each.earlier
+        ]
         steps = [each for each in steps if each.path[0].position == position]
         best = self.comparison.best(s for s in steps if kind(s.path[0].reset))
         return best.path[0].reset if best else None
@@ -229,12 +242,13 @@ class Search:
             self.weigh_forgetting(index, self._method.priors.forgetting(None))
             return
         # With drift, what happened well before the window has been taken up since.
-        least = _BRIEF if regime.posterior.drifts else 2 * _SECOND_LOOK - 1
+        least = int(min(regime.posterior.memory / 8, 2 * _SECOND_LOOK - 1))
         reach = min(len(regime.filtered) - 1, max(_FURTHEST * window, least))
         earliest, looks = self.first_new - reach, [self.first_new + 1 - min(window, reach + 1)]
         self.weigh_priors(looks[0])
         # A short window may hold only the last straw of a change with quite another cause.
-        is_marginal = max(comparison.scores.values()) < self.weigh_no_change() + _HOPELESS
+        best_new = max(map(comparison.scores.__getitem__, self.hypotheses(True)), default=-math.inf)
+        is_marginal = best_new < self.weigh_no_change() + _HOPELESS
         if (
             is_marginal
             and self._method.priors.is_automatic
@@ -263,6 +277,8 @@ class Search:
             self.weigh_forgetting(0, self._method.priors.forgetting(None))
             return
         self.weigh_priors(0)
+        if len(self.periods) == 2 and self._method.priors.is_automatic:
+            self._weigh_spikes()
         # Where one step predicts well and nothing else is suspected, the level is standing still.
         best, path = self.best_step(0), self.latest.path
         is_plain = best and all(r.is_level or r.kind == "return" for r in (best, path[0].reset))
@@ -285,9 +301,34 @@ class Search:
             0, Reset("return", log_weight, returns_to=origin_of(changes, left))
         )
 
-    def weigh_doubt(self, doubt: Doubt) -> float:
+    def weigh_rivals(self) -> None:
+        """Those that were carried forward."""
+        for rival in self.latest.rivals if self.latest else ():
+            if not rival.further:
+                self.comparison.weigh(0, rival.path)
+            else:
+                self.alarms[self.weigh_further(rival.path, rival.further)] = rival[3:]
+
+    def weigh_further(self, earlier: Path, path: Path) -> Hypothesis:
         """Of two changes, though the periods have been taken in as one."""
-        return self.log_hazard + self.comparison.score(0, doubt.latest + doubt.further)[0]
+        hypothesis, (score, _) = (
+            Hypothesis(path, (), earlier),
+            self.comparison.score(0, earlier + path),
+        )
+        self.comparison.scores[hypothesis] = self.log_hazard + score
+        return hypothesis
+
+    def _weigh_spikes(self) -> None:
+        """The latest change was one period of other noise, after which the old regime went on."""
+        comparison, changes = self.comparison, self._state.changes
+        if (before := comparison.filtering.approximation(comparison.before(0)[0])) is None:
+            return
+        back = Reset("return", math.log(_SPIKE), returns_to=origin_of(changes, len(changes) - 1))
+        for reset in before.causes(
+            self.periods[:1], self.ordinary, comparison.dispersion, self._rng
+        ):
+            if reset.kind == "jump" and reset.is_noise:
+                comparison.weigh(0, comparison.step(0, reset) + comparison.step(1, back))
 
     def weigh_outliers(self) -> list[Hypothesis]:
         """The first so many of the new periods were outliers, and the regime went on."""
@@ -320,16 +361,33 @@ class Search:
         chances = softmax(np.interp(every, tried, [best[index] for index in tried])).tolist()
         return {self.periods[at].position: p for at, p in zip(every, chances, strict=True) if p}
 
-    def rivals(self, leader: Hypothesis, path: Path) -> tuple[tuple[float, Path], ...]:
-        """The paths that are in question beside the leader's, with their probabilities.
+    def rivals(self, leader: Hypothesis, path: Path) -> tuple[Rival, ...]:
+        """The likeliest of each kind, among the other hypotheses about the change with this path.
 
-        Only those that the approximation can follow are quick enough to predict with.
+        Only those that the approximation can follow are quick enough to carry forward.
         """
-        scores, start = self.comparison.scores, path[0].position
+        scores, start, now = self.comparison.scores, path[0].position, self.periods[-1].position
         if leader not in scores or len(self.periods) - index_of(start, self.periods) > YOUNG:
             return ()
-        others = [h for h in scores if h != leader and h.path and h.path[0].position == start]
-        others = [each for each in others if each.path[0].reset.kind in QUICK]
-        odds = [math.exp(min(scores[each] - scores[leader], 1.0)) for each in others]
-        chances = [own / (1 + sum(odds)) for own in odds]
-        return tuple((p, h.path) for p, h in zip(chances, others, strict=True) if p > _IN_QUESTION)
+        kinds: dict[tuple, Rival] = {}
+        for other in sorted(scores, key=lambda each: -scores[each]):
+            odds = math.exp(min(scores[other] - scores[leader], 1.0))
+            if other.path and other.path[0].position == start:
+                rival = Rival(odds, other.path)
+            elif other in self.alarms and self.latest and start == self.latest.start:
+                earlier = other.earlier or self.latest.path
+                rival = Rival(odds, earlier, other.path, *self.alarms[other])
+            else:
+                continue
+            is_quick = all(move.reset.kind in QUICK for move in rival.path + rival.further)
+            is_open = now - rival.alarm < PATIENCE if rival.further else other != leader
+            if is_quick and is_open and odds > (_IN_DOUBT if rival.further else _IN_QUESTION):
+                kinds.setdefault(_kind_of(rival.path + rival.further), rival)
+        kinds.pop(_kind_of(path), None)
+        total = 1 + sum(rival.probability for rival in kinds.values())
+        return tuple(each._replace(probability=each.probability / total) for each in kinds.values())
+
+
+def _kind_of(path: Path) -> tuple:
+    """What moves, and when; but not how far."""
+    return tuple((at, reset.returns_to, *[jump[:2] for jump in reset.jumps]) for at, reset in path)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..data.period import Period, PeriodLog
-from ..detection.assessment import ChangeTest, Verdict
+from ..detection.assessment import ChangeTest, Question, Verdict
 from ..detection.learned import Experience
 from ..detection.screen import Sketch
 from ..posteriors.protocols import LazyGenerator, Posterior
@@ -44,7 +44,7 @@ class Regime:
 
     @property
     def _longest(self) -> int:
-        return min(self.lookback, self.prior.longest_window)
+        return int(min(self.lookback, self.prior.memory))
 
     def before(self, back: int) -> Posterior:
         """The posterior without so many of the last periods."""
@@ -160,19 +160,15 @@ class Regime:
         if test.alpha < 1 and (stuck := self.stuck_in(period)):
             periods = [each.without(stuck) for each in periods]
             if not periods[-1].size:
-                null = None if self.posterior.drifts else self.posterior.null([period], rng())
-                kl = null.observed.kl[0] if null else 0.0
-                return Verdict(float(kl), 1.0, inside_window=1)
-        if self.posterior.drifts:
-            verdict = self.posterior.verdict(test, periods[-1], len(self.filtered), rng)
-        else:
-            fewest = telling_run(self.rounding)
-            verdict = test.assess(
-                self.filtered, periods, self.age, rng, experience, fewest, self.sketches
-            )
+                null = self.posterior.null([period], rng())
+                return Verdict(float(null.observed.kl[0]) if null else 0.0, 1.0, inside_window=1)
+        fewest = telling_run(self.rounding)
+        verdict = test.assess(
+            Question(test, self.filtered, periods, self.age, fewest, experience, self.sketches, rng)
+        )
         if test.tail == "upper" and not verdict.alarm:
             p_value = self._chance_of_freezing(period) / _FROZEN_SHARE
-            if p_value <= test.alpha > 0:
+            if test.rejects(p_value):
                 return verdict._replace(p_value=p_value, alarm=True)
         return verdict
 
@@ -180,7 +176,7 @@ class Regime:
         self, test: ChangeTest, periods: Sequence[Period]
     ) -> list[tuple[Verdict, Posterior]]:
         """Verdicts up to the first alarm, where a closed form can give many at once."""
-        if not self.filtered or self.posterior.drifts:
+        if not self.filtered:
             return []
         previous = self.periods.last(1)[0]
         for at, period in enumerate(periods):

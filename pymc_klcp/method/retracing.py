@@ -1,4 +1,4 @@
-"""The loop for a run whose changes are known already: only their explanations are open."""
+"""A run whose changes are known already: only their explanations are open."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,21 +16,13 @@ from .proposals import Search
 from .state import Method, State
 
 
-def without_alarm(
-    method: Method, state: State, period: Period, rng: LazyGenerator
-) -> tuple[State, Outcome]:
+def without_alarm(method: Method, state: State, period: Period, rng: LazyGenerator) -> Verdict:
     """The period is still tested, since that teaches the null and prompts reviews."""
     state = replace(state, regime=state.regime.noting_rounding(period))
-    verdict, is_vouched = method.verdict(state, period, rng), state.is_overruled_at(period.position)
-    if verdict.alarm:
-        verdict = decisions.excused(verdict) if is_vouched else verdict._replace(lessons=())
-    lengths, length = decisions.review_lengths(method, state), len(state.regime.periods) + 1
-    if not is_vouched and decisions.is_review_due(lengths, length, verdict):
-        new, outcome = decisions.review(method, state, period, verdict, rng)
-    else:
-        regime = state.regime.updated([period], rng).noting(verdict.sketch)
-        new, outcome = replace(state, regime=regime), Outcome(verdict)
-    return learn(method, state, new, period, outcome, rng), outcome
+    verdict = method.verdict(state, period, rng)
+    if verdict.alarm and state.is_overruled_at(period.position):
+        return decisions.excused(verdict)
+    return verdict._replace(alarm=False, lessons=()) if verdict.alarm else verdict
 
 
 def with_known_change(

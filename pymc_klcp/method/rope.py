@@ -1,5 +1,6 @@
 """Differences too small to matter: an alarm stands only if a named quantity left its rope."""
 
+import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from .priors import Priors, try_with_fallbacks
 from .regime import Regime
 
 _PINNED = 0.1  # a reference is final once its standard deviation is this share of the rope
-_SETTLED = 12  # periods
+_SETTLED = 3 / 8  # of a filter's memory
 _SURELY_INSIDE = 0.99
 _DISPERSIONS = 4000
 
@@ -64,10 +65,8 @@ class Rope:
         if not regime.filtered:
             return None
         age = regime.age
-        if regime.posterior.drifts:  # it will get no more precise, and is moving away
-            return (
-                Reference(regime.posterior, age, True) if len(regime.periods) >= _SETTLED else None
-            )
+        if len(regime.periods) >= _SETTLED * regime.posterior.memory:
+            return Reference(regime.posterior, age, True)  # it is moving, and gets no more precise
         dispersion = experience.typical(age, age) if experience else 1.0
         for estimate, (low, high) in zip(
             self._estimates(regime.posterior, rng), self._bounds.values(), strict=True
@@ -78,13 +77,17 @@ class Rope:
         return Reference(regime.posterior, age, True)
 
     def crossed(
-        self, reference: Reference, posterior: Posterior, rng: LazyGenerator
-    ) -> tuple[float, tuple[str, ...]]:
-        """The chance that drift has kept all quantities inside, and the one furthest out."""
+        self, verdict: Verdict, regime: Regime, reference: Reference, rng: LazyGenerator
+    ) -> Verdict:
+        """Drift that has added up past the rope is a change too, though no window shows it."""
+        if not reference.is_final or regime.age - reference.age < regime.posterior.memory / 8:
+            return verdict
         old = list(self._estimates(reference.posterior, rng))
-        scores = self._scores(old, posterior, rng)
+        scores = self._scores(old, regime.posterior, rng)
+        if not self._test.rejects(p_value := _chance_inside(scores, np.ones(1))):
+            return verdict
         furthest = list(self._bounds)[int(np.argmax([np.nanmax(each) for each in scores]))]
-        return _chance_inside(scores, np.ones(1)), (furthest,)
+        return verdict._replace(p_value=p_value, alarm=True, is_excused=False, drifted=(furthest,))
 
     def review(
         self,
@@ -100,7 +103,7 @@ class Rope:
         periods, smallest = [*regime.recent(), period], 1.0
         old = list(self._estimates(reference.posterior, rng))
         lengths = [each for each in window_lengths(test.lookback) if each <= len(periods)]
-        shared = test.sharing(tuple(lengths), 1, 0.0)
+        rate = functools.partial(test.overlap(1).rate, count=len(lengths))
         for length in lengths:
             dispersion = _dispersions(experience, length, reference.age, rng)
             inside = 1.0
@@ -109,10 +112,10 @@ class Rope:
             ):
                 # Only the fit with everything free can show that the window is inside.
                 inside = min(inside, _chance_inside(self._scores(old, new, rng), dispersion))
-                if inside > _SURELY_INSIDE or shared.rate(inside, length) <= test.alpha:
+                if inside > _SURELY_INSIDE or test.rejects(rate(inside, length)):
                     break
-            p_value = float(shared.rate(inside, length))
-            if p_value <= test.alpha:
+            p_value = float(rate(inside, length))
+            if test.rejects(p_value):
                 return verdict._replace(p_value=max(verdict.p_value, p_value), window=length)
             smallest = min(smallest, p_value)
             if inside > _SURELY_INSIDE:

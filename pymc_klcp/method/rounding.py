@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.period import Period
-from ..detection.shares import FEWEST_TO_BE_TOO_GOOD
+from ..detection.split import FEWEST_TO_BE_TOO_GOOD
 
 _MOST_VALUES, _MOST_LEVELS = 64, 16
 _NEVER = 1e-10

@@ -64,10 +64,12 @@ class Method(NamedTuple):
         """The test's, with an alarm excused unless a named quantity left its rope."""
         regime, experience = state.regime, state.experience
         verdict = regime.test(self.test, period, experience, rng)
-        if not (verdict.alarm and self.rope):
-            return verdict
-        reference = state.reference or Reference.before(regime, verdict.window)
-        return self.rope.review(verdict, regime, reference, period, experience, rng)
+        if self.rope and verdict.alarm:
+            reference = state.reference or Reference.before(regime, verdict.window)
+            verdict = self.rope.review(verdict, regime, reference, period, experience, rng)
+        if self.rope and state.reference and not (verdict.alarm or state.held):
+            verdict = self.rope.crossed(verdict, regime, state.reference, rng)
+        return verdict
 
 
 class Held(NamedTuple):

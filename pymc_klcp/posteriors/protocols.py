@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, Self
@@ -11,8 +12,8 @@ from numpy.random import Generator
 
 from ..data.clock import Clock
 from ..data.period import Period
-from ..detection.assessment import ChangeTest, Verdict
-from ..detection.null import Testable
+from ..detection.assessment import Testable
+from ..detection.null import Null
 from ..errors import DataError
 from ..options import Options
 from ..transfer.maps import Jump, Reset
@@ -109,11 +110,12 @@ class Posterior(Filter, Testable, Protocol):
 
     # The rest are capabilities. Each default is what a posterior without that one gives.
 
-    drifts: bool = False
-    """If so, it gives its own `verdict`, and soon mends a change that was explained wrongly."""
+    memory: float = math.inf
+    """The periods after which a change has been taken up as drift, if parameters may drift."""
+    blur: float = 0.0
+    """How much the noise of its draws weakens the correlation between windows."""
     has_slope: bool = False
     """If so, a ramp is a jump in that, and needs no path of its own."""
-    longest_window: int = 2**30
 
     @property
     def is_proper(self) -> bool:
@@ -129,11 +131,13 @@ class Posterior(Filter, Testable, Protocol):
         """What results need of it, if that is much less than it needs to go on."""
         return self
 
-    def verdict(
-        self, test: ChangeTest, period: Period, longest: int, rng: LazyGenerator
-    ) -> Verdict:
-        """On windows of at most `longest` periods that end with this one, if it `drifts`."""
-        raise TypeError("Only a posterior that drifts gives its own verdict.")
+    def null(self, periods: Sequence[Period], rng: Generator) -> Null | None:
+        """The statistic for these periods together, with replicates of it."""
+        return None
+
+    def misfits(self, length: int) -> dict[str, float] | None:
+        """What it has learned by itself of how the data depart from the model."""
+        return None
 
     @property
     def sampling(self) -> Sampling | None:
@@ -177,7 +181,7 @@ class Posterior(Filter, Testable, Protocol):
         return self.log_predictive([period])
 
     def persistence(self, length: int) -> float:
-        """If it `drifts`: how much more the sum of so many errors has varied than it should."""
+        """By that same account: how much more the sum of so many errors varies than it should."""
         return 1.0
 
     def pointwise(self, period: Period, draws: Draws) -> Draws:
@@ -248,6 +252,8 @@ class Source(Protocol):
     """Whether a period that is taken by itself has such covariates."""
     has_paths: bool = False
     """Whether the model has its own state equation."""
+    can_drift: bool = True
+    """Whether the filters can follow its likelihood. If not, it has filters of its own."""
     names: Sequence[Hashable] = ()
     """Of the columns that it reads. No other may reach a result or a file, unless it is named."""
     columns: Any = None

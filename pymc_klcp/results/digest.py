@@ -29,9 +29,8 @@ def was_tested(record: Record) -> bool:
 def null_sample(record: Record, rng: np.random.Generator) -> np.ndarray | None:
     """The statistic of some replicates. An exact test drew none, so they are drawn now."""
     if record.verdict.null_sample is None and record.before and was_tested(record):
-        if record.before.drifts:  # its test always draws, unless a stuck value spared it
-            return None
-        return record.before.null([record.period], rng).simulate(10 * NULL_SAMPLE).kl
+        null = record.before.null([record.period], rng)
+        return null.simulate(10 * NULL_SAMPLE).kl if null else None
     return record.verdict.null_sample
 
 

@@ -52,9 +52,9 @@ class Incident:
     @functools.cached_property
     def is_over(self) -> bool:
         """Whether the regime before it is back, and the data since are as that one foresaw."""
-        if len(self.changes) < 2 or self.changes[-1].returns_to != self._origin:
+        start, end = self.changes[0].start, self.changes[-1].path[-1].position
+        if end == start or self.changes[-1].returns_to != self._origin:
             return False
-        start, end = self.changes[0].start, self.changes[-1].start
         if (table := self.simulated([], min(end + _AFTER, self._next))) is None:
             return False
         for _, own in table.groupby(level=1, sort=False):
@@ -69,7 +69,7 @@ class Incident:
     @property
     def stop(self) -> int:
         """The position at which it is over, or the next one starts."""
-        return self.changes[-1].start if self.is_over else self._next
+        return self.changes[-1].path[-1].position if self.is_over else self._next
 
     def simulated(self, by: Sequence[str], stop: int) -> pd.DataFrame | None:
         """None if the model cannot say what would have happened."""
@@ -116,7 +116,7 @@ class Incident:
 
     def _spread(self, name: str) -> float:
         """The noise on one period's rows, over that before. NaN unless it is clearly not 1."""
-        view, number = self.view, self.last - self.is_over
+        view, number = self.view, max(self.last - self.is_over, self.first)
         period, rng = view.records[self.changes[0].detected].period, view.rng(0, Purpose.IMPACT)
         sides = self.changes[0].before, view.sides_of(number)[1].posterior
         if not all(side.is_proper for side in sides) or not period.size:

@@ -47,7 +47,8 @@ def _monitoring(view: View) -> xr.Dataset:
     blank = np.full(len(STATISTICS), np.nan)
     null = np.reshape([blank if d.null is None else d.null for d in digests], (-1, len(blank)))
     starts = [change.start for change in view.state.changes]
-    is_calibrated = view.state.regime.posterior.drifts and view.options.null != "model"
+    calibrates_itself = view.state.regime.posterior.misfits(1) is not None
+    is_calibrated = calibrates_itself and view.options.null != "model"
     regimes = np.searchsorted(starts, positions, side="right")
     columns = {
         "kl": np.array([r.verdict.kl for r in records], dtype=float),

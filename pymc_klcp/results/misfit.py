@@ -1,7 +1,5 @@
 """How the data depart from the model, in the terms of the learned null."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -41,21 +39,16 @@ def _in_hindsight(view: View, rng: np.random.Generator) -> Experience:
     return Experience.of(lessons, lookback, max(len(records) for records, _ in regimes))
 
 
-def _with_drift(posterior: Any, view: View) -> pd.DataFrame:
-    if not posterior.is_proper or sum(bool(r.period.size) for r in view.records) < _FEWEST:
+def _own_account(rows: dict[str, float], view: View) -> pd.DataFrame:
+    if not rows or sum(bool(record.period.size) for record in view.records) < _FEWEST:
         raise ValueError(f"misfit needs at least {_FEWEST} periods. Run more.")
-    rows = posterior.misfits(_RUN)
-    advice = {
-        name: _ADVICE.get(name, "") if value > _NOTABLE else "" for name, value in rows.items()
-    }
-    for name, sd in posterior.steps().items():
-        rows[f"drift of {name}"], advice[f"drift of {name}"] = sd, ""
+    advice = {name: _ADVICE.get(name, "") if rows[name] > _NOTABLE else "" for name in rows}
     return pd.DataFrame({"factor": rows, "try": advice}).rename_axis("misfit")
 
 
 def table(view: View) -> pd.DataFrame:
-    if view.state.regime.posterior.drifts:
-        return _with_drift(view.state.regime.posterior, view)
+    if (own := view.state.regime.posterior.misfits(_RUN)) is not None:
+        return _own_account(own, view)
     rng = view.rng(len(view.records), Purpose.MISFIT)
     experience = view.state.experience or _in_hindsight(view, rng)
     if experience.periods < _FEWEST:

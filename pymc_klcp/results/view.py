@@ -2,6 +2,7 @@
 
 import bisect
 import functools
+import math
 from collections.abc import Hashable, MutableSequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from ..errors import ModelError
 from ..evaluation.threads import single_blas
 from ..method.changes import Change
 from ..method.forecasting import Mixture, mixture
-from ..method.proposals import YOUNG, youth
+from ..method.proposals import YOUNG
 from ..method.state import State
 from ..options import Options
 from ..posteriors.labelled import as_dataset, names_of
@@ -116,12 +117,10 @@ class View:
     def sides_of(self, number: int) -> list[Span]:
         """The regimes around a change. With drift, only as much of them as that change decides."""
         (old, new), change = self.spans()[number : number + 2], self.state.changes[number]
-        if not new.posterior.drifts:
-            return [old, new]
-        if change.reference:  # drift may have added up to it
+        if change.reference and old.posterior.memory < math.inf:  # drift may have added up to it
             old = old._replace(posterior=change.reference.posterior)
-        if new.last > (last := change.detected + youth(new.posterior)):
-            new = Span(new.first, last, self.records[last].after or change.after)
+        if new.last > (last := _settled(change)):
+            new = Span(new.first, int(last), self.records[int(last)].after or change.after)
         return [old, new]
 
     def first_prior(self, rng: np.random.Generator) -> Posterior:
@@ -172,7 +171,7 @@ class View:
         raise ValueError(f"No period is labelled {label!r}. {span}")
 
     @functools.cached_property
-    def _around_changes(self) -> set[int]:
+    def _around_changes(self) -> set[float]:
         return {at for change in self.state.changes for at in _around(change)}
 
     def has_draws(self, position: int) -> bool:
@@ -202,6 +201,10 @@ class View:
         return [self.records[position]]
 
 
-def _around(change: Change) -> tuple[int, ...]:
-    settled = (change.detected + youth(change.after),) * change.after.drifts
-    return change.start - 1, change.start, change.detected, *settled
+def _settled(change: Change) -> float:
+    """The position after which the posterior shows more of drift than of this change."""
+    return change.detected + change.after.memory / 4
+
+
+def _around(change: Change) -> tuple[float, ...]:
+    return change.start - 1, change.start, change.detected, _settled(change)

@@ -11,6 +11,7 @@ from ..detection.assessment import Verdict
 from ..errors import ModelError, naming
 from ..evaluation.threads import single_blas
 from ..method import decisions
+from ..method.loop import advance
 from ..method.retracing import with_known_change, without_alarm
 from ..method.state import Held, State
 from ..posteriors.randomness import Purpose, lazy_generator
@@ -64,7 +65,8 @@ def with_model(old: Run, model: Any, data: Any, by: Any) -> Run:
                 elif period.size and ahead:
                     state = replace(state, regime=state.regime.updated([period], rng))
                 elif period.size:
-                    state, (verdict, *_) = without_alarm(run.method, state, period, rng)
+                    verdict = without_alarm(run.method, state, period, rng)
+                    state = advance(run.method, state, period, rng, verdict)[0]
                 record = _record(old, period, verdict, before, state)
             record.as_lag = as_lags.get(at)
             run.commit(state, [record])

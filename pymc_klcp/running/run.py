@@ -15,11 +15,12 @@ from ..data.period import Period, position_after
 from ..data.splitting import Item
 from ..detection.assessment import ChangeTest, Verdict
 from ..detection.learned import Experience, LearnedNull
+from ..detection.simulated import fewest_null_draws
 from ..drift.posterior import DriftingPosterior
 from ..errors import DataError, ModelError, named, naming, warn
 from ..evaluation.threads import single_blas
 from ..method.changes import Change
-from ..method.decisions import Outcome, is_review_due, may_revise, review_lengths
+from ..method.decisions import Outcome, is_review_due, is_young, review_lengths
 from ..method.loop import advance
 from ..method.priors import Priors
 from ..method.regime import Regime
@@ -153,10 +154,10 @@ class Run:
                     f"{list(layout.parameters)}, or use drift='auto'."
                 )
         if self.drifts:
-            prior = prior if prior.drifts else DriftingPosterior.of(prior, options)
+            prior = DriftingPosterior.of(prior, options) if self.source.can_drift else prior
             return State(Regime(prior, options.lookback))
         if options.null_draws:
-            fewest = self.test.fewest_null_draws(prior.dimension, prior.blur)
+            fewest = fewest_null_draws(self.test, prior.dimension, prior.blur)
             if options.null_draws < fewest:
                 raise ValueError(
                     f"With null_draws={options.null_draws} no p-value could reach alpha="
@@ -306,7 +307,7 @@ class Run:
     def finds_change(self, period: Period) -> bool:
         """As `take`, but it ends the run at a change, and so spares that its explanation."""
         state, method = self.view().state, self.method
-        if method.confirm or may_revise(method, state) or not period.size:
+        if method.confirm or is_young(method, state) or not period.size:
             self.take([period])
             return self.history.records[-1].change_point is not None
         rng = lazy_generator(self.options.seed, period.position, Purpose.STEP)
@@ -343,10 +344,8 @@ class Run:
             if end == len(tested):
                 break
             done, outcome = end + 1, self._step(periods[end], tested[end][0])
-            if (
-                outcome.change or outcome.is_revised
-            ):  # the other verdicts are those of the old prior
-                return done
+            if outcome.change or outcome.is_revised:
+                return done  # the other verdicts are those of the old prior
         return len(tested)
 
     def _step(self, period: Period, verdict: Verdict | None) -> Outcome:

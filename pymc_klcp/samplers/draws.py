@@ -9,7 +9,9 @@ import numpy as np
 from numpy.random import Generator
 
 from ..data.period import Period, PeriodLog
+from ..detection.assessment import Findings, Question
 from ..detection.null import Null
+from ..detection.simulated import Simulation
 from ..errors import ForeignDraws, ModelError
 from ..evaluation.model_graph import ModelGraph
 from ..evaluation.verification import Verifier
@@ -94,7 +96,7 @@ class DrawsPosterior(Posterior):
         return self.engine.graph.space.size
 
     @property
-    def blur(self) -> float:
+    def blur(self) -> float:  # type: ignore[override]
         draws = scoring_draws(self.dimension, self.engine.count)
         return self.dimension / (self.dimension + draws) / 2
 
@@ -161,6 +163,9 @@ class DrawsPosterior(Posterior):
         return replace(
             self, cloud=cloud_from(idata, graph.space, self.engine.layout, self.cloud.log_mass)
         )
+
+    def findings(self, question: Question) -> Findings:
+        return Simulation(question, self.blur).findings()
 
     def null(self, periods: Sequence[Period], rng: Generator) -> Null:
         graph = self.engine.graph

@@ -2,9 +2,10 @@
 
 import functools
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -12,8 +13,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from ..data.period import Period
-from ..detection.assessment import ChangeTest, Verdict
-from ..detection.innovations import LAG, LONGEST, verdict_on
+from ..detection.assessment import Findings, Question
+from ..detection.innovations import LAG, LONGEST, findings_of
 from ..errors import ModelError
 from ..families.posterior import FamilySource
 from ..families.seasonal import TrendAndSeason
@@ -35,7 +36,7 @@ _WEIGHTS = {("level",): 0.6, ("level", "slope"): 0.1, ("sigma",): 0.1, ("level",
 
 class StructuralSource(FamilySource):
     family: TrendAndSeason
-    has_paths = True
+    has_paths, can_drift = True, False
 
     def __init__(self, family: TrendAndSeason, options: Options) -> None:
         super().__init__(family, options.draws)
@@ -71,8 +72,7 @@ class StructuralPosterior(Posterior, Approximation):
     """What has just changed by an amount that only the next value will show."""
     is_quick: bool = False
 
-    drifts = has_slope = True
-    longest_window = LONGEST
+    has_slope, memory = True, LONGEST
 
     @property
     def is_proper(self) -> bool:
@@ -164,20 +164,15 @@ class StructuralPosterior(Posterior, Approximation):
             self, known=track, jumps=jumps, due=self.count + 1 + min(self.count, 3000) // _GROWTH
         )
 
-    def verdict(
-        self, test: ChangeTest, period: Period, longest: int, rng: LazyGenerator
-    ) -> Verdict:
+    def findings(self, question: Question) -> Findings:
+        period = question.periods[-1]
         windows = self._next(period)[0].recent[-1].windows
-        # Floors make a series look too good for its noise, and that is no change.
-        scores = windows.scores.copy()
-        scores[:, 2] = np.maximum(scores[:, 2], 0)
         calibration = None if self.engine.options.null == "model" else self.track.calibration
         # A slow turn can only be told from the series' own ways once those are known.
-        longest = min(longest, max(self.count // _KNOWN * (self._cycles(period) > 2), _SHARP))
-        return verdict_on(windows._replace(scores=scores), calibration, test, longest, rng())
-
-    def null(self, periods: Sequence[Period], rng: Generator) -> NoReturn:
-        raise TypeError("A posterior that drifts gives its own verdict.")
+        longest = max(self.count // _KNOWN if self._cycles(period) > 2 else 0, _SHARP)
+        # Floors make a series look too good for its noise, and that is no change.
+        question = question._replace(filtered=question.filtered[-longest:], fewest=sys.maxsize)
+        return findings_of(windows, calibration, question)
 
     def log_predictive(self, periods: Sequence[Period]) -> float:
         quick = replace(self, is_quick=True, known=self.track, log_evidence=0.0)
@@ -255,20 +250,26 @@ class StructuralPosterior(Posterior, Approximation):
         return resets
 
     def moments(self, jumps: Sequence[Jump]) -> tuple[list[float], list[float]]:
-        raise TypeError("Its slope follows a ramp.")
+        """Of the level, in the units of its jumps."""
+        filters = self.track.filters
+        unit = filters.weights @ filters.variance
+        mean, variance = filters.weights @ filters.level, filters.weights @ filters.level_variance
+        return [mean / unit**0.5], [variance / unit]
 
-    def misfits(self, run: int) -> dict[str, float]:
-        """Its spread and its tails are its own to learn, so only persistence can be left."""
-        calibration = self.track.calibration
-        persistence = calibration.persistence(run) if calibration else 1.0
-        return {"spread": 1.0, "persistence": persistence, "heavy tails": 1.0, "delay": persistence}
+    def misfits(self, length: int) -> dict[str, float]:
+        """Its spread and its tails are its own to learn, so only persistence can be left.
 
-    def steps(self) -> dict[str, float]:
-        """The standard deviations of one period's steps, in the series' own units."""
-        fit, filters = self.track[:2]
+        The standard deviations of one period's steps are in the series' own units.
+        """
+        if not self.is_proper:
+            return {}
+        fit, filters, calibration, _ = self.track
+        persistence = calibration.persistence(length) if calibration else 1.0
         stretch = fit.stretch(fit.unscaled(filters.weights @ filters.level))
         variances = np.array([LEVEL_STEPS, SLOPE_STEPS]) @ (filters.weights * filters.variance)
-        return dict(zip(_NAMES, (stretch * variances**0.5).tolist(), strict=False))
+        level, slope = (stretch * variances**0.5).tolist()
+        rows = {"spread": 1.0, "persistence": persistence, "heavy tails": 1.0, "delay": persistence}
+        return rows | {"drift of level": level, "drift of slope": slope}
 
     def describe_prior(self) -> dict[str, str]:
         moved = self.jumps[-1][1] if self.jumps else None

@@ -6,6 +6,8 @@ from typing import Any
 import pymc as pm
 
 from ..data.period import PeriodLog
+from ..detection.assessment import Question
+from ..detection.split import FEWEST_TO_BE_TOO_GOOD
 from ..errors import DataError, ModelError, warn
 from ..monitor import SequentialKLMonitor
 from ..posteriors.randomness import Purpose, lazy_generator
@@ -75,5 +77,6 @@ def kl_test(
     engine = replace(engine, count=len(cloud.points))
     posterior = DrawsPosterior(engine, RegimePrior(), PeriodLog(), cloud, 0.0)
     rng = lazy_generator(run.options.seed, 0, Purpose.STEP)
-    verdict = run.test.assess([posterior], [period], 1, rng)
+    fewest = FEWEST_TO_BE_TOO_GOOD
+    verdict = run.test.assess(Question(run.test, [posterior], [period], 1, fewest, None, (), rng))
     return Step(None, verdict.kl, verdict.p_value, verdict.alarm)

@@ -54,6 +54,8 @@ class Reset(NamedTuple):
     needs_evidence: bool = False
     """An improper prior has no evidence, so a wide proper one must stand in for it."""
     function: Callable[..., Any] | None = None
+    is_noise: bool = False
+    """Whether all that jumps is scales and shapes."""
 
 
 def _names(names: str | Iterable[str]) -> tuple[str, ...]:

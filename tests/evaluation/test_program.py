@@ -5,10 +5,9 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from scipy import special, stats
+from scipy import stats
 
 import pymc_klcp as klcp
-from pymc_klcp.evaluation.lowering import logistic
 from pymc_klcp.evaluation.lowering.looping import Randomness
 from pymc_klcp.evaluation.lowering.program import Program
 
@@ -128,13 +127,3 @@ def test_an_infinite_bound_leaves_the_gradient_whole(family):
     point, steps = np.array([[0.3, 0.2]]), 1e-6 * np.eye(2)
     differences = block.log_likelihood(point + steps) - block.log_likelihood(point - steps)
     assert block.gradient(point)[1][0] == pytest.approx(differences / 2e-6, rel=1e-5)
-
-
-def test_the_compiled_logistic_functions_match_scipy(rng):
-    values = rng.normal(size=20_000) * 10 ** rng.uniform(-3, 3, 20_000)
-    values[:4] = np.nan, np.inf, -np.inf, 0
-    for ours, exact in [
-        (logistic.sigmoid(values), special.expit(values)),
-        (logistic.softplus(values), -special.log_expit(-values)),
-    ]:
-        np.testing.assert_allclose(ours, exact, rtol=1e-14, atol=1e-300)

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from ..._loops import numba_kernel
+from .compiler import numba_kernel
 
 _compiled = numba_kernel(error_model="numpy")
 

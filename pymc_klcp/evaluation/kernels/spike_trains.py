@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from ..._loops import numba_kernel
+from .compiler import numba_kernel
 
 
 @numba_kernel()

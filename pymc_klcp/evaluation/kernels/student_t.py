@@ -5,7 +5,7 @@ Both give the sum over rows of log(1 + z²). One logarithm serves a long product
 
 import numpy as np
 
-from ..._loops import numba_kernel
+from .compiler import numba_kernel
 
 _LARGE = 1e100
 _compiled = numba_kernel(fastmath={"contract", "reassoc"})

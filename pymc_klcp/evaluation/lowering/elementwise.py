@@ -9,7 +9,7 @@ import numpy as np
 from pytensor.graph.basic import Apply
 from scipy import special
 
-_WORTH_COMPILING = 10_000
+_WORTH_COPYING = 10_000  # values
 SHORT_AXIS = 8
 
 
@@ -24,23 +24,8 @@ def _switch(condition: Any, yes: Any, no: Any) -> Any:
     return chosen if chosen.shape == shape else np.broadcast_to(chosen, shape)
 
 
-def _compiled(name: str, value: np.ndarray) -> np.ndarray:
-    from . import logistic  # Numba is slow to import
-
-    flat = np.require(value, float, ["C", "W"]).ravel()
-    return getattr(logistic, name)(flat).reshape(value.shape)
-
-
 def softplus(value: Any) -> Any:
-    if np.size(value) >= _WORTH_COMPILING:
-        return _compiled("softplus", value)
     return np.maximum(value, 0) + np.log1p(np.exp(-np.abs(value)))
-
-
-def _sigmoid(value: Any) -> Any:
-    if np.size(value) >= _WORTH_COMPILING:
-        return _compiled("sigmoid", value)
-    return 1 / (1 + np.exp(-value))
 
 
 def _power(base: Any, exponent: Any) -> Any:
@@ -58,7 +43,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Second": lambda like, value: np.broadcast_to(value, np.broadcast(like, value).shape),
     "Identity": lambda value: value,
     "Clip": lambda x, low, high: np.where(x < low, low, np.minimum(x, high)),  # even if low > high
-    "Sigmoid": _sigmoid,
+    "Sigmoid": special.expit,
     "Softplus": softplus,
     "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
     "Psi": special.digamma,
@@ -92,7 +77,7 @@ def _by_planes(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def apply(*values: Any) -> Any:
         shape = np.broadcast(*values).shape
-        if not 1 < shape[-1] <= SHORT_AXIS or math.prod(shape) < _WORTH_COMPILING:
+        if not 1 < shape[-1] <= SHORT_AXIS or math.prod(shape) < _WORTH_COPYING:
             return function(*values)
         last = len(shape) - 1
         arrays = [np.asarray(value)[(None,) * (len(shape) - np.ndim(value))] for value in values]

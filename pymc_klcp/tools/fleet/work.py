@@ -23,7 +23,6 @@ from ...records import ChangePoint
 from ...running.intake import fitted
 from ...running.run import Amendment, Run
 from ...running.seen import feed
-from .allocator import keeping_memory
 from .folder import plain
 
 _MOST_JOBS = 4
@@ -168,8 +167,7 @@ def in_process(key: str, job: bytes, tasks: Sequence[bytes]) -> list[bytes]:
             if len(_JOBS) > _MOST_JOBS:
                 del _JOBS[next(iter(_JOBS))]
         compiled = _JOBS[key]
-    with keeping_memory():
-        return [_sent(in_thread(compiled, [pickle.loads(task)])[0]) for task in tasks]
+    return [_sent(in_thread(compiled, [pickle.loads(task)])[0]) for task in tasks]
 
 
 def _sent(outcome: Outcome) -> bytes:

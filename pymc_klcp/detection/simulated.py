@@ -1,0 +1,186 @@
+"""The windows' tail probabilities, from replicates of each window."""
+
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .assessment import NULL_SAMPLE, ChangeTest, Findings, Question, Verdict
+from .learned import Gauge, Lesson
+from .null import Null, Tail, chance_of_the_extreme, has_ties, tail_probabilities
+from .screen import Sketch, far_tail, rough_scores
+from .split import LONGEST_SURPRISE, Split
+from .statistic import BEYOND_THE_DRAWS, Scores
+from .windows import is_due, stride, window_lengths
+
+_NOISY = 4 / 3  # how much more often windows cross their thresholds, with simulated p-values
+
+
+class _Window(NamedTuple):
+    null: Null
+    first: Scores | None
+    """The first replicates, unless the outcomes are listed."""
+    lessons: tuple[Lesson, ...] = ()
+
+
+def fewest_null_draws(test: ChangeTest, dimension: int, blur: float) -> int:
+    """With fewer replicates than this, no window's p-value could be small enough."""
+    count = len(window_lengths(test.lookback))
+    split = Split.of(test.overlap(dimension, blur), count, test.uses(True), _NOISY)
+    level = split.overlap.level(float(test.alpha * split.shares["kl"]), 1, count)
+    return int(np.ceil(1 / level - 1 - 1e-6)) if level else 1
+
+
+class Simulation:
+    """`blur` is how much the noise of the posterior's draws weakens the windows' correlations."""
+
+    def __init__(self, question: Question, blur: float) -> None:
+        self._question, self._test, self._blur = question, question.test, blur
+        self._dimension, self._rng = question.filtered[-1].dimension, question.rng()
+        totals = list(itertools.accumulate(period.size for period in reversed(question.periods)))
+        longest = question.experience.longest_window if question.experience else np.inf
+        self._sizes = {
+            length: max(totals[length - 1], 1)
+            for length in window_lengths(self._test.lookback)
+            if length <= min(len(question.filtered), longest)
+        }
+        self._windows: dict[int, _Window] = {}
+
+    def findings(self) -> Findings:
+        """From the shortest window up to the first that is an alarm."""
+        split, alpha = self._split(), self._test.alpha
+        ladder = np.array(list(self._sizes))
+        due = ladder[is_due(ladder, self._question.age)]
+        sketch, rough = self._screened(due[1:].tolist())
+        tails, lessons = {kind: np.full(len(due), np.inf) for kind in split.shares}, list[Lesson]()
+        for at, length in enumerate(due.tolist()):
+            ways, found = self._ways(split, length), None
+            if length in rough:
+                # Lessons from only the windows that it clears, or fails to, would be a biased lot.
+                lessons += rough[length].lessons
+                found = None if length in self._windows else _cleared(rough[length], ways)
+            if found is None:
+                window, coin = self._window(length), self._rng.uniform()
+                lessons += () if length in rough else window.lessons
+                found = self._simulated(window, ways, length, coin)
+            if length == 1:
+                verdict = self._of_one_period(window, coin)
+            for kind, tail in found.items():
+                tails[kind][at] = tail
+            if alpha and any(tail < ways[kind].level for kind, tail in found.items()):
+                break
+        return Findings(split, due, tails, verdict._replace(lessons=tuple(lessons), sketch=sketch))
+
+    def _split(self) -> Split:
+        able, test = self._able_to_alarm(), self._test
+        # Ties leave more of alpha unspent than the noise of simulation could add, unless a
+        # learned null breaks them.
+        first = self._windows.get(able[0])
+        is_tied = first and not self._question.experience and has_ties(first.first)
+        return Split.of(
+            test.overlap(self._dimension, self._blur, able[0]),
+            len(able),
+            test.uses(max(self._sizes.values()) >= self._question.fewest),
+            1 if is_tied or test.tail == "both" else _NOISY,
+        )
+
+    def _able_to_alarm(self) -> list[int]:
+        """A few bits cannot be extreme enough, so their windows need no share (Tarone, 1990)."""
+        lengths, test = list(self._sizes), self._test
+        if test.ties == "random" or test.tail == "both":
+            return lengths
+        chance = chance_of_the_extreme(*self._window(1)[:2])
+        for at, length in enumerate(lengths):
+            overlap = test.overlap(self._dimension, self._blur, length)
+            least = chance ** (self._sizes[length] / self._sizes[1])
+            level = overlap.level(test.alpha, length, len(lengths) - at)
+            if least <= 2 * level or not has_ties(self._window(length).first):
+                return lengths[at:]
+        return lengths
+
+    def _ways(self, split: Split, length: int) -> dict[str, Tail]:
+        """To be extreme, each with the level at which it alone is an alarm."""
+        level = functools.partial(split.level, self._test.alpha, length=length)
+        kl = Tail("kl", 1, level("kl"), 20 if length == 1 else 10, self._test.null_draws)
+        if self._test.tail == "both":
+            return {"kl": kl, "lower": kl._replace(sign=-1)}
+        ways = {"kl": kl}
+        if length <= LONGEST_SURPRISE:
+            ways["surprise"] = Tail("density", 1, level("surprise"), 3)
+        if self._sizes[length] >= self._question.fewest:
+            ways["too good"] = Tail("density", -1, level("too good"), 3)
+        return ways
+
+    def _window(self, length: int) -> _Window:
+        if length not in self._windows:
+            question = self._question
+            null = question.filtered[-length].null(question.periods[-length:], self._rng)
+            count = self._test.null_draws or (NULL_SAMPLE if length == 1 else 16)
+            is_listed = null.outcomes and not question.experience
+            self._windows[length] = (
+                _Window(null, None)
+                if is_listed
+                else self._learned(null, null.simulate(count), length)
+            )
+        return self._windows[length]
+
+    def _learned(self, null: Null, first: Scores, length: int) -> _Window:
+        _, _, periods, age, _, experience, *_ = self._question
+        if not experience:
+            return _Window(null, first)
+        gauge, before = Gauge(first, min(self._dimension, self._sizes[length])), age + 1 - length
+        position, step = periods[-1].position, int(stride(length))
+        lesson = gauge.lesson(null.observed, position, length, before, step)
+        # An upper tail is never made lighter than the model's own.
+        least = float(self._test.tail == "upper")
+        corrected = experience.corrected(null, first, gauge, length, before, least, self._rng)
+        return _Window(*corrected, (lesson,))
+
+    def _screened(self, lengths: list[int]) -> tuple[Sketch | None, dict[int, _Window]]:
+        """The new period's sketch, and rough replicates of those windows that can have them."""
+        test, null = self._test, self._window(1).null
+        if test.lookback == 1 or test.tail != "upper" or test.null_draws:
+            return None, {}
+        if (sketched := null.sketch()) is None:
+            return None, {}
+        sketches, periods = [sketched[0]], self._question.periods
+        for sketch, period in zip(reversed(self._question.sketches), periods[-2::-1], strict=False):
+            if sketch.position != period.position:
+                break
+            sketches.append(sketch)
+        return sketched[0], {
+            length: self._learned(Null(observed, null.simulate), first, length)
+            for length, (observed, first) in rough_scores(sketches, sketched[1], lengths).items()
+        }
+
+    def _simulated(
+        self, window: _Window, ways: dict[str, Tail], length: int, coin: float
+    ) -> dict[str, float]:
+        # Over many windows, ties counted by half spend alpha as a coin would on average.
+        by_half = length > 1 and self._test.tail == "upper"
+        share: Any = coin if self._test.ties == "random" else "half" if by_half else None
+        chances = tail_probabilities(window.null, list(ways.values()), window.first, share)
+        return dict(zip(ways, chances, strict=True))
+
+    def _of_one_period(self, window: _Window, coin: float) -> Verdict:
+        null, first = window.null, window.first
+        [uniform] = tail_probabilities(null, [Tail("kl", 1, 0, 0)], first, coin)
+        sample = None if first is None else first.kl[:NULL_SAMPLE].copy()
+        # Beyond the draws the learned null continues the statistic, and that is what is shown.
+        kl = float(null.observed.kl[0])
+        is_continued = self._question.experience and kl > BEYOND_THE_DRAWS
+        kl = null.finer() if null.finer and not is_continued else kl
+        return Verdict(kl, one_period_p_value=uniform, null_sample=sample)
+
+
+def _cleared(window: _Window, ways: dict[str, Tail]) -> dict[str, float] | None:
+    """The rough p-value of a window that is far from an alarm in all ways."""
+    observed, first = window.null.observed, window.first
+    assert first is not None
+    for kind, sign in (("too good", 1), ("surprise", -1)):
+        densities = sign * observed.log_predictive, sign * first.log_predictive
+        if kind in ways and far_tail(*densities, 2, ways[kind].level) is None:
+            return None
+    p_value = far_tail(observed.kl, first.kl, 3, ways["kl"].level)
+    return None if p_value is None else {"kl": p_value}
