@@ -25,12 +25,12 @@ from pymc_klcp.evaluation.kernels.common import KERNELS
 LONGEST = 2.5  # times the usual cost, at which a run is stopped
 SHORTCUTS = {
     "transport": ("samplers.smc.Smc._carry", None),
-    "shear": ("samplers.shears.Shear.fitted", None),
-    "coresets": ("samplers.absorbing.compressed", None),
+    "non-centring": ("samplers.noncentring.NonCentring.fitted", None),
+    "coresets": ("samplers.updates.compressed", None),
     "value tables": ("evaluation.blocks.scored_by_table", None),
-    "screen": ("detection.assessment.ChangeTest._screen", (None, {})),
-    "from a peak": ("samplers.absorbing.Absorbing._from_a_peak", None),
-    "in stages": ("samplers.absorbing.Absorbing._in_stages", None),
+    "screen": ("detection.simulated.Simulation._screened", (None, {})),
+    "from a peak": ("samplers.updates.Update._from_a_peak", None),
+    "in stages": ("samplers.updates.Update._in_stages", None),
 }
 LIKELIHOODS = {
     "NormalRV": lambda x, scale: pm.Normal.dist(x, scale),

@@ -14,8 +14,8 @@ from .plots.impact import plot_impact
 from .plots.series import plot_monitor, plot_parameters
 from .records import ChangePoint, Step
 from .tools.against_fit import kl_test
-from .tools.backtesting import backtest
-from .tools.choosing import alpha_for, alpha_sensitivity, plot_alpha_sensitivity, simulate_alarms
+from .tools.alarm_rates import alpha_for, alpha_sensitivity, plot_alpha_sensitivity, simulate_alarms
+from .tools.backtests import backtest
 from .tools.fleet.streams import run_streams
 from .transfer import MomentMatch, Restart
 

@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from .checkpoints import files, pickling
+from .checkpoints import files, pickles
 from .data.columns import separator_in_mind
-from .data.splitting import split
+from .data.split import split
 from .data.times import moment
 from .errors import writable
 from .options import Options
@@ -20,7 +20,7 @@ from .records import ChangePoint, Step
 from .results import display, impact, inference_data, misfit, reports, tables
 from .results.scales import Transforms, scales_for
 from .results.view import View
-from .running import ahead, overruling, remodelling
+from .running import ahead, new_model, overrules
 from .running.intake import fitted
 from .running.progress import progress_bar
 from .running.run import Run
@@ -246,7 +246,7 @@ class SequentialKLMonitor:
         SequentialKLMonitor
             This monitor, so that calls can be chained.
         """
-        self._run = overruling.declare(self._run, start)
+        self._run = overrules.declare(self._run, start)
         return self
 
     def dismiss_change(self, *, outliers: Sequence[Hashable] = ()) -> "SequentialKLMonitor":
@@ -266,7 +266,7 @@ class SequentialKLMonitor:
             This monitor, so that calls can be chained.
         """
         is_one = isinstance(outliers, str) or not isinstance(outliers, Iterable)
-        self._run = overruling.dismiss(self._run, [outliers] if is_one else list(outliers))
+        self._run = overrules.dismiss(self._run, [outliers] if is_one else list(outliers))
         return self
 
     def with_model(self, model: Any, data: Any = None, by: Any = None) -> "SequentialKLMonitor":
@@ -298,7 +298,7 @@ class SequentialKLMonitor:
         (True, ['mu', 'sigma'])
         """
         with separator_in_mind(data):
-            return self._of(remodelling.with_model(self._run, model, data, by))
+            return self._of(new_model.with_model(self._run, model, data, by))
 
     @property
     def _view(self) -> View:
@@ -586,10 +586,10 @@ class SequentialKLMonitor:
         return cls._of(run)
 
     def __getstate__(self) -> tuple:
-        return pickling.state_of(self._run)
+        return pickles.state_of(self._run)
 
     def __setstate__(self, state: tuple) -> None:
-        self._run = pickling.run_from(*state)
+        self._run = pickles.run_from(*state)
 
     def __copy__(self) -> "SequentialKLMonitor":
         return self._of(self._run.copy())

@@ -1,6 +1,7 @@
 """What the writer, the reader and the migrations share."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,6 @@ Facts = dict[str, Any]
 """Plain values only: numbers, text, labels, arrays, tuples, lists and dicts."""
 
 VOLUME = 64  # periods
-# Keys of the format, in the order of each record's fields.
-CLOCK = "time", "reading", "is_date", "absent", "elapsed", "pace", "calendar"
-CALENDAR = "unit", "is_regular", "origin", "is_open"
 OWN_FUNCTION = "a function of the user's"
 
 
@@ -22,6 +20,10 @@ def runs_of(positions: Sequence[int]) -> np.ndarray:
     if not len(every):
         return np.zeros((0, 2), dtype=np.int64)
     return np.column_stack([every[np.append(0, breaks)], every[np.append(breaks - 1, -1)] + 1])
+
+
+def positions_in(runs: np.ndarray) -> Iterator[int]:
+    return itertools.chain.from_iterable(itertools.starmap(range, runs.tolist()))
 
 
 def sparse(array: np.ndarray) -> Facts:

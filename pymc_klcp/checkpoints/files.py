@@ -25,9 +25,9 @@ from . import sameness
 from .columns import Bytes, documents, packed, readable, unpacked
 from .facts import Facts
 from .migrations import to_format_3, to_format_4
-from .reading import options_from, restore
+from .reader import options_from, restore
 from .snapshot import first_raw, hide_outliers, reopen, reread
-from .writing import facts_of, options_facts
+from .writer import facts_of, options_facts
 
 FORMAT = "pymc-klcp checkpoint"
 FORMAT_VERSION = 4

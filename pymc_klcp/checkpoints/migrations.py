@@ -53,18 +53,28 @@ def to_format_4(head: Facts, present: Facts, *others: Facts) -> list[Facts]:
             if old:
                 absent = round(old["time"] - time) - 1 if has_gaps and old["is_regular"] else 0
                 clocks[at], time = _clock_4(old, max(absent, 0)), old["time"]
-        for tracker in filter(None, document.get("drifting", {}).get("tracker", ())):
-            tracker["deficit"] = 0.0
-            tracker["frame"] |= {"fit": None, "ceilings": None}
-        # Their slots of months began five days early.
-        for fit in document.get("fits", ()):
-            fit["seasons"] = tuple((*season, -5 * 86_400.0) for season in fit["seasons"])
+        _rename_filters(document)
         if head["fingerprint"].get("family") != "TrendAndSeason":
             for states in document.get("closed_forms", {}).values():
                 for state in states:
                     if isinstance(state, dict):
                         state.pop("unit", None)
     return [head, present, *others]
+
+
+def _rename_filters(document: Facts) -> None:
+    if table := document.get("drifting"):
+        table["state"] = table.pop("tracker")
+        for state in filter(None, table["state"]):
+            own = _fields(state.pop("frame"), shear="noncentring", reach="radius")
+            state["parametrisation"] = own
+    for row in document.get("structural", ()):
+        row["first"], row["last"] = row.pop("span") or (None, None)
+        row["state"] = row.pop("track")
+    for fit in document.get("fits", ()):
+        fit["log_offset"] = fit.pop("knee")
+        # Their slots of months began five days early.
+        fit["seasons"] = tuple((*season, -5 * 86_400.0) for season in fit["seasons"])
 
 
 def _rivals_4(old: Sequence[Facts], doubt: Facts | None) -> list[Facts]:

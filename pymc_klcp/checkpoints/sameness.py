@@ -47,15 +47,15 @@ def own_data_facts(run: Run, points: np.ndarray | None = None) -> Facts | None:
         return None
     if points is None:
         ends = [run.state.regime.posterior, *[change.before for change in run.changes[-3:]]]
-        clouds = [own for each in ends if (own := _points_of(each)) is not None]
-        points = np.vstack(clouds) if clouds else np.zeros((0, 0))
+        particle_sets = [own for each in ends if (own := _points_of(each)) is not None]
+        points = np.vstack(particle_sets) if particle_sets else np.zeros((0, 0))
     periods = (period for period in run.history.periods() if period.size)
     values = run.source.log_densities(periods, points)
     return {"points": points, "log_densities": values, "code": _code_digest(run.model)}
 
 
 def _points_of(posterior: Any) -> np.ndarray | None:
-    if isinstance(posterior, DriftingPosterior) and posterior.tracker:
+    if isinstance(posterior, DriftingPosterior) and posterior.filter_state:
         return posterior.points(_DRAWS, np.random.default_rng(0))
     return posterior.sampling.points[:_DRAWS] if posterior.sampling else None
 

@@ -4,13 +4,11 @@ import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
-from ..data.calendar import Calendar
-from ..data.clock import Clock
-from ..data.groups import Grouping
 from ..data.period import Period
 from ..results.history import Record
 from .columns import Bytes, unpacked
-from .facts import CALENDAR, CLOCK, VOLUME, Facts
+from .facts import VOLUME, Facts
+from .keys import PERIODS
 
 
 class _Earlier:
@@ -34,25 +32,11 @@ class _Volume:
 
     @functools.cached_property
     def periods(self) -> list[Period]:
-        table = self.facts["periods"]
-        positions = range(self.first, self.first + len(table["label"]))
-        columns = [table[name] for name in ("data", "size", "constants", "raw")]
-        clocks = map(_clock, table["clock"])
-        periods = list(map(Period, table["label"], positions, *columns, clocks, table["time"]))
-        for period, groups in zip(periods, table["groups"], strict=True):
-            period.groups = groups and {name: Grouping(*each) for name, each in groups.items()}
+        periods = PERIODS.from_columns(self.facts["periods"], None)
         earlier: Any = self._previous and _Earlier(self._previous)
-        for period in periods:
-            period.earlier, earlier = earlier, period
+        for position, period in enumerate(periods, self.first):
+            period.position, period.earlier, earlier = position, earlier, period
         return periods
-
-
-def _clock(facts: Facts | None) -> Clock | None:
-    if facts is None:
-        return None
-    calendar = facts["calendar"] and Calendar(*map(facts["calendar"].__getitem__, CALENDAR))
-    own: Facts = facts | {"calendar": calendar}
-    return Clock(*map(own.__getitem__, CLOCK))
 
 
 class SavedPeriods(Sequence[Period]):

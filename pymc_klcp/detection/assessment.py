@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..data.period import Period
-from .learned import Experience, Lesson
+from .learned import CalibrationCount, EmpiricalNull
 from .screen import Sketch
 from .split import Split, Tails
 from .windows import Overlap, is_due, overlap, window_lengths
@@ -29,7 +29,7 @@ class Verdict(NamedTuple):
     """The test found a difference, but not one that leaves the rope."""
     inside_window: int = 0
     """No change that matters began before a window of this length, if it is not 0."""
-    lessons: tuple[Lesson, ...] = ()
+    calibration_counts: tuple[CalibrationCount, ...] = ()
     sketch: Sketch | None = None
     drifted: tuple[str, ...] = ()
     """What has left the rope by drift alone, if that is the cause of the alarm."""
@@ -46,7 +46,7 @@ class Question(NamedTuple):
     """The number of periods that the last of those rests on."""
     fewest: int
     """The values that a window needs, to be watched for a fall in the noise."""
-    experience: Experience | None
+    empirical_null: EmpiricalNull | None
     sketches: Sequence[Sketch]
     rng: Callable[[], np.random.Generator]
 
@@ -115,8 +115,8 @@ class ChangeTest:
         return {"surprise": True, "too good": is_watched}
 
     def assess(self, question: Question) -> Verdict:
-        _, filtered, periods, age, fewest, experience, *_ = question
-        if experience is None and (scanned := self.scan(filtered, periods[-1:], age, fewest)):
+        _, filtered, periods, age, fewest, empirical_null, *_ = question
+        if empirical_null is None and (scanned := self.scan(filtered, periods[-1:], age, fewest)):
             return scanned[0][0]
         split, lengths, tails, verdict = filtered[-1].findings(question)
         p_values = split.p_values(tails, lengths)

@@ -1,4 +1,4 @@
-"""The learned null: the model's replicates, stretched as much as ordinary periods were."""
+"""The learned null: the model's replicates, inflated as much as ordinary periods were."""
 
 import functools
 from collections.abc import Sequence
@@ -7,21 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import wander
+from . import autocorrelation
+from .dispersion import BINS, Dispersion, bins_of, log_likelihood
 from .null import Null
 from .statistic import Scores
-from .stretch import BINS, Stretch, bins_of, log_likelihood
 from .windows import window_lengths
 
 MEMORY = 1000
-"""Periods after which a lesson has lost all but 1/e of its weight."""
+"""Periods after which a count has lost all but 1/e of its weight."""
 LAG = 16
 """Learning trails the present by about this many periods, from half to twice as many as
-experience grows, so that a change is found before it can teach."""
+more is learned, so that a change is found before it can teach."""
 _BATCH = 8
 
 
-class Lesson(NamedTuple):
+class CalibrationCount(NamedTuple):
     """Where one window fell among its replicates."""
 
     position: int
@@ -35,7 +35,7 @@ class Lesson(NamedTuple):
 
 
 class Gauge:
-    """Splits a window's scores into a fixed part and the part that the data can stretch."""
+    """Splits a window's scores into a fixed part and the part that the data can inflate."""
 
     def __init__(self, replicates: Scores, most_directions: int) -> None:
         self._replicates, kl = replicates, replicates.kl
@@ -60,15 +60,17 @@ class Gauge:
         pull = scores.half_variance - self._directions * self.leverage**2 / 4
         return np.fmax(scores.kl, self._floor + pull / (1 + self.leverage))
 
-    def stretched(self, scores: Scores, kl_by: np.ndarray, density_by: np.ndarray) -> Scores:
-        # Written so that a stretch of 1 changes no bit, and ties stay ties.
+    def inflated(self, scores: Scores, kl_by: np.ndarray, density_by: np.ndarray) -> Scores:
+        # Written so that a factor of 1 changes no bit, and ties stay ties.
         kl, density = self.kl(scores), scores.log_predictive
         with np.errstate(invalid="ignore"):
             more = np.nan_to_num(np.maximum(kl - self._floor, 0) * (kl_by - 1))
             further = np.nan_to_num((density - self._centre) * (np.sqrt(density_by) - 1))
         return Scores(kl + more, density + further)
 
-    def lesson(self, observed: Scores, position: int, length: int, age: int, stride: int) -> Lesson:
+    def calibration_count(
+        self, observed: Scores, position: int, length: int, age: int, stride: int
+    ) -> CalibrationCount:
         both = (observed, self._replicates)
         kl = np.maximum(np.concatenate([self.kl(scores) for scores in both]) - self._floor, 0)
         density = (np.concatenate([scores.log_predictive for scores in both]) - self._centre) ** 2
@@ -77,7 +79,9 @@ class Gauge:
             kl[0] *= (1 + leverage) / (1 - leverage)
         # Each period lies in many windows; and against a vague posterior any misfit looks small.
         weight = min(stride / length, 1) / min(length, 2) / max(self.leverage, 1) ** 2
-        return Lesson(position, length, age, weight, np.array([_placed(kl), _placed(density)]))
+        return CalibrationCount(
+            position, length, age, weight, np.array([_placed(kl), _placed(density)])
+        )
 
 
 def _placed(values: np.ndarray) -> np.ndarray:
@@ -91,34 +95,36 @@ def _placed(values: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Experience:
-    """The lessons learned so far, as histograms."""
+class EmpiricalNull:
+    """The calibration counts so far, as histograms."""
 
     lookback: int
     span: int
-    """The baseline's number of periods, or a stand-in where it is too short to show wandering."""
+    """The baseline's length, or a stand-in where it is too short to show autocorrelation."""
     tallies: np.ndarray
     """As (KL or density, within the baseline or ahead, windows, observed or replicated, bins)."""
     ages: np.ndarray
-    """For each window, the total weight of the lessons ahead and their total weighted age."""
+    """For each window, the total weight of the counts ahead and their total weighted age."""
     periods: int = 0
 
     @classmethod
-    def of(cls, lessons: Sequence[Lesson], lookback: int, span: int = 0) -> "Experience":
+    def of(
+        cls, calibration_counts: Sequence[CalibrationCount], lookback: int, span: int = 0
+    ) -> "EmpiricalNull":
         windows = len(window_lengths(lookback))
         tallies, ages = np.zeros((2, 2, windows, 2, BINS)), np.zeros((windows, 2))
-        return cls(lookback, max(span, LAG), tallies, ages).plus(lessons)
+        return cls(lookback, max(span, LAG), tallies, ages).plus(calibration_counts)
 
     @property
     def longest_window(self) -> int:
-        """Wandering is only known over stretches of which several have been seen."""
+        """Autocorrelation is only known over spans of which several have been seen."""
         return max(max(self.span, self.periods) // 8, 2 * LAG)
 
-    def plus(self, lessons: Sequence[Lesson]) -> "Experience":
+    def plus(self, calibration_counts: Sequence[CalibrationCount]) -> "EmpiricalNull":
         lengths = window_lengths(self.lookback)
-        periods = len({lesson.position for lesson in lessons})
+        periods = len({calibration_count.position for calibration_count in calibration_counts})
         tallies, ages = (each * np.exp(-periods / MEMORY) for each in (self.tallies, self.ages))
-        for _, length, age, weight, placed in lessons:
+        for _, length, age, weight, placed in calibration_counts:
             at = lengths.index(length)
             ages[at] += [weight * (age > 0), weight * age]
             for tally, bins in zip(tallies[:, int(age > 0), at], placed, strict=True):
@@ -127,26 +133,28 @@ class Experience:
                     np.add.at(tally[1], bins[1:], weight / (len(bins) - 1))
         return replace(self, tallies=tallies, ages=ages, periods=self.periods + periods)
 
-    def _stretch(self, within: np.ndarray, ahead: np.ndarray) -> Stretch:
+    def _dispersion(self, within: np.ndarray, ahead: np.ndarray) -> Dispersion:
         total: np.ndarray | float = 0.0
         for at, length in enumerate(window_lengths(self.lookback)):
             weight, age = self.ages[at]
             if within[at].any():
-                total += log_likelihood(within[at], wander.within(length, self.span))
+                total += log_likelihood(within[at], autocorrelation.within(length, self.span))
             if weight:
-                total += log_likelihood(ahead[at], wander.ahead(length, age / weight, self.span))
-        return Stretch(total, self.span)
+                total += log_likelihood(
+                    ahead[at], autocorrelation.ahead(length, age / weight, self.span)
+                )
+        return Dispersion(total, self.span)
 
     @functools.cached_property
-    def kl(self) -> Stretch:
-        return self._stretch(*self.tallies[0])
+    def kl(self) -> Dispersion:
+        return self._dispersion(*self.tallies[0])
 
     @functools.cached_property
-    def density(self) -> Stretch:
-        return self._stretch(*self.tallies[1])
+    def density(self) -> Dispersion:
+        return self._dispersion(*self.tallies[1])
 
     def typical(self, length: int, age: int) -> float:
-        """The median stretch of a window. The same draws serve all, so that it varies smoothly."""
+        """The median factor of a window. The same draws serve all, so that it varies smoothly."""
         return max(float(np.median(self.kl.draw(400, length, age, np.random.default_rng(0)))), 1.0)
 
     def corrected(
@@ -159,42 +167,47 @@ class Experience:
         least: float,
         rng: np.random.Generator,
     ) -> tuple[Null, Scores]:
-        """The null and its `first` replicates, each stretched by at least `least`."""
+        """The null and its `first` replicates, each inflated by at least `least`."""
 
-        def stretched(scores: Scores) -> Scores:
+        def inflated(scores: Scores) -> Scores:
             by = [law.draw(len(scores.kl), length, age, rng) for law in (self.kl, self.density)]
-            return gauge.stretched(scores, *np.maximum(by, least))
+            return gauge.inflated(scores, *np.maximum(by, least))
 
         observed = Scores(gauge.kl(null.observed), null.observed.log_predictive)
         own = replace(null, observed=observed, outcomes=None)
-        return replace(own, simulate=lambda count: stretched(null.simulate(count))), stretched(
-            first
-        )
+        return replace(own, simulate=lambda count: inflated(null.simulate(count))), inflated(first)
 
 
 @dataclass(frozen=True, eq=False)
 class LearnedNull:
-    """What has been learned, and the lessons that are still too recent to trust."""
+    """What has been learned, and the counts that are still too recent to trust."""
 
-    experience: Experience
-    pending: tuple[Lesson, ...] = ()
+    empirical_null: EmpiricalNull
+    pending: tuple[CalibrationCount, ...] = ()
     until: int = -1
     """The position of the last period that has taught. In a replay, none teaches twice."""
 
     @property
     def is_novice(self) -> bool:
-        return self.experience.periods < LAG
+        return self.empirical_null.periods < LAG
 
-    def after(self, lessons: Sequence[Lesson], position: int) -> "LearnedNull":
+    def after(self, calibration_counts: Sequence[CalibrationCount], position: int) -> "LearnedNull":
         # A null that knows little cannot wait as long.
-        known = self.experience.periods
-        lag = min(known, max(known // 4, LAG // 2), max(self.experience.lookback, LAG), 2 * LAG)
-        pending = (*self.pending, *[each for each in lessons if each.position > self.until])
-        ripe = [lesson for lesson in pending if lesson.position <= position - lag]
-        batch = 1 if self.experience.periods < 4 * LAG else _BATCH
-        if len({lesson.position for lesson in ripe}) < batch:
+        known = self.empirical_null.periods
+        lag = min(known, max(known // 4, LAG // 2), max(self.empirical_null.lookback, LAG), 2 * LAG)
+        pending = (
+            *self.pending,
+            *[each for each in calibration_counts if each.position > self.until],
+        )
+        ripe = [
+            calibration_count
+            for calibration_count in pending
+            if calibration_count.position <= position - lag
+        ]
+        batch = 1 if self.empirical_null.periods < 4 * LAG else _BATCH
+        if len({calibration_count.position for calibration_count in ripe}) < batch:
             return replace(self, pending=pending)
-        return LearnedNull(self.experience.plus(ripe), pending[len(ripe) :], ripe[-1].position)
+        return LearnedNull(self.empirical_null.plus(ripe), pending[len(ripe) :], ripe[-1].position)
 
     def without(self, position: int) -> "LearnedNull":
         """Drop what the periods from `position` on would have taught."""

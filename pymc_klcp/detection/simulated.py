@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .assessment import NULL_SAMPLE, ChangeTest, Findings, Question, Verdict
-from .learned import Gauge, Lesson
+from .learned import CalibrationCount, Gauge
 from .null import Null, Tail, chance_of_the_extreme, has_ties, tail_probabilities
 from .screen import Sketch, far_tail, rough_scores
 from .split import LONGEST_SURPRISE, Split
@@ -21,7 +21,7 @@ class _Window(NamedTuple):
     null: Null
     first: Scores | None
     """The first replicates, unless the outcomes are listed."""
-    lessons: tuple[Lesson, ...] = ()
+    calibration_counts: tuple[CalibrationCount, ...] = ()
 
 
 def fewest_null_draws(test: ChangeTest, dimension: int, blur: float) -> int:
@@ -39,7 +39,7 @@ class Simulation:
         self._question, self._test, self._blur = question, question.test, blur
         self._dimension, self._rng = question.filtered[-1].dimension, question.rng()
         totals = list(itertools.accumulate(period.size for period in reversed(question.periods)))
-        longest = question.experience.longest_window if question.experience else np.inf
+        longest = question.empirical_null.longest_window if question.empirical_null else np.inf
         self._sizes = {
             length: max(totals[length - 1], 1)
             for length in window_lengths(self._test.lookback)
@@ -53,16 +53,19 @@ class Simulation:
         ladder = np.array(list(self._sizes))
         due = ladder[is_due(ladder, self._question.age)]
         sketch, rough = self._screened(due[1:].tolist())
-        tails, lessons = {kind: np.full(len(due), np.inf) for kind in split.shares}, list[Lesson]()
+        tails, calibration_counts = (
+            {kind: np.full(len(due), np.inf) for kind in split.shares},
+            list[CalibrationCount](),
+        )
         for at, length in enumerate(due.tolist()):
             ways, found = self._ways(split, length), None
             if length in rough:
-                # Lessons from only the windows that it clears, or fails to, would be a biased lot.
-                lessons += rough[length].lessons
+                # Counts from only the windows that it clears, or fails to, would be a biased lot.
+                calibration_counts += rough[length].calibration_counts
                 found = None if length in self._windows else _cleared(rough[length], ways)
             if found is None:
                 window, coin = self._window(length), self._rng.uniform()
-                lessons += () if length in rough else window.lessons
+                calibration_counts += () if length in rough else window.calibration_counts
                 found = self._simulated(window, ways, length, coin)
             if length == 1:
                 verdict = self._of_one_period(window, coin)
@@ -70,14 +73,19 @@ class Simulation:
                 tails[kind][at] = tail
             if alpha and any(tail < ways[kind].level for kind, tail in found.items()):
                 break
-        return Findings(split, due, tails, verdict._replace(lessons=tuple(lessons), sketch=sketch))
+        return Findings(
+            split,
+            due,
+            tails,
+            verdict._replace(calibration_counts=tuple(calibration_counts), sketch=sketch),
+        )
 
     def _split(self) -> Split:
         able, test = self._able_to_alarm(), self._test
         # Ties leave more of alpha unspent than the noise of simulation could add, unless a
         # learned null breaks them.
         first = self._windows.get(able[0])
-        is_tied = first and not self._question.experience and has_ties(first.first)
+        is_tied = first and not self._question.empirical_null and has_ties(first.first)
         return Split.of(
             test.overlap(self._dimension, self._blur, able[0]),
             len(able),
@@ -117,7 +125,7 @@ class Simulation:
             question = self._question
             null = question.filtered[-length].null(question.periods[-length:], self._rng)
             count = self._test.null_draws or (NULL_SAMPLE if length == 1 else 16)
-            is_listed = null.outcomes and not question.experience
+            is_listed = null.outcomes and not question.empirical_null
             self._windows[length] = (
                 _Window(null, None)
                 if is_listed
@@ -126,16 +134,16 @@ class Simulation:
         return self._windows[length]
 
     def _learned(self, null: Null, first: Scores, length: int) -> _Window:
-        _, _, periods, age, _, experience, *_ = self._question
-        if not experience:
+        _, _, periods, age, _, empirical_null, *_ = self._question
+        if not empirical_null:
             return _Window(null, first)
         gauge, before = Gauge(first, min(self._dimension, self._sizes[length])), age + 1 - length
         position, step = periods[-1].position, int(stride(length))
-        lesson = gauge.lesson(null.observed, position, length, before, step)
+        calibration_count = gauge.calibration_count(null.observed, position, length, before, step)
         # An upper tail is never made lighter than the model's own.
         least = float(self._test.tail == "upper")
-        corrected = experience.corrected(null, first, gauge, length, before, least, self._rng)
-        return _Window(*corrected, (lesson,))
+        corrected = empirical_null.corrected(null, first, gauge, length, before, least, self._rng)
+        return _Window(*corrected, (calibration_count,))
 
     def _screened(self, lengths: list[int]) -> tuple[Sketch | None, dict[int, _Window]]:
         """The new period's sketch, and rough replicates of those windows that can have them."""
@@ -169,7 +177,7 @@ class Simulation:
         sample = None if first is None else first.kl[:NULL_SAMPLE].copy()
         # Beyond the draws the learned null continues the statistic, and that is what is shown.
         kl = float(null.observed.kl[0])
-        is_continued = self._question.experience and kl > BEYOND_THE_DRAWS
+        is_continued = self._question.empirical_null and kl > BEYOND_THE_DRAWS
         kl = null.finer() if null.finer and not is_continued else kl
         return Verdict(kl, one_period_p_value=uniform, null_sample=sample)
 

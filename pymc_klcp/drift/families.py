@@ -16,7 +16,7 @@ from ..families.base import Data, joined
 from ..families.posterior import FamilySource
 from ..families.trends import Trend
 from ..posteriors.protocols import Draws, LazyGenerator, Posterior, Simulator
-from ..samplers.shears import Shear
+from ..samplers.noncentring import NonCentring
 from ..transfer.maps import Reset
 from .spaces import Space
 
@@ -205,7 +205,7 @@ class FamilySpace(Space):
         self,
         mean: np.ndarray,
         root: np.ndarray,
-        shear: Shear | None,
+        noncentring: NonCentring | None,
         points: np.ndarray,
         rng: Generator,
     ) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from scipy.stats import qmc, t
 
 from .._linalg import root_of, times, transposed
 from ..gaussian.bank import Bank
-from ..samplers.cloud import effective_size
+from ..samplers.particles import effective_size
 
 _WIDTH = 1e-3  # of a point, in the grid's standard deviations
 _KERNEL = 0.5

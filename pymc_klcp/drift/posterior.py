@@ -16,19 +16,19 @@ from ..errors import Unreachable
 from ..families.posterior import FamilySource
 from ..gaussian.bank import Bank
 from ..gaussian.normal import Normal, directions_of
-from ..gaussian.search import Search
+from ..gaussian.search import CauseSearch
 from ..options import Options
 from ..posteriors.labelled import as_dataset
 from ..posteriors.protocols import Approximation, Course, Draws, LazyGenerator, Posterior, Simulator
 from ..posteriors.randomness import Purpose, generator
 from ..transfer.maps import Jump, Reset
-from . import grid, learned, resets
+from . import grid, misfits, resets
 from .families import FamilySpace
-from .filtering import Tracker, values_of
-from .frame import Drift
+from .first_state import started
 from .innovations import Testing
+from .parametrisation import Drift
 from .spaces import ModelSpace, Space
-from .starting import started
+from .state import FilterState, values_of
 
 _WARM_UP = 64  # periods, over which the filters start again whenever the data have doubled
 _MOST_INSTANTS = 1000  # of a latent path, over which a worn grid is weighed anew from the start
@@ -71,7 +71,7 @@ class DriftingPosterior(Posterior, Approximation):
     engine: Any
     setting: Setting
     start: Start | None
-    tracker: Tracker | None = None
+    filter_state: FilterState | None = None
     """None before any data, and while flat priors leave the posterior improper."""
     log_evidence: float = 0.0
     words: dict[str, str] | None = None
@@ -81,7 +81,7 @@ class DriftingPosterior(Posterior, Approximation):
     owed: float = 0.0
     """To the evidence of the next periods, for a jump that was fitted to them."""
 
-    memory = LONGEST
+    memory, passing = LONGEST, 0.5
 
     @classmethod
     def of(cls, still: Any, options: Options) -> "DriftingPosterior":
@@ -99,7 +99,7 @@ class DriftingPosterior(Posterior, Approximation):
 
     @property
     def is_proper(self) -> bool:
-        return self.tracker is not None or self._still.is_proper
+        return self.filter_state is not None or self._still.is_proper
 
     @property
     def is_bulky(self) -> bool:
@@ -119,47 +119,49 @@ class DriftingPosterior(Posterior, Approximation):
 
     @functools.cached_property
     def summary(self) -> "DriftingPosterior":
-        if self.tracker is None or self.tracker.rates.candidates is None:
+        if self.filter_state is None or self.filter_state.rates.candidates is None:
             return self
-        return replace(self, start=None, tracker=self.tracker.summary())
+        return replace(self, start=None, filter_state=self.filter_state.summary())
 
-    def _next(self, tracker: Tracker, period: Period) -> tuple[Tracker, float]:
+    def _next(self, filter_state: FilterState, period: Period) -> tuple[FilterState, float]:
         """The test takes this step too, so the latest one is remembered."""
         if self.is_quick:
-            return tracker.after(self.space, period, None, False)
+            return filter_state.after(self.space, period, None, False)
         space, setting = self.space, self.setting
         known = vars(space).get("latest")
-        if known and known[0] is tracker and known[1] is period and known[2] is setting:
+        if known and known[0] is filter_state and known[1] is period and known[2] is setting:
             return known[3]
         rng = generator(setting.seed, period.position, Purpose.INNOVATION)
         is_discrete = bool(self.engine.layout.discrete)
-        result = tracker.after(
+        result = filter_state.after(
             space, period, Testing(rng, is_discrete, *setting[-2:]), bool(self.start)
         )
-        vars(space)["latest"] = tracker, period, setting, result
+        vars(space)["latest"] = filter_state, period, setting, result
         return result
 
-    def _through(self, tracker: Tracker, periods: Sequence[Period]) -> tuple[Tracker, float]:
+    def _through(
+        self, filter_state: FilterState, periods: Sequence[Period]
+    ) -> tuple[FilterState, float]:
         total = 0.0
         for period in periods:
-            tracker, score = self._next(tracker, period)
+            filter_state, score = self._next(filter_state, period)
             if (total := total + score) == -math.inf:
                 raise Unreachable.of_prior()
-        return tracker, total
+        return filter_state, total
 
     def absorb(self, periods: Sequence[Period], rng: LazyGenerator) -> "DriftingPosterior":
-        start, tracker, score = self.start, self.tracker, 0.0
-        if tracker:
+        start, filter_state, score = self.start, self.filter_state, 0.0
+        if filter_state:
             if not self.is_quick:
                 self.space.check(periods, lambda: self.points(50, np.random.default_rng(0)))
-            tracker, score = self._through(tracker, periods)
-            tracker = tracker.from_the_fit() if tracker.has_lost else tracker
+            filter_state, score = self._through(filter_state, periods)
+            filter_state = filter_state.from_the_fit() if filter_state.has_lost else filter_state
         if start:
             start = start._replace(periods=(*start.periods, *periods))
             growth, is_grid = len(start.periods) / max(start.fitted, 1), bool(self.space.equation)
-            is_worn = is_grid and tracker and grid.share_of(tracker.bank) < grid.WORN
+            is_worn = is_grid and filter_state and grid.share_of(filter_state.bank) < grid.WORN
             if (
-                not tracker
+                not filter_state
                 or (growth >= 2 and start.fitted < _WARM_UP)
                 or (is_worn and growth > 1.1)
             ):
@@ -167,7 +169,9 @@ class DriftingPosterior(Posterior, Approximation):
                 return self._restarted(still, start.periods, score, rng)
             start = None if is_grid and self._is_warm(start.periods) else start
         evidence = self.log_evidence + score - self.owed
-        return replace(self, start=start, tracker=tracker, log_evidence=evidence, owed=0.0)
+        return replace(
+            self, start=start, filter_state=filter_state, log_evidence=evidence, owed=0.0
+        )
 
     def adopt(
         self, idata: Any, periods: Sequence[Period], rng: LazyGenerator
@@ -177,20 +181,22 @@ class DriftingPosterior(Posterior, Approximation):
     def _restarted(
         self, still: Posterior, periods: tuple[Period, ...], score: float, rng: LazyGenerator
     ) -> "DriftingPosterior":
-        start, space, tracker = Start(still, periods, len(periods)), self.space, None
+        start, space, filter_state = Start(still, periods, len(periods)), self.space, None
         if still.is_proper:
             points = space.points_of(still, rng())
 
-            def through(first: Tracker, some: Sequence[Period], is_tested: bool) -> Any:
+            def through(first: FilterState, some: Sequence[Period], is_tested: bool) -> Any:
                 return replace(self, is_quick=not is_tested)._through(first, some)
 
-            tracker, total = started(space, points, periods, self.setting.drift, through, rng())
-            score = score if self.tracker else total
-        is_over = tracker is not None and self._is_warm(periods)
+            filter_state, total = started(
+                space, points, periods, self.setting.drift, through, rng()
+            )
+            score = score if self.filter_state else total
+        is_over = filter_state is not None and self._is_warm(periods)
         return replace(
             self,
             start=None if is_over else start,
-            tracker=tracker,
+            filter_state=filter_state,
             log_evidence=self.log_evidence + score,
         )
 
@@ -200,54 +206,64 @@ class DriftingPosterior(Posterior, Approximation):
         return len(periods) * len(self.space.instants(periods[-1], 0, 0)) >= _MOST_INSTANTS
 
     def findings(self, question: Question) -> Findings:
-        assert self.tracker is not None
-        tracker, score = self._next(self.tracker, question.periods[-1])
-        calibration = self.tracker.calibration if self.setting.is_calibrated else None
-        findings = findings_of(tracker.recent[-1].windows, calibration, question)
+        assert self.filter_state is not None
+        filter_state, score = self._next(self.filter_state, question.periods[-1])
+        calibration = self.filter_state.calibration if self.setting.is_calibrated else None
+        findings = findings_of(filter_state.recent[-1].windows, calibration, question)
         is_possible = score > -math.inf
         return findings if is_possible else findings._replace(tails={"kl": 0.0 * findings.lengths})
 
     def log_predictive(self, periods: Sequence[Period]) -> float:
-        assert self.tracker is not None
+        assert self.filter_state is not None
         try:
-            return replace(self, is_quick=True)._through(self.tracker, periods[-2:])[1]
+            return replace(self, is_quick=True)._through(self.filter_state, periods[-2:])[1]
         except Unreachable:
             return -math.inf
 
     def approximation(self, rng: LazyGenerator) -> "DriftingPosterior | None":
-        return replace(self, start=None, is_quick=True) if self.tracker else None
+        return replace(self, start=None, is_quick=True) if self.filter_state else None
 
     def as_prior(self, rng: LazyGenerator) -> "DriftingPosterior":
-        tracker = self.tracker and self.tracker._replace(recent=())
+        filter_state = self.filter_state and self.filter_state._replace(recent=())
         return replace(
-            self, start=None, tracker=tracker, log_evidence=0.0, is_quick=False, owed=0.0
+            self, start=None, filter_state=filter_state, log_evidence=0.0, is_quick=False, owed=0.0
         )
 
     def transfer(self, reset: Reset, rng: LazyGenerator) -> "DriftingPosterior":
-        if self.tracker is None:
+        if self.filter_state is None:
             return replace(self, start=Start(self._still.transfer(reset, rng)), log_evidence=0.0)
         if reset.function:
             points = self.points(self.engine.count, rng())
             dataset = as_dataset(self.space.at(points).draws(rng()), self.engine.layout, 1)
             still = self.space.users_prior(reset.function(dataset), rng)
-            tracker = resets.replaced(self.space, self.tracker, still, rng())
-            return replace(self.as_prior(rng), tracker=tracker, words=still.describe_prior())
+            filter_state = resets.replaced(self.space, self.filter_state, still, rng())
+            return replace(
+                self.as_prior(rng), filter_state=filter_state, words=still.describe_prior()
+            )
         if reset.kind == "jump":
-            tracker, cost = resets.jumped(self.space, self.tracker, reset.jumps)
+            filter_state, cost = resets.jumped(self.space, self.filter_state, reset.jumps)
             words = resets.described(self.words or {}, reset)
-            return replace(self, start=None, tracker=tracker, words=words, owed=self.owed + cost)
+            return replace(
+                self, start=None, filter_state=filter_state, words=words, owed=self.owed + cost
+            )
         priors = self.space.prior_range(self.points(400, rng()), rng())
-        tracker = resets.forgotten(self.space, self.tracker, reset, priors)
+        filter_state = resets.forgotten(self.space, self.filter_state, reset, priors)
         words = resets.described(self.words or {}, reset)
         return replace(
-            self.as_prior(rng), tracker=tracker, words=words, is_quick=reset.needs_evidence
+            self.as_prior(rng),
+            filter_state=filter_state,
+            words=words,
+            is_quick=reset.needs_evidence,
         )
 
     def conflicts_with(self, prior: Any, periods: Sequence[Period], rng: LazyGenerator) -> bool:
-        if not (self.tracker and prior.tracker):
+        if not (self.filter_state and prior.filter_state):
             return True
-        (mean, covariance), own = prior.tracker.bank.moments(), self.tracker.bank.moments()[0]
-        is_wild = self.tracker.bank.weights @ self.tracker.filters.is_plain < 1e-4
+        (mean, covariance), own = (
+            prior.filter_state.bank.moments(),
+            self.filter_state.bank.moments()[0],
+        )
+        is_wild = self.filter_state.bank.weights @ self.filter_state.filters.is_plain < 1e-4
         return bool(is_wild or ((own - mean) ** 2 > 7 * np.diag(covariance)).any())
 
     def causes(
@@ -258,34 +274,44 @@ class DriftingPosterior(Posterior, Approximation):
         rng: LazyGenerator,
     ) -> list[Reset]:
         """As if nothing drifted within these periods: they are only proposed here."""
-        assert self.tracker is not None
-        tracker, space = self.tracker, self.space
-        bank, noise = tracker.ahead(space, tracker.instants(space, periods[0])[0])[0], tracker.noise
-        sds, shear = np.sqrt(bank.weights @ noise.variances[:, 0]), tracker.frame.shear
+        assert self.filter_state is not None
+        filter_state, space = self.filter_state, self.space
+        bank, noise = (
+            filter_state.ahead(space, filter_state.instants(space, periods[0])[0])[0],
+            filter_state.noise,
+        )
+        sds, noncentring = (
+            np.sqrt(bank.weights @ noise.variances[:, 0]),
+            filter_state.parametrisation.noncentring,
+        )
         normal = bank.normal.plus(Normal(0 * bank.means[0], noise.directions * sds))
         priors = space.prior_range(self.points(400, rng()), rng())
-        return Search(space, normal, shear, priors, periods, ordinary, dispersion, rng()).resets()
+        return CauseSearch(
+            space, normal, noncentring, priors, periods, ordinary, dispersion, rng()
+        ).resets()
 
     def moments(self, jumps: Sequence[Jump]) -> tuple[list[float], list[float]]:
-        assert self.tracker is not None
-        return self.tracker.bank.normal.along(directions_of(jumps, self.space.directions))
+        assert self.filter_state is not None
+        return self.filter_state.bank.normal.along(directions_of(jumps, self.space.directions))
 
     def misfits(self, length: int) -> dict[str, float]:
-        if self.tracker is None:
+        if self.filter_state is None:
             return {}
-        return learned.misfits(self.tracker, length) | learned.steps(self)
+        return misfits.misfits(self.filter_state, length) | misfits.steps(self)
 
     def points(self, count: int, rng: Generator) -> np.ndarray:
-        assert self.tracker is not None
-        return self.tracker.frame.points(self.tracker.bank.sample(count, rng)[0])
+        assert self.filter_state is not None
+        return self.filter_state.parametrisation.points(
+            self.filter_state.bank.sample(count, rng)[0]
+        )
 
     def draws(self, rng: Generator, period: Period | None = None) -> Draws:
-        if self.tracker is None:
+        if self.filter_state is None:
             return self._still.draws(rng, period)
         return self.space.at(self.points(self.engine.count, rng)).draws(rng, period)
 
     def predict(self, period: Period, draws: Draws | int, rng: Generator) -> Draws:
-        if self.tracker is None:
+        if self.filter_state is None:
             return self._still.predict(period, draws, rng)
         if not isinstance(draws, int):
             given = self._at_one_time(period)
@@ -293,28 +319,34 @@ class DriftingPosterior(Posterior, Approximation):
         return values_of(self.course(draws, rng)(period))
 
     def course(self, count: int, rng: Generator) -> Course:
-        if (tracker := self.tracker) is None:
+        if (filter_state := self.filter_state) is None:
             return self._still.course(count, rng)
-        states, filters = tracker.bank.switched(tracker.filters.transition).sample(count, rng)
+        states, filters = filter_state.bank.switched(filter_state.filters.transition).sample(
+            count, rng
+        )
 
         def following(period: Period) -> list[tuple[Period, Simulator]]:
-            nonlocal states, tracker
-            assert tracker is not None
-            states, parts = tracker.moved(self.space, states, filters, period, rng)
-            tracker = tracker._replace(position=period.position, time=period.time)
+            nonlocal states, filter_state
+            assert filter_state is not None
+            states, parts = filter_state.moved(self.space, states, filters, period, rng)
+            filter_state = filter_state._replace(position=period.position, time=period.time)
             return parts
 
         return following
 
     def log_score(self, period: Period) -> float:
-        if (tracker := self.tracker) is None:
+        if (filter_state := self.filter_state) is None:
             return self._still.log_score(period)
-        weights, *moments = tracker.bank
+        weights, *moments = filter_state.bank
         own = [np.repeat(each, len(weights) // len(each), axis=0) for each in moments]
-        return tracker._replace(bank=Bank(weights, *own)).after(self.space, period, None, True)[1]
+        return filter_state._replace(bank=Bank(weights, *own)).after(
+            self.space, period, None, True
+        )[1]
 
     def persistence(self, length: int) -> float:
-        calibration = self.tracker and self.setting.is_calibrated and self.tracker.calibration
+        calibration = (
+            self.filter_state and self.setting.is_calibrated and self.filter_state.calibration
+        )
         return calibration.persistence(length) if calibration else 1.0
 
     def pointwise(self, period: Period, draws: Draws) -> Draws:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..gaussian.bank import Bank, Evidence, Noise, log_sum_exp
-from .frame import Frame
 from .grid import size_for
+from .parametrisation import Parametrisation
 
 # A random walk whose filter has the steady gain K takes steps of K times the one-step error.
 _LEVEL_GAINS = np.array([0, 0.02, 0.05, 0.1, 0.2, 0.35, 0.55, 0.85])
@@ -23,7 +23,7 @@ _DEEPEST = 10.0  # nats, by which a candidate can fall behind
 _TAILS = np.array([1, 5, 40, 1e4])  # multiples of the one-step variance
 _TAIL_COUNTS = 30 * np.array([0.92, 0.07, 0.01, 1e-5])
 _QUICK, _FADING, _SLOW = 16, 64, 500  # memories, in periods
-_NEAR = 0.3  # of the reach
+_NEAR = 0.3  # of the trust radius
 _AFRESH = 0.3  # the share of the weights that a change gives back to their prior
 
 
@@ -37,11 +37,13 @@ class Filters(NamedTuple):
     """None for a grid, whose points stay what they are."""
 
 
-def filters_of(frame: Frame) -> Filters:
-    if frame.factors is None:
-        return _by_rate(frame.learns_level)
-    count = size_for(int(frame.factors.sum()))
-    return Filters(np.zeros(count), np.full(count, frame.is_plain), np.ones(count) / count, None)
+def filters_of(parametrisation: Parametrisation) -> Filters:
+    if parametrisation.factors is None:
+        return _by_rate(parametrisation.learns_level)
+    count = size_for(int(parametrisation.factors.sum()))
+    return Filters(
+        np.zeros(count), np.full(count, parametrisation.is_plain), np.ones(count) / count, None
+    )
 
 
 @functools.cache
@@ -69,7 +71,7 @@ class Candidates(NamedTuple):
 
 
 class Rates(NamedTuple):
-    """Each array is over the frame's directions, unless it says otherwise."""
+    """Each array is over the directions, unless it says otherwise."""
 
     periods: float
     """The periods that the running means rest on."""
@@ -84,39 +86,58 @@ class Rates(NamedTuple):
     candidates: Candidates | None
 
     @classmethod
-    def first(cls, frame: Frame, filters: int) -> "Rates":
-        zeros, blank = np.zeros(len(frame.reach)), np.zeros((len(frame.reach), len(_GAINS)))
+    def first(cls, parametrisation: Parametrisation, filters: int) -> "Rates":
+        zeros, blank = (
+            np.zeros(len(parametrisation.radius)),
+            np.zeros((len(parametrisation.radius), len(_GAINS))),
+        )
         candidates = Candidates(blank, blank, blank, zeros)
-        return cls(1.0, frame.information, zeros, zeros, np.zeros(filters), 0 * _TAILS, candidates)
+        return cls(
+            1.0,
+            parametrisation.information,
+            zeros,
+            zeros,
+            np.zeros(filters),
+            0 * _TAILS,
+            candidates,
+        )
 
-    def units(self, frame: Frame) -> np.ndarray:
+    def units(self, parametrisation: Parametrisation) -> np.ndarray:
         """One-step variances; less where one period says little, as a rare event does."""
-        return 1 / (self.information + (_NEAR * frame.reach) ** -2 + 1e-300)
+        return 1 / (self.information + (_NEAR * parametrisation.radius) ** -2 + 1e-300)
 
-    def steps(self, frame: Frame, filters: Filters) -> np.ndarray:
+    def steps(self, parametrisation: Parametrisation, filters: Filters) -> np.ndarray:
         """The variance of one period's drift, as (filters, directions)."""
         gains = np.tile(self.gains, (len(filters.gains), 1))
         gains[:, 0] = filters.gains
-        return gains**2 * self.units(frame) + frame.given**2
+        return gains**2 * self.units(parametrisation) + parametrisation.given**2
 
-    def period_noise(self, frame: Frame, filters: Filters) -> Noise:
+    def period_noise(self, parametrisation: Parametrisation, filters: Filters) -> Noise:
         variances = np.tile(_TAILS[:, None] * self.noise, (len(filters.gains), 1, 1))
-        variances[..., 0] = self.level_noise[:, None] + (_TAILS - 1) * self.units(frame)[0]
-        variances = np.minimum(variances, frame.reach**2) * ~filters.is_plain[:, None, None]
+        variances[..., 0] = (
+            self.level_noise[:, None] + (_TAILS - 1) * self.units(parametrisation)[0]
+        )
+        variances = (
+            np.minimum(variances, parametrisation.radius**2) * ~filters.is_plain[:, None, None]
+        )
         counts = self.tails + _TAIL_COUNTS
         chances = np.where(filters.is_plain[:, None], _TAILS == 1, counts / counts.sum())
-        return Noise(frame.directions, variances, chances)
+        return Noise(parametrisation.directions, variances, chances)
 
     def learned(
         self,
-        frame: Frame,
+        parametrisation: Parametrisation,
         filters: Filters,
         before: Bank,
         after: Bank,
         evidence: Evidence,
         gap: float,
     ) -> "Rates":
-        along, count, units = evidence.seen @ frame.directions, self.periods + 1, self.units(frame)
+        along, count, units = (
+            evidence.seen @ parametrisation.directions,
+            self.periods + 1,
+            self.units(parametrisation),
+        )
         chances = after.weights[:, None] * evidence.shares
         scores = evidence.score @ along
         own = (evidence.information @ along * along).sum(axis=-2)
@@ -127,10 +148,11 @@ class Rates(NamedTuple):
         # Each variance takes a step of Fisher scoring, with the tails scaled alike.
         fading, rich = 1 / min(count, _FADING), after.weights * ~filters.is_plain
         rich = rich / max(rich.sum(), 1e-300)
-        scales = units[0] + np.minimum((_TAILS - 1) * units[0], frame.reach[0] ** 2)
+        scales = units[0] + np.minimum((_TAILS - 1) * units[0], parametrisation.radius[0] ** 2)
         excess = (evidence.shares * (scores[..., 0] ** 2 - own[..., 0])) @ scales
         level_noise = (
-            self.level_noise + fading * units[0] * np.clip(excess, -1, 20) * frame.is_noisy[0]
+            self.level_noise
+            + fading * units[0] * np.clip(excess, -1, 20) * parametrisation.is_noisy[0]
         )
         shared = np.einsum("ic,icjk->jk", chances, evidence.information)
         pull, score = along.T @ (shared @ along[:, 0]), np.einsum("ic,icj->j", chances, scores)
@@ -138,12 +160,16 @@ class Rates(NamedTuple):
         least = 0.01 * information[0] + 1e-300  # an outlier's can be less than none
         slopes = pull / max(total[0], least)
         apart = (score - slopes * score[0]) ** 2 - (total - slopes * pull)
-        noise = self.noise + fading * units * np.clip(units * apart, -1, 20) * frame.is_noisy
+        noise = (
+            self.noise + fading * units * np.clip(units * apart, -1, 20) * parametrisation.is_noisy
+        )
         tails = self.tails * (1 - 1 / _SLOW) + rich @ evidence.shares
 
         assert self.candidates is not None
         overlap = self.candidates.overlap + (pull - self.candidates.overlap) / min(count, _QUICK)
-        along = along - along[:, :1] * overlap / max(overlap[0], least) * frame.learns_level
+        along = (
+            along - along[:, :1] * overlap / max(overlap[0], least) * parametrisation.learns_level
+        )
         kept = shared @ along
         covariance = evidence.seen @ before.moments()[1] @ evidence.seen.T
         candidates = _followed(
@@ -154,7 +180,10 @@ class Rates(NamedTuple):
             (kept * along).sum(axis=0),
             (covariance @ kept * kept).sum(axis=0),
         )
-        gains, highest = _likeliest(frame, candidates.evidence), 0.4 * frame.reach**2
+        gains, highest = (
+            _likeliest(parametrisation, candidates.evidence),
+            0.4 * parametrisation.radius**2,
+        )
         noise, level_noise = np.clip(noise, 0, highest), np.clip(level_noise, 0, highest[0])
         return Rates(count, information, gains, noise, level_noise, tails, candidates)
 
@@ -181,21 +210,23 @@ def _followed(
     score, information = (score * is_seen)[:, None], (information * is_seen)[:, None]
     stays = np.clip(1 - absorbed[:, None] / np.where(information > 0, information, np.inf), 0, 1)
     variances = np.maximum(variances + gap * steps, -0.9 / np.maximum(information, 1e-300))
-    stretch, left = 1 + information * variances, score - information * offsets
-    gain = (score + left) * offsets + left**2 * variances / stretch - np.log(stretch)
+    inflation, left = 1 + information * variances, score - information * offsets
+    gain = (score + left) * offsets + left**2 * variances / inflation - np.log(inflation)
     evidence = evidence + np.clip(gain / 2, -2, 2)
     evidence = np.maximum(evidence - evidence.max(axis=1, keepdims=True), -_DEEPEST)
-    offsets = stays * (offsets + variances * left / stretch)
-    return Candidates(evidence, offsets, stays**2 * variances / stretch, overlap)
+    offsets = stays * (offsets + variances * left / inflation)
+    return Candidates(evidence, offsets, stays**2 * variances / inflation, overlap)
 
 
-def _likeliest(frame: Frame, evidence: np.ndarray) -> np.ndarray:
+def _likeliest(parametrisation: Parametrisation, evidence: np.ndarray) -> np.ndarray:
     """Each element's median rate, so most stand quite still. Those of one variable may agree."""
-    still = np.where(frame.is_named, _STILL_IF_NAMED, _STILL_IF_OTHER)[:, None]
+    still = np.where(parametrisation.is_named, _STILL_IF_NAMED, _STILL_IF_OTHER)[:, None]
     prior = np.log(np.where(_GAINS > 0, (1 - still) / (len(_GAINS) - 1), still))
-    peers = (frame.variables[:, None] == frame.variables) & frame.is_learned
+    peers = (
+        parametrisation.variables[:, None] == parametrisation.variables
+    ) & parametrisation.is_learned
     own, pooled = prior + evidence, prior + peers @ evidence
     apart = log_sum_exp(own)
     logs = np.logaddexp(pooled, own + (peers @ apart - apart)[:, None])
     chances = np.exp(logs - log_sum_exp(logs)[:, None]).cumsum(axis=1)
-    return _GAINS[(chances < 0.5).sum(axis=1)] * frame.is_learned
+    return _GAINS[(chances < 0.5).sum(axis=1)] * parametrisation.is_learned

@@ -9,58 +9,77 @@ from ..gaussian.bank import Bank
 from ..gaussian.normal import Normal, directions_of
 from ..posteriors.protocols import Posterior
 from ..transfer.maps import Jump, Reset
-from .filtering import Tracker
 from .spaces import Space
+from .state import FilterState
 
 
-def _changed(tracker: Tracker, bank: Bank) -> Tracker:
-    rates, bank = tracker.rates.after_change(bank, tracker.filters)
-    return tracker._replace(bank=bank, rates=rates, recent=(), deficit=0.0)
+def _changed(filter_state: FilterState, bank: Bank) -> FilterState:
+    rates, bank = filter_state.rates.after_change(bank, filter_state.filters)
+    return filter_state._replace(bank=bank, rates=rates, recent=(), deficit=0.0)
 
 
-def jumped(space: Space, tracker: Tracker, jumps: Sequence[Jump]) -> tuple[Tracker, float]:
-    """A normal filter cannot follow a step far beyond the reach, so that centres on its estimate.
+def jumped(
+    space: Space, filter_state: FilterState, jumps: Sequence[Jump]
+) -> tuple[FilterState, float]:
+    """A normal filter cannot follow a step far beyond its trust radius, so that is centred.
 
     With the nats that the narrower prior would otherwise gain.
     """
-    directions, frame = directions_of(jumps, space.directions), tracker.frame
+    directions, parametrisation = (
+        directions_of(jumps, space.directions),
+        filter_state.parametrisation,
+    )
     # That of the element that each jump moves most.
-    elements = frame.directions[:, 1:] / np.linalg.norm(frame.directions[:, 1:], axis=0)
-    reach = frame.reach[1:][(directions.T @ elements).argmax(axis=1)]
+    elements = parametrisation.directions[:, 1:] / np.linalg.norm(
+        parametrisation.directions[:, 1:], axis=0
+    )
+    radius = parametrisation.radius[1:][(directions.T @ elements).argmax(axis=1)]
     sds, shifts, estimates = np.array([(j.sd, j.shift, j.estimate) for j in jumps]).T
-    is_far = sds > reach
-    cost = is_far @ (np.log(sds / reach) + ((estimates - shifts) / sds) ** 2 / 2)
-    shifts, sds = np.where(is_far, estimates, shifts), np.minimum(sds, reach)
+    is_far = sds > radius
+    cost = is_far @ (np.log(sds / radius) + ((estimates - shifts) / sds) ** 2 / 2)
+    shifts, sds = np.where(is_far, estimates, shifts), np.minimum(sds, radius)
     step = Normal(directions @ shifts, directions * sds)
-    return _changed(tracker, tracker.bank.plus(step)), float(cost)
+    return _changed(filter_state, filter_state.bank.plus(step)), float(cost)
 
 
-def _with(tracker: Tracker, lost: np.ndarray, means: np.ndarray, covariance: np.ndarray) -> Tracker:
-    bank = tracker.bank
+def _with(
+    filter_state: FilterState, lost: np.ndarray, means: np.ndarray, covariance: np.ndarray
+) -> FilterState:
+    bank = filter_state.bank
     covariances = bank.covariances * np.outer(~lost, ~lost) + covariance * np.outer(lost, lost)
-    return _changed(tracker, Bank(bank.weights, np.where(lost, means, bank.means), covariances))
+    return _changed(
+        filter_state, Bank(bank.weights, np.where(lost, means, bank.means), covariances)
+    )
 
 
-def forgotten(space: Space, tracker: Tracker, reset: Reset, priors: np.ndarray) -> Tracker:
+def forgotten(
+    space: Space, filter_state: FilterState, reset: Reset, priors: np.ndarray
+) -> FilterState:
     """With independent normals for the forgotten variables, as wide as their own priors."""
-    mean, covariance = tracker.bank.moments()
+    mean, covariance = filter_state.bank.moments()
     lost, sds = np.zeros(len(mean), dtype=bool), (priors[2] - priors[0]) / 2
     for name, parameter in space.graph.space.parameters.items():
         lost[parameter.columns] = reset.kind != "unchanged" and name in (reset.forget or (name,))
         sds[parameter.columns] *= reset.widen if parameter.is_location else 1
     if reset.spread is not None:
         sds = reset.spread * np.sqrt(np.diag(covariance))
-    frame = tracker.frame
-    widest = 1 / np.maximum(np.abs(frame.directions[:, 1:] / frame.reach[1:]).max(axis=1), 1e-300)
+    parametrisation = filter_state.parametrisation
+    widest = 1 / np.maximum(
+        np.abs(parametrisation.directions[:, 1:] / parametrisation.radius[1:]).max(axis=1), 1e-300
+    )
     means = priors[1] if reset.kind == "original" else mean
-    return _with(tracker, lost, means, np.diag(np.minimum(sds, widest) ** 2))
+    return _with(filter_state, lost, means, np.diag(np.minimum(sds, widest) ** 2))
 
 
-def replaced(space: Space, tracker: Tracker, prior: Posterior, rng: Generator) -> Tracker:
+def replaced(
+    space: Space, filter_state: FilterState, prior: Posterior, rng: Generator
+) -> FilterState:
     """With the moments of a prior from the user's own transfer map."""
-    states = tracker.frame.states(space.points_of(prior, rng))
+    states = filter_state.parametrisation.states(space.points_of(prior, rng))
     covariance = np.atleast_2d(np.cov(states.T))
-    return _with(tracker, np.ones(len(covariance), dtype=bool), states.mean(axis=0), covariance)
+    return _with(
+        filter_state, np.ones(len(covariance), dtype=bool), states.mean(axis=0), covariance
+    )
 
 
 def described(words: dict[str, str], reset: Reset) -> dict[str, str]:

@@ -13,11 +13,11 @@ from ..evaluation.equation import StateEquation
 from ..evaluation.model_graph import ModelGraph
 from ..gaussian.normal import Normal
 from ..posteriors.protocols import LazyGenerator, Posterior, Simulator
-from ..samplers import matching
-from ..samplers.cloud import Cloud
+from ..samplers import next_prior
 from ..samplers.draws import DrawsPosterior, Engine
+from ..samplers.noncentring import NonCentring
+from ..samplers.particles import Particles
 from ..samplers.replicates import simulate
-from ..samplers.shears import Shear
 from ..samplers.targets import Target
 from ..samplers.terms import prior_term
 from ..transfer.prior import RegimePrior
@@ -46,7 +46,7 @@ class Space:
 
     @property
     def pooling(self) -> np.ndarray:
-        """Each element has its own reach, so a group's mean jumps without its effects."""
+        """Each element has its own trust radius, so a group's mean jumps without its effects."""
         return np.eye(self.graph.space.size)
 
     def __init__(self, engine: Any) -> None:
@@ -84,7 +84,7 @@ class Space:
         self,
         mean: np.ndarray,
         root: np.ndarray,
-        shear: Shear | None,
+        noncentring: NonCentring | None,
         points: np.ndarray,
         rng: Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -173,33 +173,33 @@ class ModelSpace(Space):
         _check_unbounded(self.graph)
 
     def at(self, points: np.ndarray) -> DrawsPosterior:
-        return DrawsPosterior(self.engine, RegimePrior(), PeriodLog(), Cloud.of(points), 0.0)
+        return DrawsPosterior(self.engine, RegimePrior(), PeriodLog(), Particles.of(points), 0.0)
 
     def simulator(self, points: np.ndarray, rng: Generator) -> Simulator:
         return functools.partial(simulate, self.graph, points, rng)
 
     def points_of(self, still: Any, rng: Generator) -> np.ndarray:
-        return still.cloud.equally_weighted(rng)
+        return still.particles.equally_weighted(rng)
 
     def prior_range(self, points: np.ndarray, rng: Generator) -> np.ndarray:
-        return matching.prior_ranges(self.graph, points, lambda: self.engine.prior_draws, rng)
+        return next_prior.prior_ranges(self.graph, points, lambda: self.engine.prior_draws, rng)
 
     def prior_near(
         self,
         mean: np.ndarray,
         root: np.ndarray,
-        shear: Shear | None,
+        noncentring: NonCentring | None,
         points: np.ndarray,
         rng: Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
-        prior = shear.density(self.prior) if shear else self.prior
+        prior = noncentring.density(self.prior) if noncentring else self.prior
         return prior.density().curvature(Normal(mean, root))
 
     def step(self, points: np.ndarray, shocks: np.ndarray) -> np.ndarray:
         return self.graph.equation.next(points, shocks)
 
     def users_prior(self, result: Any, rng: LazyGenerator) -> Posterior:
-        return self.engine.start(matching.users_prior(self.graph, result), rng())
+        return self.engine.start(next_prior.users_prior(self.graph, result), rng())
 
     def check(self, periods: Sequence[Period], points: Any) -> None:
         if self.engine.verifier.is_due(periods):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .likelihood import Likelihood, Route
-from .lowering.looping import Randomness, batch_shape, core_shape
+from .lowering.loops import Randomness, batch_shape, core_shape
 from .lowering.program import BoundProgram
 from .tables import FEWEST_REPLICATES, scored_by_table
 

@@ -14,7 +14,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.rewriting.math import local_mul_specialize, log1p_neg_sigmoid
 
-from .lowering.looping import PYTENSOR_LOCK
+from .lowering.loops import PYTENSOR_LOCK
 from .lowering.program import Program
 from .surgery import substitute
 

@@ -17,7 +17,7 @@ from ..errors import ModelError, reading
 from . import marginals
 from .gradients import GradientProgram, gradient_program, stabilised
 from .kernels.common import Kernel, recognise
-from .lowering.looping import PYTENSOR_LOCK, one_at_a_time, plainly_compiled
+from .lowering.loops import PYTENSOR_LOCK, one_at_a_time, plainly_compiled
 from .lowering.program import Program
 from .parameters import ParameterSpace
 from .surgery import depends_on, frozen, placeholder, substitute

@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 from ..errors import ModelError
 from ..transfer.prior import RegimePrior
 from .gradients import GradientProgram, gradient_program
-from .lowering.looping import PYTENSOR_LOCK, Randomness
+from .lowering.loops import PYTENSOR_LOCK, Randomness
 from .lowering.program import Program
 from .parameters import Parameter, ParameterSpace
 from .surgery import placeholder
@@ -72,8 +72,8 @@ class PriorGraph:
         parts = [self._space.parameters[name].unconstrained.ravel() for name in prior.kept]
         whiten, mean = self.numbers[":whiten"], self.numbers[":mean"]
         values, jacobian = pt.concatenate(parts), 0.0
-        if prior.kept_shear is not None:
-            logs = pt.dot(self.numbers[":shear"], (values - mean)[:, None])[:, 0]
+        if prior.kept_powers is not None:
+            logs = pt.dot(self.numbers[":powers"], (values - mean)[:, None])[:, 0]
             values, jacobian = values * pt.exp(logs), logs.sum()
         white = pt.dot(whiten, (values - mean)[:, None])
         constant = pt.log(pt.diagonal(whiten)).sum() - len(prior.kept_mean) * np.log(2 * np.pi) / 2
@@ -90,8 +90,8 @@ class PriorGraph:
         points = np.tile(self._space.start, (size, 1))
         if prior.kept:
             noise = rng.standard_normal((size, len(prior.kept_mean)))
-            points[:, kept_columns(self._space, prior.kept)] = sheared(
-                prior.kept_mean + noise @ prior.kept_root.T, prior.kept_mean, prior.kept_shear, -1
+            points[:, kept_columns(self._space, prior.kept)] = noncentred(
+                prior.kept_mean + noise @ prior.kept_root.T, prior.kept_mean, prior.kept_powers, -1
             )
         exact, numbers = not self._has_potentials, prior.numbers()
         for name in self._rvs:
@@ -133,11 +133,13 @@ class PriorGraph:
         return np.where(np.isfinite(values), values, rough), False
 
 
-def sheared(
-    values: np.ndarray, mean: np.ndarray, shear: np.ndarray | None, sign: int = 1
+def noncentred(
+    values: np.ndarray, mean: np.ndarray, noncentring: np.ndarray | None, sign: int = 1
 ) -> np.ndarray:
-    """The columns that drive a shear are not moved by it, so the other sign undoes it."""
-    return values if shear is None else values * np.exp(sign * (values - mean) @ shear.T)
+    """The scales that drive it are not moved by it, so the other sign undoes it."""
+    return (
+        values if noncentring is None else values * np.exp(sign * (values - mean) @ noncentring.T)
+    )
 
 
 def kept_columns(space: ParameterSpace, names: tuple[str, ...]) -> np.ndarray:

@@ -71,10 +71,11 @@ class BayesFactor:
     def after(self, columns: np.ndarray, variance: float) -> "BayesFactor":
         """What is left for other elements to explain."""
         values, axes = self._seen(columns)
-        reach = self.information[:, columns] @ axes
-        shrunk = reach * (variance / (1 + variance * values))
+        loadings = self.information[:, columns] @ axes
+        shrunk = loadings * (variance / (1 + variance * values))
         return BayesFactor(
-            self.score - shrunk @ (self.score[columns] @ axes), self.information - shrunk @ reach.T
+            self.score - shrunk @ (self.score[columns] @ axes),
+            self.information - shrunk @ loadings.T,
         )
 
 

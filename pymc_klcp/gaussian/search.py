@@ -26,7 +26,7 @@ class _Trial(NamedTuple):
     """At its peak, with the old posterior's own error integrated out."""
 
 
-class Search:
+class CauseSearch:
     """`model` has a `graph`, the `directions` of each variable's elements, and their `pooling`.
 
     `priors` is as (3, size): the own prior's median, between values a standard deviation away.

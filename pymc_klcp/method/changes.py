@@ -11,7 +11,7 @@ from ..data.period import Period
 from ..posteriors.protocols import Posterior
 from ..records import ChangePoint
 from ..transfer.maps import Reset
-from .hypotheses import Past, Path
+from .hypotheses import Moves, Past
 from .rope import Reference
 
 _REMEMBERED = 8  # regimes
@@ -23,9 +23,9 @@ class Rival(NamedTuple):
     """A hypothesis that is carried forward, though it does not lead."""
 
     probability: float
-    path: Path
+    path: Moves
     """Of the latest change."""
-    further: Path = ()
+    further: Moves = ()
     """Of a change after that, which is reported if it comes to lead."""
     alarm: int = -1
     """The position of the alarm that gave rise to that one."""
@@ -37,7 +37,7 @@ class Explanation(NamedTuple):
 
     position: int
     """Of the last period that it saw."""
-    path: Path
+    path: Moves
     groups: tuple[str, ...]
     """What moved, in the user's names."""
     rivals: tuple[Rival, ...] = ()
@@ -63,7 +63,16 @@ class Change:
     """The rope's, in the regime that this ends."""
 
     @property
-    def path(self) -> Path:
+    def starts(self) -> np.ndarray:
+        return np.array(list(self.start_probabilities))
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        """Of those `starts`."""
+        return np.array(list(self.start_probabilities.values()))
+
+    @property
+    def path(self) -> Moves:
         return self.explanations[-1].path
 
     @property
@@ -91,7 +100,7 @@ def origin_of(changes: Sequence[Change], regime: int) -> int:
 
 
 def remembered(
-    changes: Sequence[Change], start: int, before: Posterior, path: Path
+    changes: Sequence[Change], start: int, before: Posterior, path: Moves
 ) -> dict[int, Past]:
     """After one more change: the latest regimes, the longest, and any that `path` takes up."""
     past, origin = dict(changes[-1].past) if changes else {}, origin_of(changes, len(changes))
@@ -103,7 +112,7 @@ def remembered(
 
 
 def incident_of(
-    changes: Sequence[Change], periods: Sequence[Period], path: Path, *posteriors: Posterior
+    changes: Sequence[Change], periods: Sequence[Period], path: Moves, *posteriors: Posterior
 ) -> Hashable:
     """That of the latest change, if a new one is part of the same event. Or else None.
 

@@ -11,19 +11,20 @@ from ..detection.assessment import Verdict
 from ..errors import Unreachable
 from ..posteriors.protocols import LazyGenerator
 from ..transfer.maps import Reset
-from .applying import with_change, with_explanation, with_path
 from .changes import Change
-from .hypotheses import Hypothesis, Move
+from .hypotheses import Hypothesis, Move, is_spike
 from .proposals import PATIENCE, Search, youth
 from .state import Held, Method, State
+from .transitions import with_change, with_explanation, with_path
 
 _CLEARLY = 1.0  # nats, by which another explanation must be better to replace the one in use
 _DECISIVE = 4.0  # log-odds for outliers, at which waiting any longer is pointless
+_TO_REPORT = 2.0  # nats, by which a further change must lead an explanation that needs none
 _MOST_TESTS = 2  # of one period, under other explanations
 _POOR = 0.05  # the p-value of a regime that predicts badly
 
 
-class Outcome(NamedTuple):
+class Decision(NamedTuple):
     """What one period led to."""
 
     verdict: Verdict
@@ -34,7 +35,7 @@ class Outcome(NamedTuple):
     outliers: tuple[int, ...] = ()
 
 
-Step = tuple[State, Outcome]
+Transition = tuple[State, Decision]
 
 
 def _can_revise(method: Method, state: State) -> bool:
@@ -64,8 +65,7 @@ def _is_in_doubt(state: State) -> bool:
     """Whether a rival has a further change, or takes a recent one for a spike."""
     is_recent = len(state.regime.periods) < PATIENCE
     return any(
-        rival.further or (is_recent and len(rival.path) > 1 and not rival.path[-1].reset.jumps)
-        for rival in state.changes[-1].rivals
+        rival.further or (is_recent and is_spike(rival.path)) for rival in state.changes[-1].rivals
     )
 
 
@@ -84,7 +84,7 @@ def is_review_due(lengths: tuple[float, float], length: int, verdict: Verdict) -
 
 def review(
     method: Method, state: State, period: Period, verdict: Verdict, rng: LazyGenerator
-) -> Step:
+) -> Transition:
     """With no alarm: the live hypotheses take in the period, and from time to time others join."""
     length = len(state.regime.periods) + 1
     search = Search(method, state, [period], length, rng)
@@ -101,13 +101,13 @@ def review(
     if leader.path:
         state = with_path(state, leader.path, search.periods[:-1], rng)
     state = with_explanation(method, state, search, leader, rng, is_searched=is_searched)
-    return state, Outcome(verdict, is_revised=bool(leader.path))
+    return state, Decision(verdict, is_revised=bool(leader.path))
 
 
 def _hides_a_change(search: Search, revision: Hypothesis, verdict: Verdict) -> bool:
     """Whether a further step of the level fits better still. That is for the test to find."""
     reset, *later = [move.reset for move in revision.path]
-    if reset.kind != "jump" or (reset.is_level and not later) or (later and not later[-1].jumps):
+    if reset.kind != "jump" or (reset.is_level and not later) or is_spike(revision.path):
         return False
     search.weigh_new_changes(verdict.window)
     scores = search.comparison.scores
@@ -117,7 +117,7 @@ def _hides_a_change(search: Search, revision: Hypothesis, verdict: Verdict) -> b
 
 def explain(
     method: Method, state: State, period: Period, verdict: Verdict, rng: LazyGenerator
-) -> Step:
+) -> Transition:
     """An alarm is a new change, unless a young one explains it as well under another path."""
     length, priors, is_open = len(state.regime.periods) + 1, method.priors, is_young(method, state)
     search = Search(method, state, [period], length if is_open else verdict.window, rng)
@@ -146,7 +146,7 @@ def _reconsidered(
     new: Hypothesis | None,
     verdict: Verdict,
     rng: LazyGenerator,
-) -> Step | None:
+) -> Transition | None:
     """The step by the best hypothesis that accounts for an alarm; None if that is the `new` one.
 
     One with no further change accounts for it only if the period then passes the test.
@@ -161,7 +161,7 @@ def _reconsidered(
         search.alarms[new] = period.position, verdict.p_value
     ranked, failed = _by_merit(search), {state.changes[-1].returns_to} - {None}
     # What is worse than the explanation that has just failed is not tried.
-    better = ranked[: ranked.index(Hypothesis())]
+    better = list(itertools.takewhile(lambda each: each.path, ranked))
     for hypothesis in itertools.takewhile(lambda each: each != new, ranked):
         if hypothesis in search.alarms:
             return _reported(method, state, search, hypothesis, verdict, rng)
@@ -175,7 +175,7 @@ def _reconsidered(
         trial = regime if regime.filtered else replace(regime, filtered=(regime.prior,), age=1)
         if not (again := method.verdict(replace(revised, regime=trial), period, rng)).alarm:
             revised = with_explanation(method, revised, search, hypothesis, rng)
-            return revised, Outcome(again, is_revised=True)
+            return revised, Decision(again, is_revised=True)
     return None
 
 
@@ -183,15 +183,18 @@ def _by_merit(search: Search) -> list[Hypothesis]:
     """Those that may be acted on. The one in use has an edge, and a report needs a clear lead."""
     scores = search.comparison.scores
     # A level that moves again after a pause is a further change, whichever path has it do so.
-    resumed = min(search.resumptions(), default=math.inf)
+    resumed, cost = min(search.resumptions(), default=math.inf), _TO_REPORT - search.log_hazard
     merits = {
-        each: scores[each] + search.log_hazard * (each.path[-1].position >= resumed)
+        each: scores[each] - (cost if each.path[-1].position >= resumed else 0)
         for each in search.hypotheses(is_new=False)
     }
     merits[Hypothesis()] = scores[Hypothesis()] + _CLEARLY
-    merits |= {each: scores[each] - _CLEARLY for each in search.alarms}
+    merits |= {each: scores[each] - _TO_REPORT for each in search.alarms}
     possible = [each for each in merits if merits[each] > -math.inf or not each.path]
-    return sorted(possible, key=lambda each: -merits[each])
+    ranked = sorted(possible, key=lambda each: -merits[each])
+    # A spike is taken for one at once, which is easily undone. Its end is reported once it is sure.
+    others = [each for each in ranked if not search.is_spike(each)]
+    return others if others and others[0] in search.alarms else ranked
 
 
 def _reported(
@@ -201,7 +204,7 @@ def _reported(
     rival: Hypothesis,
     verdict: Verdict,
     rng: LazyGenerator,
-) -> Step:
+) -> Transition:
     """A change within the periods that the latest one has been explaining."""
     index, (_, p_value) = search.index(rival), search.alarms[rival]
     state = with_path(state, rival.earlier, search.periods[:index], rng)
@@ -210,15 +213,15 @@ def _reported(
     return _changed(with_change(method, state, rival.path, p_value, search, rng), verdict)
 
 
-def hold(state: State, period: Period, verdict: Verdict) -> Step:
+def hold(state: State, period: Period, verdict: Verdict) -> Transition:
     held = state.held or Held((), verdict.p_value)
     held = held._replace(periods=(*held.periods, period))
-    return replace(state, held=held), Outcome(verdict, is_held=True)
+    return replace(state, held=held), Decision(verdict, is_held=True)
 
 
 def confirm(
     method: Method, state: State, period: Period, verdict: Verdict, rng: LazyGenerator
-) -> Step:
+) -> Transition:
     """Whether a surprise that is held has lasted, or has passed."""
     assert state.held is not None
     new, p_value = (*state.held.periods, period), state.held.p_value
@@ -230,13 +233,13 @@ def confirm(
     if passing and scores[passing] > lasting + (0 if is_due else _DECISIVE):
         outliers = tuple(move.position for move in passing.outliers)
         state = _released(state, new[len(outliers) :], rng)
-        return replace(state, outliers=state.outliers + outliers), Outcome(
+        return replace(state, outliers=state.outliers + outliers), Decision(
             verdict, outliers=outliers
         )
     if not is_due:
         return hold(state, period, verdict)
     if state.is_overruled_at(period.position):
-        return _released(state, new, rng), Outcome(excused(verdict))
+        return _released(state, new, rng), Decision(excused(verdict))
     return _likeliest_change(method, state, search, p_value, verdict, rng)
 
 
@@ -249,14 +252,14 @@ def excused(verdict: Verdict) -> Verdict:
     return verdict._replace(alarm=False, is_excused=True, inside_window=1)
 
 
-def declare(method: Method, state: State, period: Period, rng: LazyGenerator) -> Step:
+def declare(method: Method, state: State, period: Period, rng: LazyGenerator) -> Transition:
     """The user knows of a change, so the only question is how widely to forget."""
     surprises = tuple(each.position for each in state.held.periods) if state.held else ()
     search = Search(method, state, [period], 1, rng)
     search.weigh_forgetting(search.first_new, method.priors.forgetting(None))
     state = replace(state, outliers=state.outliers + surprises)
-    state, outcome = _likeliest_change(method, state, search, math.nan, Verdict(), rng)
-    return state, outcome._replace(outliers=surprises)
+    state, decision = _likeliest_change(method, state, search, math.nan, Verdict(), rng)
+    return state, decision._replace(outliers=surprises)
 
 
 def _likeliest_change(
@@ -266,11 +269,11 @@ def _likeliest_change(
     p_value: float,
     verdict: Verdict,
     rng: LazyGenerator,
-) -> Step:
+) -> Transition:
     if (best := search.comparison.best(search.hypotheses(is_new=True))) is None:
         raise Unreachable.of_prior()
     return _changed(with_change(method, state, best.path, p_value, search, rng), verdict)
 
 
-def _changed(state: State, verdict: Verdict) -> Step:
-    return state, Outcome(verdict, state.changes[-1])
+def _changed(state: State, verdict: Verdict) -> Transition:
+    return state, Decision(verdict, state.changes[-1])

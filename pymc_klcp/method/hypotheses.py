@@ -23,18 +23,18 @@ class Move(NamedTuple):
     reset: Reset
 
 
-Path = tuple[Move, ...]
+Moves = tuple[Move, ...]
 """How one change unfolds: a step is one move, and a ramp has one in each of its periods."""
 
 
 class Hypothesis(NamedTuple):
     """With neither part, it says that nothing has happened that the monitor does not know of."""
 
-    path: Path = ()
+    path: Moves = ()
     """Of a new change; or of the latest one, if it starts where that does."""
-    outliers: Path = ()
+    outliers: Moves = ()
     """Periods that each had a prior of their own, which did not last."""
-    earlier: Path = ()
+    earlier: Moves = ()
     """For a new change: the latest one's path up to there, if it is not the one in use."""
 
 
@@ -84,7 +84,7 @@ class Filtering:
             raise Unreachable.of_prior()
         return approximation.transfer(reset, self.rng)
 
-    def fit(self, before: Posterior, path: Path, periods: Sequence[Period]) -> Fit | None:
+    def fit(self, before: Posterior, path: Moves, periods: Sequence[Period]) -> Fit | None:
         """`before` is the posterior before `periods`. None if the path cannot explain them."""
         ends = [*[index_of(move.position, periods) for move in path[1:]], len(periods)]
         posterior: Filter | None = None
@@ -120,20 +120,20 @@ class Comparison:
         self.scores: dict[Hypothesis, float] = {}
         self.fits: dict[Hypothesis, Fit | None] = {}
 
-    def score(self, index: int, path: Path) -> tuple[float, Fit | None]:
+    def score(self, index: int, path: Moves) -> tuple[float, Fit | None]:
         """Of the path that starts at this period."""
         posterior, score = self.before(index)
         if (fit := self.filtering.fit(posterior, path, self.periods[index:])) is None:
             return -math.inf, None
         return score + weight_of(path) + fit.log_evidence / self.dispersion, fit
 
-    def weigh(self, index: int, path: Path) -> float:
+    def weigh(self, index: int, path: Moves) -> float:
         """The same, with the path entered among the hypotheses."""
         if (hypothesis := Hypothesis(path)) not in self.scores:
             self.scores[hypothesis], self.fits[hypothesis] = self.score(index, path)
         return self.scores[hypothesis]
 
-    def step(self, index: int, reset: Reset) -> Path:
+    def step(self, index: int, reset: Reset) -> Moves:
         return (Move(self.periods[index].position, reset),)
 
     def best(self, among: Iterable[Hypothesis]) -> Hypothesis | None:
@@ -141,5 +141,9 @@ class Comparison:
         return best if best is not None and self.scores[best] > -math.inf else None
 
 
-def weight_of(path: Path) -> float:
+def weight_of(path: Moves) -> float:
     return sum(move.reset.log_weight for move in path)
+
+
+def is_spike(path: Moves) -> bool:
+    return len(path) == 2 and path[1].reset.kind == "return"

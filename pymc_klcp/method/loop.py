@@ -6,24 +6,24 @@ from ..data.period import Period
 from ..detection.assessment import Verdict
 from ..posteriors.protocols import LazyGenerator
 from . import decisions
-from .decisions import Outcome
-from .learning import learn
+from .calibration import learn
+from .decisions import Decision
 from .state import Method, State
 
 
 def advance(
     method: Method, state: State, period: Period, rng: LazyGenerator, verdict: Verdict | None = None
-) -> tuple[State, Outcome]:
+) -> tuple[State, Decision]:
     """A closed form that tests many periods at once brings the `verdict` with it."""
     state = replace(state, regime=state.regime.noting_rounding(period))
-    new, outcome = _decided(method, state, period, rng, verdict)
+    new, decision = _decided(method, state, period, rng, verdict)
     # Ours: what the period teaches the learned null and the rope.
-    return learn(method, state, new, period, outcome, rng), outcome
+    return learn(method, state, new, period, decision, rng), decision
 
 
 def _decided(
     method: Method, state: State, period: Period, rng: LazyGenerator, verdict: Verdict | None
-) -> tuple[State, Outcome]:
+) -> tuple[State, Decision]:
     if any(each.has_come(period) for each in state.declared):
         coming = tuple(each for each in state.declared if not each.has_come(period))
         return decisions.declare(method, replace(state, declared=coming), period, rng)
@@ -42,5 +42,5 @@ def _decided(
         return decisions.hold(state, period, verdict)
     # (iii) No change: the posterior is the next prior.
     regime = state.regime.updated([period], rng).noting(verdict.sketch)
-    outcome = Outcome(decisions.excused(verdict) if verdict.alarm else verdict)
-    return replace(state, regime=regime), outcome
+    decision = Decision(decisions.excused(verdict) if verdict.alarm else verdict)
+    return replace(state, regime=regime), decision

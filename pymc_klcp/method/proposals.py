@@ -20,8 +20,9 @@ from .hypotheses import (
     Fit,
     Hypothesis,
     Move,
-    Path,
+    Moves,
     index_of,
+    is_spike,
     weight_of,
 )
 from .priors import try_with_fallbacks
@@ -109,7 +110,8 @@ class Search:
 
     def resumptions(self) -> Iterator[int]:
         """The starts of the further changes that follow a period in which nothing moved."""
-        for each in self.alarms if self.latest else ():
+        assert self.latest is not None
+        for each in self.alarms:
             earlier = each.earlier or self.latest.path
             if earlier[-1].position < self.periods[self.index(each) - 1].position:
                 yield each.path[0].position
@@ -186,8 +188,7 @@ class Search:
         total, periods, resets = sum(each.age for each in past.values()), self.periods[index:], []
         for number, each in past.items():
             weight = _RETURN * each.age / total
-            # One value back at the old level is as likely a sign of more noise.
-            if 1 < index <= YOUNG and number in interrupted(changes):
+            if 0 < index <= YOUNG and number in interrupted(changes):
                 weight = max(weight, _OUTAGE_ENDS / self._method.test.alpha)
             resets.append(Reset("return", math.log(weight), returns_to=number))
         if len(resets) > 2:
@@ -285,7 +286,7 @@ class Search:
         if is_poor or len(path) > 1 or not is_plain:
             self.weigh_ramps(0)
 
-    def false_alarm(self) -> Path:
+    def false_alarm(self) -> Moves:
         """The path on which the latest change was none, if the transfer map allows for that.
 
         A false alarm seeds its regime with an extreme value, and so invites a second one. Against
@@ -309,7 +310,7 @@ class Search:
             else:
                 self.alarms[self.weigh_further(rival.path, rival.further)] = rival[3:]
 
-    def weigh_further(self, earlier: Path, path: Path) -> Hypothesis:
+    def weigh_further(self, earlier: Moves, path: Moves) -> Hypothesis:
         """Of two changes, though the periods have been taken in as one."""
         hypothesis, (score, _) = (
             Hypothesis(path, (), earlier),
@@ -317,6 +318,10 @@ class Search:
         )
         self.comparison.scores[hypothesis] = self.log_hazard + score
         return hypothesis
+
+    def is_spike(self, hypothesis: Hypothesis) -> bool:
+        assert self.latest is not None
+        return is_spike(hypothesis.path or self.latest.path)
 
     def _weigh_spikes(self) -> None:
         """The latest change was one period of other noise, after which the old regime went on."""
@@ -361,7 +366,7 @@ class Search:
         chances = softmax(np.interp(every, tried, [best[index] for index in tried])).tolist()
         return {self.periods[at].position: p for at, p in zip(every, chances, strict=True) if p}
 
-    def rivals(self, leader: Hypothesis, path: Path) -> tuple[Rival, ...]:
+    def rivals(self, leader: Hypothesis, path: Moves) -> tuple[Rival, ...]:
         """The likeliest of each kind, among the other hypotheses about the change with this path.
 
         Only those that the approximation can follow are quick enough to carry forward.
@@ -382,12 +387,12 @@ class Search:
             is_quick = all(move.reset.kind in QUICK for move in rival.path + rival.further)
             is_open = now - rival.alarm < PATIENCE if rival.further else other != leader
             if is_quick and is_open and odds > (_IN_DOUBT if rival.further else _IN_QUESTION):
-                kinds.setdefault(_kind_of(rival.path + rival.further), rival)
-        kinds.pop(_kind_of(path), None)
+                kinds.setdefault((_kind_of(rival.path), _kind_of(rival.further)), rival)
+        kinds.pop((_kind_of(path), ()), None)
         total = 1 + sum(rival.probability for rival in kinds.values())
         return tuple(each._replace(probability=each.probability / total) for each in kinds.values())
 
 
-def _kind_of(path: Path) -> tuple:
+def _kind_of(path: Moves) -> tuple:
     """What moves, and when; but not how far."""
     return tuple((at, reset.returns_to, *[jump[:2] for jump in reset.jumps]) for at, reset in path)

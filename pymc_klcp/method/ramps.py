@@ -11,7 +11,7 @@ from ..errors import Unreachable
 from ..gaussian.causes import jump_sd
 from ..posteriors.protocols import Approximation, LazyGenerator
 from ..transfer.maps import Reset
-from .hypotheses import Move, Path
+from .hypotheses import Move, Moves
 
 _MOST_MOVES, RECENT = 32, 16
 _LINE, _WALK, _REVERSAL = 0.5, 0.2, 0.2  # prior weights, beside a step's
@@ -25,7 +25,7 @@ def ramps(
     periods: Sequence[Period],
     dispersion: float,
     rng: LazyGenerator,
-) -> list[Path]:
+) -> list[Moves]:
     """Those that may explain the periods better than this step of the level does."""
     edges, paths = _edges(len(periods)), []
     groups = [periods[first:end] for first, end in itertools.pairwise([*edges, len(periods)])]

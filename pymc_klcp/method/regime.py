@@ -7,7 +7,7 @@ import numpy as np
 
 from ..data.period import Period, PeriodLog
 from ..detection.assessment import ChangeTest, Question, Verdict
-from ..detection.learned import Experience
+from ..detection.learned import EmpiricalNull
 from ..detection.screen import Sketch
 from ..posteriors.protocols import LazyGenerator, Posterior
 from .rounding import Rounding, find_rounding, telling_run
@@ -151,7 +151,11 @@ class Regime:
         return min(chances)
 
     def test(
-        self, test: ChangeTest, period: Period, experience: Experience | None, rng: LazyGenerator
+        self,
+        test: ChangeTest,
+        period: Period,
+        empirical_null: EmpiricalNull | None,
+        rng: LazyGenerator,
     ) -> Verdict:
         if not self.filtered:
             return Verdict()
@@ -164,7 +168,9 @@ class Regime:
                 return Verdict(float(null.observed.kl[0]) if null else 0.0, 1.0, inside_window=1)
         fewest = telling_run(self.rounding)
         verdict = test.assess(
-            Question(test, self.filtered, periods, self.age, fewest, experience, self.sketches, rng)
+            Question(
+                test, self.filtered, periods, self.age, fewest, empirical_null, self.sketches, rng
+            )
         )
         if test.tail == "upper" and not verdict.alarm:
             p_value = self._chance_of_freezing(period) / _FROZEN_SHARE

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from ..data.period import Period
 from ..detection.assessment import ChangeTest, Verdict
-from ..detection.learned import Experience
+from ..detection.learned import EmpiricalNull
 from ..detection.windows import window_lengths
 from ..posteriors.protocols import LazyGenerator, Posterior
 from ..transfer.maps import Reset
@@ -59,7 +59,7 @@ class Rope:
             yield _Estimate(centre, (centre - low) / 1.96, (high - centre) / 1.96)
 
     def reference_after(
-        self, regime: Regime, experience: Experience | None, rng: LazyGenerator
+        self, regime: Regime, empirical_null: EmpiricalNull | None, rng: LazyGenerator
     ) -> Reference | None:
         """The regime's posterior as its reference for good, if it is precise enough for that."""
         if not regime.filtered:
@@ -67,7 +67,7 @@ class Rope:
         age = regime.age
         if len(regime.periods) >= _SETTLED * regime.posterior.memory:
             return Reference(regime.posterior, age, True)  # it is moving, and gets no more precise
-        dispersion = experience.typical(age, age) if experience else 1.0
+        dispersion = empirical_null.typical(age, age) if empirical_null else 1.0
         for estimate, (low, high) in zip(
             self._estimates(regime.posterior, rng), self._bounds.values(), strict=True
         ):
@@ -95,7 +95,7 @@ class Rope:
         regime: Regime,
         reference: Reference,
         period: Period,
-        experience: Experience | None,
+        empirical_null: EmpiricalNull | None,
         rng: LazyGenerator,
     ) -> Verdict:
         """Fit ever longer windows on their own, until one is clearly outside or inside."""
@@ -105,7 +105,7 @@ class Rope:
         lengths = [each for each in window_lengths(test.lookback) if each <= len(periods)]
         rate = functools.partial(test.overlap(1).rate, count=len(lengths))
         for length in lengths:
-            dispersion = _dispersions(experience, length, reference.age, rng)
+            dispersion = _dispersions(empirical_null, length, reference.age, rng)
             inside = 1.0
             for new in _explanations(
                 priors, regime.filtered[-length], periods[-length:], np.median(dispersion), rng
@@ -146,11 +146,11 @@ def _chance_inside(scores: Sequence[np.ndarray], dispersion: np.ndarray) -> floa
 
 
 def _dispersions(
-    experience: Experience | None, length: int, age: int, rng: LazyGenerator
+    empirical_null: EmpiricalNull | None, length: int, age: int, rng: LazyGenerator
 ) -> np.ndarray:
-    if experience is None:
+    if empirical_null is None:
         return np.ones(1)
-    return np.maximum(experience.kl.draw(_DISPERSIONS, length, age, rng()), 1.0)
+    return np.maximum(empirical_null.kl.draw(_DISPERSIONS, length, age, rng()), 1.0)
 
 
 def _explanations(

@@ -10,7 +10,7 @@ from scipy.special import bdtrc
 
 from ..data.period import Period
 from ..detection.assessment import ChangeTest, Verdict
-from ..detection.learned import Experience, LearnedNull
+from ..detection.learned import EmpiricalNull, LearnedNull
 from ..posteriors.protocols import LazyGenerator, Posterior
 from ..records import ChangePoint
 from .changes import Change, is_further_step
@@ -62,11 +62,11 @@ class Method(NamedTuple):
 
     def verdict(self, state: "State", period: Period, rng: LazyGenerator) -> Verdict:
         """The test's, with an alarm excused unless a named quantity left its rope."""
-        regime, experience = state.regime, state.experience
-        verdict = regime.test(self.test, period, experience, rng)
+        regime, empirical_null = state.regime, state.empirical_null
+        verdict = regime.test(self.test, period, empirical_null, rng)
         if self.rope and verdict.alarm:
             reference = state.reference or Reference.before(regime, verdict.window)
-            verdict = self.rope.review(verdict, regime, reference, period, experience, rng)
+            verdict = self.rope.review(verdict, regime, reference, period, empirical_null, rng)
         if self.rope and state.reference and not (verdict.alarm or state.held):
             verdict = self.rope.crossed(verdict, regime, state.reference, rng)
         return verdict
@@ -97,8 +97,8 @@ class State:
     dismissed: tuple[Dismissed, ...] = ()
 
     @property
-    def experience(self) -> Experience | None:
-        return self.learned.experience if self.learned else None
+    def empirical_null(self) -> EmpiricalNull | None:
+        return self.learned.empirical_null if self.learned else None
 
     @property
     def is_overruled(self) -> bool:
@@ -106,7 +106,7 @@ class State:
 
     def dispersion(self, length: int, age: int) -> float:
         """How much ordinary data inflate the evidence of a window, after so many periods."""
-        return self.learned.experience.typical(length, age) if self.learned else 1.0
+        return self.learned.empirical_null.typical(length, age) if self.learned else 1.0
 
     def is_overruled_at(self, position: int) -> bool:
         spans = [(each.start, each.until) for each in self.dismissed if not each.point.declared]

@@ -6,7 +6,7 @@ from typing import Any
 
 import pymc as pm
 
-from ..data.matching import Columns, columns_of
+from ..data.matches import Columns, columns_of
 from ..errors import DataError, ModelError, only_model_errors
 from ..families.base import ConjugateFamily
 from ..families.posterior import FamilySource

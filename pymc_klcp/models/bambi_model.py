@@ -20,7 +20,7 @@ from ..data.period import Period
 from ..data.schema import is_empty
 from ..data.values import as_array, as_numbers
 from ..errors import DataError, ModelError
-from ..evaluation.lowering.looping import PYTENSOR_LOCK
+from ..evaluation.lowering.loops import PYTENSOR_LOCK
 from ..evaluation.surgery import depends_on
 from ..evaluation.template import Template
 from ..options import Options

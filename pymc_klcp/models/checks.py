@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..errors import ModelError, NeedsBaseline
-from ..evaluation.lowering.looping import Randomness
+from ..evaluation.lowering.loops import Randomness
 from ..evaluation.model_graph import ModelGraph
 from ..evaluation.surgery import arguments_of, depends_on, used_by, value_of
 from ..evaluation.template import Template

@@ -8,7 +8,7 @@ from ..data.schema import Field
 from ..errors import ModelError
 from ..evaluation.equation import StateEquation
 from ..evaluation.likelihood import Likelihood
-from ..evaluation.lowering.looping import PYTENSOR_LOCK, widen
+from ..evaluation.lowering.loops import PYTENSOR_LOCK, widen
 from ..evaluation.lowering.program import Program
 from ..evaluation.model_graph import ModelGraph
 from ..evaluation.parameters import ParameterSpace

@@ -16,10 +16,10 @@ from ..data.clock import Clock
 from ..data.columns import column_names, named_columns
 from ..data.period import Period, position_after
 from ..data.schema import is_empty
-from ..data.splitting import count_rows
+from ..data.split import count_rows
 from ..data.values import as_numbers
 from ..errors import DataError, ModelError, only_model_errors
-from ..evaluation.lowering.looping import PYTENSOR_LOCK
+from ..evaluation.lowering.loops import PYTENSOR_LOCK
 from ..evaluation.surgery import value_of
 from ..evaluation.template import Observation, Template
 from ..options import Options

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from ..data.splitting import count_rows, take_rows
+from ..data.split import count_rows, take_rows
 from ..errors import warn
 from ..evaluation.surgery import arguments_of, used_by, value_of
 from ..evaluation.template import Template

@@ -14,7 +14,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 
 from ..errors import ModelError
-from ..evaluation.lowering.looping import Randomness
+from ..evaluation.lowering.loops import Randomness
 from ..evaluation.lowering.program import Program
 from ..evaluation.surgery import arguments_of, depends_on, placeholder, substitute, used_by
 from ..evaluation.template import Equation, Template

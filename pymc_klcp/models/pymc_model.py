@@ -20,7 +20,7 @@ from ..errors import (
 )
 from ..evaluation.blocks import chunks
 from ..evaluation.likelihood import Likelihood, Outcome
-from ..evaluation.lowering.looping import PYTENSOR_LOCK
+from ..evaluation.lowering.loops import PYTENSOR_LOCK
 from ..evaluation.model_graph import ALL_EARLIER_ROWS, blank_rows
 from ..evaluation.parameters import ParameterSpace
 from ..evaluation.priors import PriorGraph

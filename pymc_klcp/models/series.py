@@ -14,7 +14,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
 
 from ..data.columns import find
-from ..data.matching import Columns, Recipe, copies_of
+from ..data.matches import Columns, Recipe, copies_of
 from ..errors import ModelError
 from ..evaluation.lowering.program import Program
 from ..evaluation.surgery import (

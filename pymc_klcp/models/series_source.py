@@ -8,11 +8,11 @@ import numpy as np
 
 from ..data.clock import Clock, clock_after
 from ..data.columns import find
-from ..data.matching import Columns, columns_of, needless_columns, parts_of
+from ..data.matches import Columns, columns_of, needless_columns, parts_of
 from ..data.period import Period
 from ..data.schema import is_empty
 from ..errors import ModelError, NeedsBaseline, only_model_errors, warn
-from ..evaluation.lowering.looping import PYTENSOR_LOCK
+from ..evaluation.lowering.loops import PYTENSOR_LOCK
 from ..evaluation.surgery import value_of
 from ..evaluation.template import Template
 from ..options import Options

@@ -8,8 +8,8 @@ import xarray as xr
 
 from ..results.tables import VarNames, elements, interval_probability, select
 from .canvas import MODEL, Timeline, draw_data, legend, limit_to, literal, returned, stacked
-from .reading import Coords, Results, selected
 from .segments import chosen, is_averaged, segments_of, series_in
+from .source import Coords, Results, selected
 
 _FEWEST_BEFORE, _MOST_SEGMENTS = 30, 16
 

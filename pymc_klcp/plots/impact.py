@@ -26,7 +26,7 @@ from .canvas import (
     panels,
     returned,
 )
-from .reading import Coords, selected
+from .source import Coords, selected
 
 _FEWEST_BEFORE = 8  # periods
 

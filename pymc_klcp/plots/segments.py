@@ -9,7 +9,7 @@ import xarray as xr
 
 from ..results.digest import STATISTICS
 from ..results.tables import elements
-from .reading import Results, band
+from .source import Results, band
 
 _MOST_ROWS, _MOST_MOVED = 10, 6
 _MOVED = 3.5  # standard deviations

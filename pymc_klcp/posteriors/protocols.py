@@ -112,6 +112,8 @@ class Posterior(Filter, Testable, Protocol):
 
     memory: float = math.inf
     """The periods after which a change has been taken up as drift, if parameters may drift."""
+    passing: float = 0.0
+    """The chance that a change which rests on one period was only that period's own noise."""
     blur: float = 0.0
     """How much the noise of its draws weakens the correlation between windows."""
     has_slope: bool = False

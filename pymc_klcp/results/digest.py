@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..detection.assessment import NULL_SAMPLE
-from ..method.forecasting import Mixture, log_score, predict
+from ..method.mixture import Mixture, log_score, predict
 from ..posteriors.protocols import Draws, Layout
 from .history import Digest, Record
 from .segments import MOST_SEGMENTS, groupings, means_by

@@ -11,7 +11,7 @@ from ..data.columns import named_columns
 from ..data.period import Period
 from ..data.values import as_array
 from ..errors import DataError
-from ..method.forecasting import predict
+from ..method.mixture import predict
 from ..posteriors.labelled import as_dataset, coordinate, without_added_rows
 from ..posteriors.protocols import Layout
 from ..posteriors.randomness import Purpose

@@ -69,14 +69,14 @@ def _observed(period: Period, cells: Cells, count: int, scales: Scales) -> np.nd
     return np.where(sizes > 0, sums, np.nan)
 
 
-def _stretches(view: View, number: int, count: int) -> Iterator[np.ndarray | float]:
+def _dispersions(view: View, number: int, count: int) -> Iterator[np.ndarray | float]:
     """Factors on the variance of a sum of 1, 2, ... periods: the misfit that was learned."""
-    changes, experience = view.state.changes, view.state.experience
+    changes, empirical_null = view.state.changes, view.state.empirical_null
     change, length = changes[number], 0
     age = max(change.start - (changes[number - 1].start if number else 0), 1)
     while length := length + 1:
-        if experience:
-            law = experience.kl if experience.tallies[0].any() else experience.density
+        if empirical_null:
+            law = empirical_null.kl if empirical_null.tallies[0].any() else empirical_null.density
             rng = view.rng(change.start, Purpose.MISFIT)
             yield np.maximum(law.draw(count, length, age, rng), 1)[:, None]
         else:
@@ -102,9 +102,9 @@ def simulated(
     count = max(count, min(_WORK // 10 // sum(works), _MOST_PATHS))
     rng, tails = view.rng(change.start, Purpose.IMPACT), [(1 + ci_prob) / 2, (1 - ci_prob) / 2]
     drawn = paths(view.source, [(change.before, count)], lags, past, periods, rng)
-    stretches, first = _stretches(view, number, count), next(_stretches(view, number, count))
+    dispersions, first = _dispersions(view, number, count), next(_dispersions(view, number, count))
     gaps, cumulative, rows = np.zeros((count, len(keys))), np.zeros(len(keys)), []
-    for period, own, batches, stretch in zip(periods, cells, drawn, stretches, strict=False):
+    for period, own, batches, dispersion in zip(periods, cells, drawn, dispersions, strict=False):
         parts = []
         for batch in batches:
             if own and not batch:
@@ -119,7 +119,7 @@ def simulated(
         expected = np.where(np.isnan(observed), np.nan, expected)
         gap = np.nan_to_num(totals - expected, posinf=1e150, neginf=-1e150)
         gaps, cumulative = gaps + gap, cumulative + np.nan_to_num(observed - expected)
-        interval = cumulative - np.quantile(gaps * np.sqrt(stretch), tails, axis=0)
+        interval = cumulative - np.quantile(gaps * np.sqrt(dispersion), tails, axis=0)
         band = expected + np.quantile(gap * np.sqrt(first), tails[::-1], axis=0)
         rows.append([observed, expected, observed - expected, cumulative, *interval, *band])
     values = np.moveaxis(np.array(rows), 1, 2).reshape(-1, len(COLUMNS) + 2)

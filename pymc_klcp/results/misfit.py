@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from ..detection.learned import Experience
-from ..detection.stretch import ratios_of_bins
+from ..detection.dispersion import ratios_of_bins
+from ..detection.learned import EmpiricalNull
 from ..detection.windows import window_lengths
-from ..method.learning import lessons_of
+from ..method.calibration import calibration_counts_of
 from ..posteriors.randomness import Purpose
 from .view import View
 
@@ -23,9 +23,9 @@ _ADVICE = {
 }
 
 
-def _in_hindsight(view: View, rng: np.random.Generator) -> Experience:
+def _in_hindsight(view: View, rng: np.random.Generator) -> EmpiricalNull:
     """What a learned null would make of the run, regime by regime."""
-    state, lookback, lessons = view.state, view.options.lookback, []
+    state, lookback, calibration_counts = view.state, view.options.lookback, []
     regimes = [(view.records[span.first : span.last + 1], span.posterior) for span in view.spans()]
     if state.has_too_many_alarms(len(view.records), view.options.alpha):
         # Regimes that short would hide the very misfit that cut them.
@@ -35,8 +35,10 @@ def _in_hindsight(view: View, rng: np.random.Generator) -> Experience:
         periods = [r.period for r in records if r.period.size]
         periods = [period for period in periods if period.position not in state.outliers]
         if posterior.is_proper:
-            lessons += lessons_of(posterior, periods, lookback, rng)
-    return Experience.of(lessons, lookback, max(len(records) for records, _ in regimes))
+            calibration_counts += calibration_counts_of(posterior, periods, lookback, rng)
+    return EmpiricalNull.of(
+        calibration_counts, lookback, max(len(records) for records, _ in regimes)
+    )
 
 
 def _own_account(rows: dict[str, float], view: View) -> pd.DataFrame:
@@ -50,27 +52,28 @@ def table(view: View) -> pd.DataFrame:
     if (own := view.state.regime.posterior.misfits(_RUN)) is not None:
         return _own_account(own, view)
     rng = view.rng(len(view.records), Purpose.MISFIT)
-    experience = view.state.experience or _in_hindsight(view, rng)
-    if experience.periods < _FEWEST:
+    empirical_null = view.state.empirical_null or _in_hindsight(view, rng)
+    if empirical_null.periods < _FEWEST:
         raise ValueError(
-            f"misfit needs at least {_FEWEST} ordinary periods, and has {experience.periods}. Run "
-            "more, or cut the baseline into periods with fit(..., by=...)."
+            f"misfit needs at least {_FEWEST} ordinary periods, and has "
+            f"{empirical_null.periods}. Run more, or cut the baseline into periods with "
+            "fit(..., by=...)."
         )
-    lengths = window_lengths(experience.lookback)
+    lengths = window_lengths(empirical_null.lookback)
     at = max(at for at, length in enumerate(lengths) if length <= _RUN)
     # Where the KL is infinite, the predictive density is what is tested.
-    law, tallies = experience.kl, experience.tallies[0]
+    law, tallies = empirical_null.kl, empirical_null.tallies[0]
     if not tallies.any():
-        law, tallies = experience.density, experience.tallies[1]
+        law, tallies = empirical_null.density, empirical_null.tallies[1]
     replicated = [each for each in tallies[:, : at + 1, 1].sum(axis=0) if each.any()][-1]
     ratios = rng.choice(ratios_of_bins(), _DRAWS, p=replicated / replicated.sum())
     ratios *= np.exp(rng.uniform(-0.1, 0.1, _DRAWS))
-    factors = law.factors(_DRAWS, lengths[at], experience.span, rng)
+    factors = law.factors(_DRAWS, lengths[at], empirical_null.span, rng)
     level = 1 - np.clip(view.options.alpha / 5, 2e-4, 0.01)
 
-    def threshold(stretch: np.ndarray) -> float:
+    def threshold(dispersion: np.ndarray) -> float:
         return float(
-            np.quantile(ratios * np.maximum(stretch, 1), level) / np.quantile(ratios, level)
+            np.quantile(ratios * np.maximum(dispersion, 1), level) / np.quantile(ratios, level)
         )
 
     # The share of a heavy tail that is typical of it is just more spread.

@@ -9,7 +9,7 @@ from ..data.labels import text_of
 from ..data.period import Period
 from ..errors import naming, warn
 from ..evaluation.threads import single_blas
-from ..method.forecasting import Mixture
+from ..method.mixture import Mixture
 from ..posteriors.protocols import Draws, Lag, Posterior, Source
 from .lags import Memory
 

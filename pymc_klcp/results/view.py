@@ -17,7 +17,7 @@ from ..data.period import Period
 from ..errors import ModelError
 from ..evaluation.threads import single_blas
 from ..method.changes import Change
-from ..method.forecasting import Mixture, mixture
+from ..method.mixture import Mixture, mixture
 from ..method.proposals import YOUNG
 from ..method.state import State
 from ..options import Options

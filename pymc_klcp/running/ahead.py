@@ -9,7 +9,7 @@ import xarray as xr
 
 from ..data.labels import is_before, text_of, time_of
 from ..data.period import Period
-from ..data.splitting import Item, split
+from ..data.split import Item, split
 from ..data.upcoming import upcoming
 from ..errors import DataError, naming
 from ..results import forecasts

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from ..data.labels import text_of
-from ..data.splitting import Split
+from ..data.split import Split
 from ..errors import DataError
 from .run import Run
 

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 from ..data.labels import key_of, text_of
 from ..data.period import Period
-from ..data.splitting import Item
+from ..data.split import Item
 from ..errors import collected_warnings, warn
 from ..method.state import Declared, State
 from ..results.history import History
+from .earlier_state import last_decided
 from .intake import take_baseline
-from .rewinding import last_decided
 from .run import Amendment, Run, entry_of
 
 

@@ -6,13 +6,13 @@ from typing import Any
 from ..data.labels import text_of
 from ..data.period import Period
 from ..data.schema import is_empty
-from ..data.splitting import Item, split, split_by_labels
+from ..data.split import Item, split, split_by_labels
 from ..detection.assessment import Verdict
 from ..detection.hindsight import find_change
-from ..detection.learned import Experience, LearnedNull
+from ..detection.learned import EmpiricalNull, LearnedNull
 from ..errors import DataError, ForeignDraws, naming, warn
 from ..evaluation.threads import single_blas
-from ..method.learning import lessons_of
+from ..method.calibration import calibration_counts_of
 from ..method.regime import Regime
 from ..method.rope import Reference
 from ..method.state import Baseline, State
@@ -94,9 +94,12 @@ def take_baseline(
         regime = Regime(prior, options.lookback).extended(filled, [posterior])
         report(25, None)
         # A stuck value says nothing of ordinary ones.
-        can_teach, lessons = posterior.is_proper and not (regime.constants or run.drifts), []
+        can_teach, calibration_counts = (
+            posterior.is_proper and not (regime.constants or run.drifts),
+            [],
+        )
         if can_teach and options.null != "model":
-            lessons = lessons_of(
+            calibration_counts = calibration_counts_of(
                 posterior,
                 filled,
                 options.lookback,
@@ -112,7 +115,7 @@ def take_baseline(
             f"{end}. It is taken as one regime, which blurs the posterior and delays alarms. "
             "Keep only the periods that are like today's, or put the change in the model."
         )
-    learned = LearnedNull(Experience.of(lessons, options.lookback, len(filled)))
+    learned = LearnedNull(EmpiricalNull.of(calibration_counts, options.lookback, len(filled)))
     has_reference = options.rope and posterior.is_proper
     state = State(
         regime,

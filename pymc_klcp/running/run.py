@@ -12,15 +12,15 @@ from ..data.columns import among, column_names
 from ..data.groups import groups_in
 from ..data.labels import RISING, check_label, check_number, check_order, key_of, text_of, time_of
 from ..data.period import Period, position_after
-from ..data.splitting import Item
+from ..data.split import Item
 from ..detection.assessment import ChangeTest, Verdict
-from ..detection.learned import Experience, LearnedNull
+from ..detection.learned import EmpiricalNull, LearnedNull
 from ..detection.simulated import fewest_null_draws
 from ..drift.posterior import DriftingPosterior
 from ..errors import DataError, ModelError, named, naming, warn
 from ..evaluation.threads import single_blas
 from ..method.changes import Change
-from ..method.decisions import Outcome, is_review_due, is_young, review_lengths
+from ..method.decisions import Decision, is_review_due, is_young, review_lengths
 from ..method.loop import advance
 from ..method.priors import Priors
 from ..method.regime import Regime
@@ -34,7 +34,7 @@ from ..records import ChangePoint
 from ..results.history import History, Record
 from ..results.view import View
 from ..transfer.maps import groups_of
-from .rewinding import last_decided, rewound
+from .earlier_state import last_decided, rewound
 from .warnings import give_warnings
 
 _LARGEST_BLOCK = 4096
@@ -163,7 +163,7 @@ class Run:
                     f"With null_draws={options.null_draws} no p-value could reach alpha="
                     f"{options.alpha:g}. Use at least {fewest}, or None."
                 )
-        learned = LearnedNull(Experience.of([], options.lookback))
+        learned = LearnedNull(EmpiricalNull.of([], options.lookback))
         null = options.null
         is_learned = null == "learned" or (null == "auto" and not self.source.has_replicates)
         return State(Regime(prior, options.lookback), learned=learned if is_learned else None)
@@ -343,28 +343,28 @@ class Run:
                 self.commit(replace(state, regime=state.regime.extended(own, after)), records)
             if end == len(tested):
                 break
-            done, outcome = end + 1, self._step(periods[end], tested[end][0])
-            if outcome.change or outcome.is_revised:
+            done, decision = end + 1, self._step(periods[end], tested[end][0])
+            if decision.change or decision.is_revised:
                 return done  # the other verdicts are those of the old prior
         return len(tested)
 
-    def _step(self, period: Period, verdict: Verdict | None) -> Outcome:
+    def _step(self, period: Period, verdict: Verdict | None) -> Decision:
         if not period.size:
             posterior = self.state.regime.posterior.summary if self.state else None
             self.commit(self.state, [Record(period, Verdict(), posterior, posterior)])
-            return Outcome(Verdict())
+            return Decision(Verdict())
         rng = lazy_generator(self.options.seed, period.position, Purpose.STEP)
         with naming(period.label), single_blas:
             old = self.state or self.first_state()
-            new, outcome = advance(self.method, old, period, rng, verdict)
-        verdict, point = outcome.verdict, outcome.change.point if outcome.change else None
-        verdict = verdict._replace(lessons=(), sketch=None)
+            new, decision = advance(self.method, old, period, rng, verdict)
+        verdict, point = decision.verdict, decision.change.point if decision.change else None
+        verdict = verdict._replace(calibration_counts=(), sketch=None)
         record = Record(
             period, verdict, old.regime.posterior.summary, new.regime.posterior.summary, point
         )
-        record.is_held = outcome.is_held
+        record.is_held = decision.is_held
         self.commit(new, [record])
-        return outcome
+        return decision
 
     def state_before(self, position: int, state: State | None = None) -> State:
         """As rebuilt from the records, and from the decisions of this state or the run's own."""

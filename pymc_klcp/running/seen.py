@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..data.labels import SKIP, is_before, key_of, text_of, time_of
-from ..data.splitting import Item, Split, Table
+from ..data.split import Item, Split, Table
 from ..errors import DataError, ModelError, warn
 from .bins import continuing
 from .corrections import as_reported, note_amendments, replay

@@ -11,13 +11,13 @@ from ..errors import Unreachable
 from ..gaussian.likelihood import Likelihood
 from ..gaussian.newton import laplace
 from ..gaussian.normal import Normal, directions_of, root_of_sum, step_of
-from ..gaussian.search import Search
+from ..gaussian.search import CauseSearch
 from ..posteriors.protocols import Approximation, LazyGenerator, Posterior
 from ..transfer.maps import Jump, Reset
 from ..transfer.prior import RegimePrior
-from . import matching
-from .keeping import normal_of
-from .shears import Shear
+from . import next_prior
+from .coordinates import normal_of
+from .noncentring import NonCentring
 
 _MOST_WITHOUT_GRADIENT = 20
 _MISFIT = 2.0  # nats a period, by which the draws' centre may fit worse than they do
@@ -27,7 +27,7 @@ _MISFIT = 2.0  # nats a period, by which the draws' centre may fit worse than th
 class NormalApproximation(Approximation):
     engine: Any
     normal: Normal
-    shear: Shear | None
+    noncentring: NonCentring | None
     """The coordinates in which it is normal."""
     log_evidence: float = 0.0
     guess: np.ndarray | None = None
@@ -44,20 +44,22 @@ class NormalApproximation(Approximation):
         is_slow = not graph.likelihood.gradient and space.size > _MOST_WITHOUT_GRADIENT
         if space.discrete.any() or is_slow:
             return None
-        normal, shear = normal_of(space, tuple(space.parameters), points)
+        normal, noncentring = normal_of(space, tuple(space.parameters), points)
         fits = Likelihood(graph, latest, None)(np.vstack([normal.mean, points[:16]]))
         if latest and not fits[0] > np.median(fits[1:]) - _MISFIT * len(latest):
             return None  # it lies between modes
-        return cls(engine, normal, shear)
+        return cls(engine, normal, noncentring)
 
     def absorb(self, periods: Sequence[Period], rng: LazyGenerator) -> "NormalApproximation":
-        fit = laplace(self.normal, Likelihood(self.engine.graph, periods, self.shear), self.guess)
+        fit = laplace(
+            self.normal, Likelihood(self.engine.graph, periods, self.noncentring), self.guess
+        )
         if not fit.log_evidence > -1e100:
             raise Unreachable.of_prior()
         mean, root = self.normal.unwhitened(fit.normal)
         evidence = self.log_evidence + float(fit.log_evidence)
         return NormalApproximation(
-            self.engine, Normal(mean, root_of_sum(root)), self.shear, evidence
+            self.engine, Normal(mean, root_of_sum(root)), self.noncentring, evidence
         )
 
     def transfer(self, reset: Reset, rng: LazyGenerator) -> "NormalApproximation":
@@ -74,9 +76,9 @@ class NormalApproximation(Approximation):
 
     def as_prior(self, rng: LazyGenerator) -> Posterior:
         (mean, root), powers = self.normal, None
-        if self.shear:  # a prior's shear is centred on its own mean
-            powers = self.shear.powers
-            factors = np.exp(powers @ (self.shear.mean - mean))
+        if self.noncentring:  # a prior has its coordinates centred on its own mean
+            powers = self.noncentring.powers
+            factors = np.exp(powers @ (self.noncentring.mean - mean))
             mean, root = factors * mean, factors[:, None] * root
         names = tuple(self.engine.graph.space.parameters)
         return self.engine.start(RegimePrior({}, {}, names, mean, root, powers, self.jumped), rng())
@@ -90,7 +92,9 @@ class NormalApproximation(Approximation):
     ) -> list[Reset]:
         engine, normal = self.engine, self.normal
         states = normal.at(rng().standard_normal((400, len(normal.mean))))
-        points = self.shear.back(states) if self.shear else states
-        priors = matching.prior_ranges(engine.graph, points, lambda: engine.prior_draws, rng())
-        search = Search(engine, normal, self.shear, priors, periods, ordinary, dispersion, rng())
+        points = self.noncentring.back(states) if self.noncentring else states
+        priors = next_prior.prior_ranges(engine.graph, points, lambda: engine.prior_draws, rng())
+        search = CauseSearch(
+            engine, normal, self.noncentring, priors, periods, ordinary, dispersion, rng()
+        )
         return search.resets()

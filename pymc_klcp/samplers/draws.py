@@ -20,16 +20,16 @@ from ..posteriors.labelled import as_dataset
 from ..posteriors.protocols import Draws, Layout, LazyGenerator, Posterior, Simulator
 from ..transfer.maps import Reset
 from ..transfer.prior import RegimePrior
-from . import matching
-from .adopting import moves_away, resized
+from . import next_prior
 from .approximation import NormalApproximation
-from .cloud import Cloud, log_mean_exp
+from .coordinates import jump_directions, pooling_of
 from .coresets import Coreset
-from .fitting import fit, prior_cloud, trial_draws
-from .keeping import jump_directions, pooling_of
-from .nuts import cloud_from
+from .given_draws import moves_away, resized
+from .nuts import particles_from
+from .particles import Particles, log_mean_exp
 from .refit import regime_model
 from .replicates import replicate_null, scoring_draws, simulate
+from .routes import fit, prior_particles, trial_draws
 from .scores import gaussian_null
 from .terms import posterior_target
 
@@ -48,10 +48,12 @@ class Engine:
     def prior_draws(self) -> np.ndarray:
         """Rough draws from the model's own prior, for variables that cannot be drawn directly."""
         rng = np.random.default_rng(0)
-        cloud = prior_cloud(
+        particles = prior_particles(
             self.graph, RegimePrior(), max(250, 4 * self.graph.space.size), rng, True
         )
-        return self.graph.priors.rough_draws if cloud is None else cloud.equally_weighted(rng)
+        return (
+            self.graph.priors.rough_draws if particles is None else particles.equally_weighted(rng)
+        )
 
     @functools.cached_property
     def directions(self) -> dict[str, np.ndarray]:
@@ -68,8 +70,10 @@ class Engine:
 
     def start(self, prior: RegimePrior, rng: Generator, is_trial: bool = False) -> "DrawsPosterior":
         count = trial_draws(self.graph, self.count) if is_trial else self.count
-        cloud = prior_cloud(self.graph, prior, count, rng, is_trial)
-        return DrawsPosterior(self, prior, PeriodLog(), cloud, cloud.log_mass if cloud else 0.0)
+        particles = prior_particles(self.graph, prior, count, rng, is_trial)
+        return DrawsPosterior(
+            self, prior, PeriodLog(), particles, particles.log_mass if particles else 0.0
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,19 +81,19 @@ class DrawsPosterior(Posterior):
     engine: Engine
     prior: RegimePrior
     periods: PeriodLog
-    cloud: Cloud | None
+    particles: Particles | None
     """None while flat priors leave the posterior improper."""
     prior_log_mass: float
     coreset: Coreset | None = None
 
     @property
-    def _cloud(self) -> Cloud:
-        if self.cloud is None:
+    def _particles(self) -> Particles:
+        if self.particles is None:
             raise ModelError(
                 "The posterior is still improper: the model has flat priors and too few data so "
                 "far. Add periods, or use proper priors."
             )
-        return self.cloud
+        return self.particles
 
     @property
     def dimension(self) -> int:
@@ -102,25 +106,25 @@ class DrawsPosterior(Posterior):
 
     @property
     def is_proper(self) -> bool:
-        return self.cloud is not None
+        return self.particles is not None
 
     @property
     def log_evidence(self) -> float:
-        return self.cloud.log_mass - self.prior_log_mass if self.cloud else -np.inf
+        return self.particles.log_mass - self.prior_log_mass if self.particles else -np.inf
 
     @property
-    def sampling(self) -> Cloud | None:
-        return self.cloud
+    def sampling(self) -> Particles | None:
+        return self.particles
 
     def absorb(self, periods: Sequence[Period], rng: LazyGenerator) -> "DrawsPosterior":
         engine = self.engine
         is_checked = engine.verifier.is_due(periods)
         if is_checked and not self.periods:
             engine.verifier.mends(periods, engine.graph.priors.rough_draws)
-        cloud, coreset = fit(
+        particles, coreset = fit(
             engine.graph,
             self.prior,
-            self.cloud,
+            self.particles,
             self.periods,
             self.coreset,
             periods,
@@ -129,39 +133,45 @@ class DrawsPosterior(Posterior):
             rng(),
         )
         every = self.periods.plus(periods)
-        if is_checked and cloud and engine.verifier.mends(every.last(8), cloud.points):
+        if is_checked and particles and engine.verifier.mends(every.last(8), particles.points):
             return engine.start(self.prior, rng()).absorb(every.all(), rng)
-        return replace(self, periods=every, cloud=cloud, coreset=coreset)
+        return replace(self, periods=every, particles=particles, coreset=coreset)
 
     def adopt(self, idata: Any, periods: Sequence[Period], rng: LazyGenerator) -> "DrawsPosterior":
         graph, space = self.engine.graph, self.engine.graph.space
         # The evidence of a regime is only ever compared with its own, so any constant will do.
-        cloud = cloud_from(idata, space, self.engine.layout, self.prior_log_mass)
+        particles = particles_from(idata, space, self.engine.layout, self.prior_log_mass)
         check_observed(idata, periods, self.engine.layout.observed, graph.carry)
-        self.engine.verifier.mends(periods, cloud.points)
+        self.engine.verifier.mends(periods, particles.points)
         target = posterior_target(graph, self.prior, periods)
-        effective = effective_draws(cloud.points.reshape(cloud.chains, -1, space.size))
-        column = moves_away(cloud, effective, target, space.discrete, rng())
+        effective = effective_draws(particles.points.reshape(particles.chains, -1, space.size))
+        column = moves_away(particles, effective, target, space.discrete, rng())
         if column is not None:
             names = [n for n, p in space.parameters.items() if column < p.columns.stop]
             raise ForeignDraws(f"they are off in {names[0]!r}" if names else "they fit too badly")
-        cloud = resized(cloud, self.engine.count, target, space.discrete, rng())
-        return replace(self, periods=self.periods.plus(periods), cloud=cloud)
+        particles = resized(particles, self.engine.count, target, space.discrete, rng())
+        return replace(self, periods=self.periods.plus(periods), particles=particles)
 
     def influence(self, periods: Sequence[Period], rng: Generator) -> np.ndarray:
-        graph, points = self.engine.graph, rng.permutation(self._cloud.equally_weighted(rng))[:200]
+        graph, points = (
+            self.engine.graph,
+            rng.permutation(self._particles.equally_weighted(rng))[:200],
+        )
         rows = np.array([sum(b.log_likelihood(points) for b in graph.blocks([p])) for p in periods])
         return rows - rows.mean(axis=1, keepdims=True)
 
     def settle(self, rng: LazyGenerator) -> "DrawsPosterior":
-        if self.engine.refit is None or self.cloud is None:
+        if self.engine.refit is None or self.particles is None:
             return self
-        graph, start = self.engine.graph, self.cloud.points[self.cloud.log_weights.argmax()]
+        graph, start = self.engine.graph, self.particles.points[self.particles.log_weights.argmax()]
         model = regime_model(graph, self.prior, self.periods.all(), start)
         with model:
             idata = self.engine.refit(model, int(rng().integers(2**30)))
         return replace(
-            self, cloud=cloud_from(idata, graph.space, self.engine.layout, self.cloud.log_mass)
+            self,
+            particles=particles_from(
+                idata, graph.space, self.engine.layout, self.particles.log_mass
+            ),
         )
 
     def findings(self, question: Question) -> Findings:
@@ -170,45 +180,45 @@ class DrawsPosterior(Posterior):
     def null(self, periods: Sequence[Period], rng: Generator) -> Null:
         graph = self.engine.graph
         if graph.has_replicates:
-            return replicate_null(graph, self._cloud, periods, rng)
+            return replicate_null(graph, self._particles, periods, rng)
         own = np.mean([period.size for period in self.periods.last(100) or periods])
         share = sum(period.size for period in periods) / own / max(len(self.periods), 1)
-        return gaussian_null(graph, self._cloud, periods, float(share), rng)
+        return gaussian_null(graph, self._particles, periods, float(share), rng)
 
     def log_predictive(self, periods: Sequence[Period]) -> float:
         blocks = self.engine.graph.blocks(periods)
-        cloud = self._cloud
+        particles = self._particles
         return log_mean_exp(
-            sum((b.log_likelihood(cloud.points) for b in blocks), cloud.log_weights)
+            sum((b.log_likelihood(particles.points) for b in blocks), particles.log_weights)
         )
 
     def transfer(self, reset: Reset, rng: LazyGenerator) -> "DrawsPosterior":
         engine, generator = self.engine, rng()
         if reset.function:
-            posterior = as_dataset(self.draws(generator), engine.layout, self._cloud.chains)
-            prior = matching.users_prior(engine.graph, reset.function(posterior))
+            posterior = as_dataset(self.draws(generator), engine.layout, self._particles.chains)
+            prior = next_prior.users_prior(engine.graph, reset.function(posterior))
         else:
-            points = self._cloud.equally_weighted(generator)
-            prior = matching.next_prior(
+            points = self._particles.equally_weighted(generator)
+            prior = next_prior.next_prior(
                 engine.graph, points, reset, lambda: engine.prior_draws, generator
             )
         return engine.start(prior, generator, is_trial=reset.needs_evidence)
 
     def as_prior(self, rng: LazyGenerator) -> "DrawsPosterior":
-        return replace(self, prior_log_mass=self._cloud.log_mass)
+        return replace(self, prior_log_mass=self._particles.log_mass)
 
     def approximation(self, rng: LazyGenerator) -> NormalApproximation | None:
-        points = rng().permutation(self._cloud.equally_weighted(rng()))
+        points = rng().permutation(self._particles.equally_weighted(rng()))
         return NormalApproximation.of(self.engine, points, self.periods.last(8))
 
     def conflicts_with(self, prior: Any, periods: Sequence[Period], rng: LazyGenerator) -> bool:
         """True if the fit lies in the prior's far tail, or still explains its own data badly."""
-        if self.cloud is None or prior.cloud is None:
-            return self.cloud is not None
-        points = self.cloud.equally_weighted(rng())
+        if self.particles is None or prior.particles is None:
+            return self.particles is not None
+        points = self.particles.equally_weighted(rng())
         middle = np.median(points, axis=0)
-        low, high = np.quantile(prior.cloud.equally_weighted(rng()), [0.003, 0.997], axis=0)
-        if self.cloud.problem or ((middle < low) | (middle > high)).any():
+        low, high = np.quantile(prior.particles.equally_weighted(rng()), [0.003, 0.997], axis=0)
+        if self.particles.problem or ((middle < low) | (middle > high)).any():
             return True
         if not self.engine.graph.has_replicates:
             return False
@@ -217,11 +227,11 @@ class DrawsPosterior(Posterior):
         return not 0.02 < worse.mean() < 0.98
 
     def describe_prior(self) -> dict[str, str]:
-        return matching.describe(self.engine.graph, self.prior)
+        return next_prior.describe(self.engine.graph, self.prior)
 
     def draws(self, rng: Generator, period: Period | None = None) -> Draws:
         graph = self.engine.graph
-        points = self._cloud.equally_weighted(rng)
+        points = self._particles.equally_weighted(rng)
         draws = graph.space.constrain(points)
         has_rows = period is not None and period.size > 0
         inputs = graph.space.split(points)
@@ -250,7 +260,7 @@ class DrawsPosterior(Posterior):
         )
 
     def simulator(self, count: int, rng: Generator) -> Simulator:
-        points = rng.permutation(self._cloud.equally_weighted(rng))
+        points = rng.permutation(self._particles.equally_weighted(rng))
         return functools.partial(
             simulate, self.engine.graph, np.resize(points, (count, self.dimension)), rng
         )

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..gaussian.newton import laplace
 from ..gaussian.normal import Normal, root_of_sum
-from .cloud import Cloud, effective_size
+from .particles import Particles, effective_size
 from .targets import StudentProposal, Target
 
 _VAGUE = 300.0  # standard deviations
@@ -41,7 +41,9 @@ def _is_a_peak(target: Target, point: np.ndarray, root: np.ndarray) -> bool:
     return bool(np.isfinite(height) and near < height + 0.1 and far < height - 5)
 
 
-def laplace_cloud(target: Target, near: Cloud, rng: np.random.Generator) -> Cloud | None:
+def laplace_particles(
+    target: Target, near: Particles, rng: np.random.Generator
+) -> Particles | None:
     """Draws from the approximation, corrected by importance weights where those can be trusted."""
     count, size = near.points.shape
     middle = np.median(near.points, axis=0)
@@ -49,15 +51,15 @@ def laplace_cloud(target: Target, near: Cloud, rng: np.random.Generator) -> Clou
     if proposal is None:
         return None
     points = proposal.draw(count, rng)
-    cloud = Cloud.of(points).reweighted(target(points) - proposal(points))
-    useful = effective_size(cloud.log_weights) / count
+    particles = Particles.of(points).reweighted(target(points) - proposal(points))
+    useful = effective_size(particles.log_weights) / count
     if useful >= 0.3:
-        return cloud
+        return particles
     problem = (
         f"the Laplace approximation is poor: importance weights leave {useful:.0%} of the draws "
         "useful. Use sampler='smc'."
     )
-    return replace(Cloud.of(points, cloud.log_mass), problem=problem)
+    return replace(Particles.of(points, particles.log_mass), problem=problem)
 
 
 def spread_of(points: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from ..errors import ModelError
 from ..evaluation.parameters import ParameterSpace
 from ..posteriors.given_fit import draws_in, effective_draws
 from ..posteriors.protocols import Layout
-from .cloud import Cloud
+from .particles import Particles
 
 
 @contextlib.contextmanager
@@ -59,7 +59,7 @@ def nuts(draws: int, sample_kwargs: Mapping[str, Any] | None) -> Callable[[pm.Mo
     return sample
 
 
-def cloud_from(idata: Any, space: ParameterSpace, layout: Layout, log_mass: float) -> Cloud:
+def particles_from(idata: Any, space: ParameterSpace, layout: Layout, log_mass: float) -> Particles:
     draws, chains = draws_in(idata, {name: p.shape for name, p in space.parameters.items()}, layout)
     points = space.unconstrain(draws)
     if not np.isfinite(points).all():
@@ -72,7 +72,7 @@ def cloud_from(idata: Any, space: ParameterSpace, layout: Layout, log_mass: floa
         and values.dtype.kind in "bif"
     }
     problem = _diagnose(points.reshape(chains, -1, space.size), stats.get("diverging"))
-    return Cloud(points, np.zeros(len(points)), log_mass, chains, stats, problem)
+    return Particles(points, np.zeros(len(points)), log_mass, chains, stats, problem)
 
 
 def _diagnose(points: np.ndarray, diverging: np.ndarray | None) -> str | None:

@@ -13,7 +13,7 @@ from ..evaluation.blocks import Block, chunks
 from ..evaluation.model_graph import ModelGraph
 from ..evaluation.threads import each_of
 from ..posteriors.protocols import Draws
-from .cloud import Cloud, normalised
+from .particles import Particles, normalised
 
 _KEPT_ENTRIES = 2**23
 _VALUES_AT_ONCE = 2**21
@@ -44,20 +44,20 @@ def simulate(
 
 
 def replicate_null(
-    graph: ModelGraph, cloud: Cloud, periods: Sequence[Period], rng: np.random.Generator
+    graph: ModelGraph, particles: Particles, periods: Sequence[Period], rng: np.random.Generator
 ) -> Null:
     # A replicate fits the draw that generated it far too well, so the two sets stay apart.
     # Copies of a resampled draw are neighbours, so halves keep those apart too.
-    alive = np.flatnonzero(cloud.log_weights > -600)
+    alive = np.flatnonzero(particles.log_weights > -600)
     half, generating = alive[: len(alive) // 2], alive[len(alive) // 2 :]
-    is_single, wanted = len(periods) == 1, scoring_draws(graph.space.size, len(cloud.points))
+    is_single, wanted = len(periods) == 1, scoring_draws(graph.space.size, len(particles.points))
     wanted = min(
-        max(wanted, is_single * len(cloud.points) // (4 if graph.likelihood.kernels else 8)),
+        max(wanted, is_single * len(particles.points) // (4 if graph.likelihood.kernels else 8)),
         len(half),
     )
     scoring = half[np.arange(wanted) * len(half) // wanted]
-    points, weights = cloud.points[scoring], normalised(cloud.log_weights[scoring])
-    edges = np.cumsum(normalised(cloud.log_weights[generating]))
+    points, weights = particles.points[scoring], normalised(particles.log_weights[scoring])
+    edges = np.cumsum(normalised(particles.log_weights[generating]))
     blocks = graph.blocks(periods)
     # Scorers hold a few numbers for each draw and value, so large windows rebuild them.
     is_small = sum(block.size for block in blocks) * len(points) <= _KEPT_ENTRIES
@@ -82,7 +82,7 @@ def replicate_null(
 
     def replicates(count: int) -> Scores:
         chosen = np.searchsorted(edges, rng.uniform(size=count) * edges[-1])
-        sources, parts = cloud.points[generating[chosen]], []
+        sources, parts = particles.points[generating[chosen]], []
         for part in chunks(count, len(points), _SCORES_AT_ONCE):
             table = replicated(sources[part])
             parts.append(score(table, weights))
@@ -93,13 +93,15 @@ def replicate_null(
 
     def sketch() -> tuple[Sketch, np.ndarray] | None:
         densities = np.concatenate([each.log_predictive for each in scores])
-        bent = cloud.shear.forward(points) if cloud.shear else points
+        bent = particles.noncentring.forward(points) if particles.noncentring else points
         return Sketch.of(periods[0].position, bent, weights, np.vstack(tables), densities)
 
     def reported() -> float:
         if len(scoring) == len(half):
             return float(scores[0].kl[0])
-        table = sum(each_of(lambda block: block.log_likelihood(cloud.points[half]), blocks))
-        return float(score(np.reshape(table, (1, -1)), normalised(cloud.log_weights[half])).kl[0])
+        table = sum(each_of(lambda block: block.log_likelihood(particles.points[half]), blocks))
+        return float(
+            score(np.reshape(table, (1, -1)), normalised(particles.log_weights[half])).kl[0]
+        )
 
     return Null(scores[0], replicates, sketch=sketch, finer=reported)

@@ -13,20 +13,20 @@ from ..detection.null import Null
 from ..detection.statistic import Scores, joined_scores, score
 from ..evaluation.blocks import chunks
 from ..evaluation.model_graph import ModelGraph
-from .cloud import Cloud
+from .particles import Particles
 from .replicates import scoring_draws
 from .targets import covariance_root
 
 
 def gaussian_null(
     graph: ModelGraph,
-    cloud: Cloud,
+    particles: Particles,
     periods: Sequence[Period],
     share: float,
     rng: np.random.Generator,
 ) -> Null:
     """`share` is the window's number of values over that behind the posterior."""
-    every = cloud.equally_weighted(rng)
+    every = particles.equally_weighted(rng)
     count = len(every) // 2 if len(periods) == 1 else scoring_draws(graph.space.size, len(every))
     points, root = every[np.arange(count) * len(every) // count], covariance_root(every)
     white = np.linalg.solve(root, (points - every.mean(axis=0)).T).T

@@ -52,7 +52,7 @@ class Target:
         return LogDensity(self, self.gradient if self.has_gradient else None)
 
 
-class Path(NamedTuple):
+class Tempering(NamedTuple):
     """The densities on the way from `shared` times `start` to `shared` times `end`."""
 
     shared: Sequence[Term]

@@ -7,14 +7,14 @@ from scipy.special import logsumexp, ndtri
 
 from ..data.period import Period
 from ..detection.innovations import LAG, LONGEST, Calibration, Innovation, windows_of
-from ..drift.filtering import Recent
+from ..drift.state import Recent
 from .filters import Filters
-from .fitting import Fit, value_of
+from .fit import SeasonalFit, value_of
 
 DIRECTIONS = np.eye(2)  # the level, and the slope
 
 
-class Leeway(NamedTuple):
+class Allowance(NamedTuple):
     """What the test allows a period, beyond the filters' own prediction."""
 
     variance: float
@@ -24,8 +24,8 @@ class Leeway(NamedTuple):
     """Of the filters' weights, in periods."""
 
 
-class Track(NamedTuple):
-    fit: Fit
+class FilterState(NamedTuple):
+    fit: SeasonalFit
     filters: Filters
     calibration: Calibration | None = Calibration.first(len(DIRECTIONS))
     recent: tuple[Recent, ...] = ()
@@ -36,25 +36,27 @@ class Track(NamedTuple):
         return float(self.fit.scaled(value_of(period)) - effect), doubt
 
     def after(
-        self, period: Period, gap: float, is_ordinary: bool, leeway: Leeway | None
-    ) -> tuple["Track", float]:
-        """With the log predictive density. It is tested if it has a `leeway`."""
+        self, period: Period, gap: float, is_ordinary: bool, allowance: Allowance | None
+    ) -> tuple["FilterState", float]:
+        """With the log predictive density. It is tested if it has an `allowance`."""
         (value, doubt), filters = self.rest_of(period), self.filters.ahead(gap)
         new, logs = filters.updated(value if is_ordinary else np.nan, self.fit.floor, doubt)
-        score = logsumexp(logs, b=filters.weights) - np.log(self.fit.stretch(value_of(period)))
-        if leeway is None:
+        score = logsumexp(logs, b=filters.weights) - np.log(self.fit.jacobian(value_of(period)))
+        if allowance is None:
             return self._replace(filters=new, recent=()), float(score) * is_ordinary
         # Quick filters win once a collapse is under way, and would then hide it.
         recent, calibration = self.recent, self.calibration
         weights = (
-            recent[-lag].weights if (lag := min(leeway.lag, len(recent) // 2)) else filters.weights
+            recent[-lag].weights
+            if (lag := min(allowance.lag, len(recent) // 2))
+            else filters.weights
         )
-        own = _innovation(filters, weights, value, doubt, leeway, is_ordinary)
+        own = _innovation(filters, weights, value, doubt, allowance, is_ordinary)
         windows = windows_of([*[each.innovation for each in recent], own], DIRECTIONS)
         if calibration and len(recent) >= LAG:
             calibration = calibration.plus(recent[-LAG].windows.scores)
         recent = (*recent, Recent(own, windows, filters.weights))[-LONGEST:]
-        return Track(self.fit, new, calibration, recent), float(score) * is_ordinary
+        return FilterState(self.fit, new, calibration, recent), float(score) * is_ordinary
 
 
 def _innovation(
@@ -62,15 +64,15 @@ def _innovation(
     weights: np.ndarray,
     value: float,
     doubt: float,
-    leeway: Leeway,
+    allowance: Allowance,
     is_taken: bool,
 ) -> Innovation:
     """A filter's errors are in units of its own variance, which drifts; so these are too."""
-    tails = filters.below(value, doubt + leeway.variance) @ weights
-    tail = min(leeway.least + (1 - 2 * leeway.least) * tails.min(), 0.5)
+    tails = filters.below(value, doubt + allowance.variance) @ weights
+    tail = min(allowance.least + (1 - 2 * allowance.least) * tails.min(), 0.5)
     score = -ndtri(max(tail, 1e-30)) * (1 if tails[1] < tails[0] else -1)
     unit = weights @ filters.variance
-    total = weights @ filters.total(doubt + leeway.variance) / unit
+    total = weights @ filters.total(doubt + allowance.variance) / unit
     level, link, slope = np.array(filters[2:5]) @ weights / unit
     covariance = np.array([[level, link], [link, slope]]) + np.diag([1e-6, 1e-12])
     information = np.diag([1 / total, 0])

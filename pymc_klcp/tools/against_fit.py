@@ -13,7 +13,7 @@ from ..monitor import SequentialKLMonitor
 from ..posteriors.randomness import Purpose, lazy_generator
 from ..records import Step
 from ..samplers.draws import DrawsPosterior
-from ..samplers.nuts import cloud_from
+from ..samplers.nuts import particles_from
 from ..transfer.prior import RegimePrior
 
 
@@ -71,11 +71,11 @@ def kl_test(
     if not period.size:
         raise DataError("The data hold no observed value to test.")
     engine = run.source.engine
-    cloud = cloud_from(idata, engine.graph.space, engine.layout, 0.0)
-    if cloud.problem:
-        warn(f"In the fit that was given, {cloud.problem}")
-    engine = replace(engine, count=len(cloud.points))
-    posterior = DrawsPosterior(engine, RegimePrior(), PeriodLog(), cloud, 0.0)
+    particles = particles_from(idata, engine.graph.space, engine.layout, 0.0)
+    if particles.problem:
+        warn(f"In the fit that was given, {particles.problem}")
+    engine = replace(engine, count=len(particles.points))
+    posterior = DrawsPosterior(engine, RegimePrior(), PeriodLog(), particles, 0.0)
     rng = lazy_generator(run.options.seed, 0, Purpose.STEP)
     fewest = FEWEST_TO_BE_TOO_GOOD
     verdict = run.test.assess(Question(run.test, [posterior], [period], 1, fewest, None, (), rng))

@@ -54,8 +54,8 @@ class RegimePrior:
     kept_mean: np.ndarray = field(default_factory=lambda: np.zeros(0))
     kept_root: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     """The Cholesky factor of that normal's covariance."""
-    kept_shear: np.ndarray | None = None
-    """If given, it is x · exp(shear (x - mean)) that is normal."""
+    kept_powers: np.ndarray | None = None
+    """If given, it is x · exp(powers (x - mean)) that is normal."""
     jumped: tuple[str, ...] = ()
     """The variables among them whose moments have had a jump added."""
 
@@ -65,7 +65,7 @@ class RegimePrior:
             (name, prior.distribution, *[(k, v.shape) for k, v in prior.parameters.items()])
             for name, prior in self.replaced.items()
         )
-        return replaced, tuple(self.moved), self.kept, self.kept_shear is None
+        return replaced, tuple(self.moved), self.kept, self.kept_powers is None
 
     def numbers(self) -> dict[str, np.ndarray]:
         numbers = {
@@ -77,6 +77,6 @@ class RegimePrior:
             numbers |= {f"{name}:shift": shift, f"{name}:scale": scale}
         if self.kept:
             numbers |= {":mean": self.kept_mean, ":whiten": np.linalg.inv(self.kept_root)}
-        if self.kept_shear is not None:
-            numbers[":shear"] = self.kept_shear
+        if self.kept_powers is not None:
+            numbers[":powers"] = self.kept_powers
         return numbers

@@ -142,7 +142,7 @@ def test_a_users_function_must_be_passed_again(tmp_path):
     "target",
     [
         "method.regime.Regime.updated",
-        "method.applying.restarted",
+        "method.transitions.restarted",
         "results.history.History.extend",
     ],
 )

@@ -10,7 +10,7 @@ import xarray as xr
 
 import pymc_klcp as klcp
 from pymc_klcp import families
-from pymc_klcp.checkpoints import volumes, writing
+from pymc_klcp.checkpoints import volumes, writer
 from pymc_klcp.checkpoints.facts import VOLUME
 
 from ..helpers import monitor_of, normal_family, normal_model, starts
@@ -89,7 +89,7 @@ def test_a_night_reads_and_writes_as_much_of_a_long_history_as_of_a_short(tmp_pa
         klcp.run_streams(normal_family(), {"shop": y[:-1]}, **options)
         calls = []
         with monkeypatch.context() as patch:
-            for owner, name in [(volumes, "unpacked"), (writing._Document, "finished")]:
+            for owner, name in [(volumes, "unpacked"), (writer._Document, "finished")]:
                 own = getattr(owner, name)
                 patch.setattr(owner, name, lambda *a, own=own: calls.append(own) or own(*a))
             results = klcp.run_streams(normal_family(), {"shop": y}, **options)

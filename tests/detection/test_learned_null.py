@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 import pymc_klcp as klcp
 from pymc_klcp import families
-from pymc_klcp.detection import wander
+from pymc_klcp.detection import autocorrelation
 
 from ..helpers import monitor_of, normal_family, normal_model, starts
 
@@ -63,8 +63,8 @@ def test_the_variances_of_wandering_match_a_direct_sum():
     centring = np.eye(span) - 1 / span
     one = np.trace(centring @ covariance[:span, :span]) / (span - 1)
     direct = contrast @ covariance @ contrast / (contrast @ contrast) / one
-    assert np.isclose(wander.ahead(length, span, span), direct).any()
-    assert wander.within(1, span) == pytest.approx(1)
+    assert np.isclose(autocorrelation.ahead(length, span, span), direct).any()
+    assert autocorrelation.within(1, span) == pytest.approx(1)
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import pymc_klcp as klcp
-from pymc_klcp.detection.windows import sharing, stride, window_lengths
+from pymc_klcp.detection.windows import overlap, stride, window_lengths
 
 from ..helpers import coin_model, monitor_of, normal_family, normal_model
 
@@ -40,7 +40,7 @@ def test_the_shared_level_gives_the_rate_in_the_gaussian_limit(rng, dimension):
     crossed = np.zeros((1500, periods), dtype=bool)
     for length in lengths:
         squares = ((sums[:, 96:] - sums[:, 96 - length : -length]) ** 2).sum(axis=-1) / length
-        level = sharing(lengths, dimension, 0.0).level(rate, length)
+        level = overlap(lengths, dimension, 0.0).level(rate, length, len(lengths))
         crossed |= (squares > stats.chi2.isf(level, dimension)) & (ends % stride(length) == 0)
     # Streams that are quiet for 100 periods have forgotten that their windows began full.
     later = crossed[~crossed[:, :100].any(axis=1), 100:]

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from pymc_klcp.detection import assessment
+from pymc_klcp.detection import assessment, simulated
 from pymc_klcp.detection.null import Tail, tail_probabilities
 
 from ..helpers import monitor_of, normal_model, regression_model
@@ -39,12 +39,12 @@ CASES = {
 @pytest.mark.slow
 def test_no_window_is_cleared_that_simulation_would_call_close(rng, case, monkeypatch):
     """The parameters drift away, so that windows pass through all degrees of surprise."""
-    assess, cleared, latest, ratios = assessment.ChangeTest.assess, assessment._cleared, {}, []
-    rough_scores = assessment.rough_scores
+    assess, cleared, latest, ratios = assessment.ChangeTest.assess, simulated._cleared, {}, []
+    rough_scores = simulated.rough_scores
 
-    def noting(self, anchors, periods, *others, **named):
-        latest.update(anchors=anchors, periods=periods)
-        return assess(self, anchors, periods, *others, **named)
+    def noting(self, question):
+        latest.update(anchors=question.filtered, periods=question.periods)
+        return assess(self, question)
 
     def noting_lengths(*arguments):
         scores = rough_scores(*arguments)
@@ -60,8 +60,8 @@ def test_no_window_is_cleared_that_simulation_would_call_close(rng, case, monkey
         return p
 
     monkeypatch.setattr(assessment.ChangeTest, "assess", noting)
-    monkeypatch.setattr(assessment, "rough_scores", noting_lengths)
-    monkeypatch.setattr(assessment, "_cleared", checking)
+    monkeypatch.setattr(simulated, "rough_scores", noting_lengths)
+    monkeypatch.setattr(simulated, "_cleared", checking)
     model, simulate = CASES[case]
     drifts = np.append(np.zeros(30), np.linspace(0, 1.2, 40))
     monitor_of(model(), lookback=16).run([simulate(rng, drift) for drift in drifts])

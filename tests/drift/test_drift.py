@@ -271,14 +271,16 @@ def test_no_update_has_more_evidence_than_its_likelihood_allows(rng):
         .run(rows(rng.normal(size=(9, 2)), rng.normal(size=9)))
         ._run.state.regime.posterior
     )
-    tracker, period = posterior.tracker, posterior.start.periods[-1]
+    filter_state, period = posterior.filter_state, posterior.start.periods[-1]
     likelihood = Likelihood(posterior.space.graph, [period], None)
     for _ in range(200):
         size, log_sigma = 10 ** rng.uniform(0, 7), rng.uniform(-22, 0)
         means = np.array([[*rng.normal(0, size, 2), log_sigma]])
-        bank = Bank(tracker.bank.weights, means, np.diag([size**2, size**2, 1e-4])[None])
+        bank = Bank(filter_state.bank.weights, means, np.diag([size**2, size**2, 1e-4])[None])
         with contextlib.suppress(Unreachable):
-            evidence = bank.updated(likelihood, tracker.noise, tracker.frame.spreads, None)[1]
+            evidence = bank.updated(
+                likelihood, filter_state.noise, filter_state.parametrisation.spreads, None
+            )[1]
             assert evidence < -np.log(size * np.linalg.norm(period.data["X"])) + 2.1
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import pymc_klcp as klcp
-from pymc_klcp.evaluation.lowering.looping import Randomness
+from pymc_klcp.evaluation.lowering.loops import Randomness
 from pymc_klcp.evaluation.lowering.program import Program
 
 from ..helpers import monitor_of

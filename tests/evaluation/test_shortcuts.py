@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from pymc_klcp.evaluation.kernels.common import KERNELS
-from pymc_klcp.evaluation.lowering.looping import Randomness
+from pymc_klcp.evaluation.lowering.loops import Randomness
 from pymc_klcp.evaluation.lowering.program import Program
 from pymc_klcp.evaluation.tables import scored_by_table
 

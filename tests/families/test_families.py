@@ -129,7 +129,7 @@ def test_the_normal_familys_exact_null_matches_simulation(rng, kappa, alpha, cou
         null = prior.null([period], rng)
         simulated = (null.simulate(100_000).kl > null.observed.kl).mean()
         assert scan.kl[0] == pytest.approx(null.observed.kl[0], rel=1e-8)
-        assert scan.kl_tail[0, 0] == pytest.approx(simulated, rel=0.15, abs=3e-4)
+        assert scan.tails["kl"][0, 0] == pytest.approx(simulated, rel=0.15, abs=3e-4)
 
 
 def student_predictive(mean, kappa, alpha, beta, values):

@@ -7,8 +7,8 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 from pymc_klcp.evaluation import threads
-from pymc_klcp.samplers import absorbing, coresets
-from pymc_klcp.samplers.shears import Roles, Shear
+from pymc_klcp.samplers import coresets, updates
+from pymc_klcp.samplers.noncentring import NonCentring, Roles
 from pymc_klcp.samplers.targets import Target, Term
 from pymc_klcp.samplers.transport import Transport
 
@@ -61,7 +61,7 @@ def test_the_posterior_is_the_same_without_coresets_even_if_it_drifts(rng, likel
     monitor = monitor_of(regression_model(2, likelihood), alpha=0, lookback=1).run(periods[:2])
     assert len(monitor._run.state.regime.posterior.coreset.rows) < 300
     monitor.run(periods[2:])
-    monkeypatch.setattr(absorbing, "_FEW_ROWS", 10**9)
+    monkeypatch.setattr(updates, "_FEW_ROWS", 10**9)
     plain = monitor_of(regression_model(2, likelihood), alpha=0, lookback=1).run(periods)
     assert_same_posterior(monitor.posterior, plain.posterior, list(plain.posterior))
 
@@ -90,21 +90,23 @@ def test_the_transport_between_normals_is_exact(rng):
 def test_a_shear_straightens_non_centred_effects_and_keeps_the_density(rng):
     logs = rng.normal(0, 0.5, (2000, 1))
     points = np.hstack([rng.normal([2, -1, 3], 0.1, (2000, 3)) * np.exp(-logs), logs])
-    shear = Shear.fitted(points, Roles(np.arange(3), np.array([3])))
-    log_volume = np.linalg.slogdet(np.cov(shear.forward(points).T))[1] / 2
+    noncentring = NonCentring.fitted(points, Roles(np.arange(3), np.array([3])))
+    log_volume = np.linalg.slogdet(np.cov(noncentring.forward(points).T))[1] / 2
     assert log_volume == pytest.approx(np.log(0.1**3 * 0.5), abs=0.15)  # that of the products
-    assert shear.back(shear.forward(points)) == pytest.approx(points)
+    assert noncentring.back(noncentring.forward(points)) == pytest.approx(points)
     steps, point = 1e-6 * np.eye(4), points[:1]
-    slopes = (shear.forward(point + steps) - shear.forward(point - steps)) / 2e-6
-    assert shear.log_jacobian(point) == pytest.approx(np.linalg.slogdet(slopes)[1], abs=1e-6)
+    slopes = (noncentring.forward(point + steps) - noncentring.forward(point - steps)) / 2e-6
+    assert noncentring.log_jacobian(point) == pytest.approx(np.linalg.slogdet(slopes)[1], abs=1e-6)
 
     def value(x):
         return -0.5 * (x**2).sum(axis=1)
 
-    target = shear.density(Target([Term(value, lambda: lambda x: (value(x), -x))]))
+    target = noncentring.density(Target([Term(value, lambda: lambda x: (value(x), -x))]))
     differences = (target(point + steps) - target(point - steps)) / 2e-6
     assert target.gradient(point)[1][0] == pytest.approx(differences, rel=1e-5, abs=1e-6)
-    assert Shear.fitted(rng.normal(size=(2000, 4)), Roles(np.arange(3), np.array([3]))) is None
+    assert (
+        NonCentring.fitted(rng.normal(size=(2000, 4)), Roles(np.arange(3), np.array([3]))) is None
+    )
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from scipy import stats
 import pymc_klcp as klcp
 from pymc_klcp import families
 from pymc_klcp.data.period import Period
-from pymc_klcp.tools.planting import Planter
+from pymc_klcp.tools.planted import Planter
 
 from ..helpers import as_function, monitor_of, normal_family, normal_model
 from ..results.test_impact import autoregression

@@ -9,7 +9,7 @@ from pytensor.graph.basic import Apply
 from pytensor.scan.op import Scan
 from pytensor.tensor.random.op import RandomVariable
 
-from .looping import Randomness, batch_shape, core_ndims, core_shape, loop_over_batch
+from .loops import Randomness, batch_shape, core_ndims, core_shape, loop_over_batch
 
 Rule = Callable[..., Any]
 

@@ -8,7 +8,7 @@ import numpy as np
 from pytensor.graph.basic import Apply
 
 from ..._compat import index_of
-from .looping import batch_shape, core_ndims, core_shape, loop_over_batch
+from .loops import batch_shape, core_ndims, core_shape, loop_over_batch
 
 _FEW_PLACES = 128
 

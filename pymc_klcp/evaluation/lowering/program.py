@@ -21,7 +21,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from .branches import Guards, Step, optional_branches, scheduled
 from .elementwise import with_zero_winning
-from .looping import Randomness, batch_shape, loop_over_batch, one_at_a_time, widen
+from .loops import Randomness, batch_shape, loop_over_batch, one_at_a_time, widen
 from .rules import lower
 
 _RANDOMNESS = 0  # the slot that stands for every random generator in the graph

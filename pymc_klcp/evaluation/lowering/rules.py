@@ -19,7 +19,7 @@ from .elementwise import SHORT_AXIS, lower_elementwise
 from .generators import lower_random, lower_truncated
 from .indexing import INDEXING
 from .linalg import MATRIX_RULES
-from .looping import batch_shape, core_shape
+from .loops import batch_shape, core_shape
 
 Rule = Callable[..., Any]
 

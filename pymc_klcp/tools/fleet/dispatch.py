@@ -10,7 +10,7 @@ from typing import Any
 
 import cloudpickle
 
-from ...checkpoints.pickling import pickled_with
+from ...checkpoints.pickles import pickled_with
 from ...models import as_given
 from .work import Job, Outcome, Task, in_process, in_thread, take_turn
 

@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from ...checkpoints import files
-from ...checkpoints.pickling import Pickled
+from ...checkpoints.pickles import Pickled
 from ...data.columns import separator_in_mind
 from ...data.labels import text_of
 from ...errors import warn, writable

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...data.arranging import arrange, column_for, labelled_rows
 from ...data.keys import Key, read_key
-from ...data.splitting import as_table
+from ...data.order import arrange, column_for, labelled_rows
+from ...data.split import as_table
 from ...errors import DataError, collected_warnings
 from .folder import plain
 

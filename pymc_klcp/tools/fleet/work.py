@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from ...checkpoints import files
-from ...checkpoints.pickling import Pickled
+from ...checkpoints.pickles import Pickled
 from ...data.columns import separator_in_mind
-from ...data.splitting import split
+from ...data.split import split
 from ...errors import collected_warnings
 from ...evaluation.threads import one_thread, single_blas
 from ...models import compile_once

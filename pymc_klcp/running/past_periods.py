@@ -8,9 +8,9 @@ import pandas as pd
 
 from ..data.columns import named_columns
 from ..data.labels import text_of
-from ..data.matching import columns_of
+from ..data.matches import columns_of
 from ..data.period import Period
-from ..data.splitting import split
+from ..data.split import split
 from ..errors import DataError, ModelError, collected_warnings, warn
 from ..families.base import ConjugateFamily
 from ..models import compile_once, outcomes_of, own_columns

@@ -19,9 +19,9 @@ _LONGEST_MUTED = 1440  # periods
 _TIED = 0.25  # the share of values that equal the one before, from which a median says too little
 
 
-class Fit(NamedTuple):
-    knee: float
-    """Of the scale arcsinh(y / knee), which is the log except near 0. Infinite if linear."""
+class SeasonalFit(NamedTuple):
+    log_offset: float
+    """Of the scale arcsinh(y / log_offset), which is the log except near 0. Infinite if linear."""
     seasons: tuple[Season, ...]
     effects: tuple[Effects, ...]
     holiday: float
@@ -33,14 +33,24 @@ class Fit(NamedTuple):
     """The standard deviation of a period's rows around their mean."""
 
     def scaled(self, values: np.ndarray | float) -> np.ndarray:
-        return np.asarray(values) if self.knee == np.inf else np.arcsinh(values / self.knee)
+        return (
+            np.asarray(values)
+            if self.log_offset == np.inf
+            else np.arcsinh(values / self.log_offset)
+        )
 
     def unscaled(self, values: np.ndarray) -> np.ndarray:
-        return values if self.knee == np.inf else self.knee * np.sinh(values.clip(-300, 300))
+        return (
+            values
+            if self.log_offset == np.inf
+            else self.log_offset * np.sinh(values.clip(-300, 300))
+        )
 
-    def stretch(self, values: np.ndarray | float) -> np.ndarray:
+    def jacobian(self, values: np.ndarray | float) -> np.ndarray:
         """The change in a value for a change of 1 on the scale."""
-        return np.ones_like(values) if self.knee == np.inf else np.hypot(values, self.knee)
+        return (
+            np.ones_like(values) if self.log_offset == np.inf else np.hypot(values, self.log_offset)
+        )
 
     def is_new(self, first: Clock, clock: Clock) -> bool:
         """In the first cycle of a short season, which may hold anything."""
@@ -81,7 +91,7 @@ def history_of(last: Period) -> list[Period]:
     return periods[::-1]
 
 
-def _floor(values: np.ndarray, rest: np.ndarray, fit: Fit) -> float:
+def _floor(values: np.ndarray, rest: np.ndarray, fit: SeasonalFit) -> float:
     """Half a step of any rounding, squared; or more, where most values are one and the same."""
     levels, middle = np.unique(values), np.median(values)
     is_tied = np.mean(values[1:] == values[:-1]) > _TIED
@@ -92,9 +102,9 @@ def _floor(values: np.ndarray, rest: np.ndarray, fit: Fit) -> float:
             np.diff(levels).min()
             * (len(levels) > 2 or np.abs(np.diff(values)).astype(bool).sum() > 2),
         )
-    least = max(quantum / 2, 1e-14 * abs(middle), 1e-60) / fit.stretch(middle)
+    least = max(quantum / 2, 1e-14 * abs(middle), 1e-60) / fit.jacobian(middle)
     if len(levels) == 1 and not quantum:
-        least = max(least, 1e-4 * abs(middle) / fit.stretch(middle))
+        least = max(least, 1e-4 * abs(middle) / fit.jacobian(middle))
     sizes = np.sort(np.abs(np.diff(rest)))
     tame = np.minimum(sizes, sizes[-min(max(3, len(sizes) // 20), len(sizes))])
     return float(max(least**2, is_tied * np.mean(tame**2) / 2))
@@ -147,7 +157,9 @@ def afresh(filters: Filters, names: tuple, coming: np.ndarray, floor: np.ndarray
     return filters.jumped(25 * level * ("level" in names), level * ("slope" in names))
 
 
-def fitted(family: TrendAndSeason, last: Period, jumps: Mapping[int, tuple]) -> tuple[Fit, Filters]:
+def fitted(
+    family: TrendAndSeason, last: Period, jumps: Mapping[int, tuple]
+) -> tuple[SeasonalFit, Filters]:
     """`jumps` names what changed at some positions. Every choice is by one-step predictions."""
     every = history_of(last)
     assert last.clock is not None and every[0].clock is not None
@@ -160,8 +172,8 @@ def fitted(family: TrendAndSeason, last: Period, jumps: Mapping[int, tuple]) -> 
     rows = [p.data["y"] for p in periods[-32:] if p.size > 1]
     within = float(np.median([np.nanstd(each, ddof=1) for each in rows])) if rows else 0.0
     fits, rests, costs = [], [], []
-    for knee in _knees(family._scale, values):
-        fit = Fit(knee, tuple(seasons), (), 0.0, 0.0, 0.0, within)
+    for log_offset in _log_offsets(family._scale, values):
+        fit = SeasonalFit(log_offset, tuple(seasons), (), 0.0, 0.0, 0.0, within)
         scaled = fit.scaled(values)
         effects, left_out, doubts = seasonal(scaled, seasons, slots)
         unused = [
@@ -174,23 +186,23 @@ def fitted(family: TrendAndSeason, last: Period, jumps: Mapping[int, tuple]) -> 
                 floor, move = _floor(values[recent], known, fit), np.median(np.abs(np.diff(known)))
                 fits.append(fit._replace(effects=tuple(own), floor=floor, move=float(move)))
                 rests.append(rest[recent])
-                costs.append(_LOG_COST * (knee < np.inf) + _SEASON_COST * (own is effects))
+                costs.append(_LOG_COST * (log_offset < np.inf) + _SEASON_COST * (own is effects))
     table, floors = np.array(rests), np.array([[fit.floor] for fit in fits])
     filters, logs = _replayed(table, floors, periods[recent], jumps)
-    logs -= np.log([fit.stretch(values[recent]) for fit in fits])
+    logs -= np.log([fit.jacobian(values[recent]) for fit in fits])
     best = int(np.argmax(logs[:, np.isfinite(table).all(axis=0)].sum(axis=1) - costs))
     filters = Filters(*[each[best] for each in filters]).ahead(last.time - periods[-1].time)
     return fits[best]._replace(holiday=_holiday(fits[best], every, periods)), filters
 
 
-def _knees(scale: str, values: np.ndarray) -> list[float]:
+def _log_offsets(scale: str, values: np.ndarray) -> list[float]:
     positive = values[values > 0]
-    knee = positive.min() * (1 if (values == 0).any() else 1e-3) if len(positive) else 1.0
+    log_offset = positive.min() * (1 if (values == 0).any() else 1e-3) if len(positive) else 1.0
     may_grow = scale == "auto" and values.min() >= 0 and values.max() > 1.2 * values.min()
-    return [knee] if scale == "log" else [np.inf, knee][: 1 + may_grow]
+    return [log_offset] if scale == "log" else [np.inf, log_offset][: 1 + may_grow]
 
 
-def _holiday(fit: Fit, every: Sequence[Period], ordinary: Sequence[Period]) -> float:
+def _holiday(fit: SeasonalFit, every: Sequence[Period], ordinary: Sequence[Period]) -> float:
     """The usual gap between a holiday and the last ordinary value before it."""
     if len(every) == len(ordinary):
         return 0.0

@@ -13,14 +13,14 @@ from ..gaussian.likelihood import Likelihood
 from ..gaussian.normal import Normal, Quadratic
 from ..samplers.targets import covariance_root
 from . import grid
-from .filtering import Tracker, linearised
-from .frame import VAGUE, Drift, Frame, framed, normal_prior, scattered
+from .parametrisation import VAGUE, Drift, Parametrisation, normal_prior, parametrised, scattered
 from .rates import Rates
 from .spaces import Space
+from .state import FilterState, linearised
 
 _SETTLING = 32  # periods
 _MOST_PASSES, _ENOUGH = 5, 0.25
-Through = Callable[[Tracker, Sequence[Period], bool], tuple[Tracker, float]]
+Through = Callable[[FilterState, Sequence[Period], bool], tuple[FilterState, float]]
 """Takes in periods, for good or as a trial, and gives their log evidence too."""
 
 
@@ -31,13 +31,14 @@ def started(
     drift: Drift,
     through: Through,
     rng: Generator,
-) -> tuple[Tracker, float]:
+) -> tuple[FilterState, float]:
     parts = [each.period for period in periods for each in space.instants(period, 0, 0)]
     parts = [part for part in parts if part.size]
-    frame, mean, root = framed(space, points, parts, drift, rng)
+    parametrisation, mean, root = parametrised(space, points, parts, drift, rng)
     if space.equation is None:
-        first = Tracker.first(
-            frame, *normal_prior(space, frame, mean, root, points, len(parts), rng)
+        first = FilterState.first(
+            parametrisation,
+            *normal_prior(space, parametrisation, mean, root, points, len(parts), rng),
         )
         # A first pass finds the scale of the noise, however far that is from the model's.
         first, half = _like(first, through(first, periods[:_SETTLING], False)[0]), len(periods) // 2
@@ -46,7 +47,7 @@ def started(
         last, late = through(middle._replace(deficit=0.0), periods[half:], True)
         return last.from_the_fit() if last.has_lost else last._replace(deficit=0.0), early + late
     # A grid that moves finds the factors' posterior. One that stays there weighs it exactly.
-    prior = _GridPrior(space, frame, points, parts)
+    prior = _GridPrior(space, parametrisation, points, parts)
     rough = np.diag(points.var(axis=0) + space.is_scale)
     last = through(prior.around(Bank(np.ones(1), prior.mean[None], rough[None])), periods, False)[0]
     for _ in range(_MOST_PASSES):
@@ -57,7 +58,7 @@ def started(
     return last, total
 
 
-def _like(first: Tracker, settled: Tracker) -> Tracker:
+def _like(first: FilterState, settled: FilterState) -> FilterState:
     own, rates = first.rates, settled.rates
     rates = rates._replace(tails=own.tails, gains=own.gains, candidates=own.candidates)
     return first._replace(rates=rates._replace(periods=min(rates.periods, 8)))
@@ -66,17 +67,23 @@ def _like(first: Tracker, settled: Tracker) -> Tracker:
 class _GridPrior:
     """The user's prior at each point of a grid, with the paths at their first time."""
 
-    def __init__(self, space: Space, frame: Frame, points: np.ndarray, parts: list[Period]) -> None:
+    def __init__(
+        self,
+        space: Space,
+        parametrisation: Parametrisation,
+        points: np.ndarray,
+        parts: list[Period],
+    ) -> None:
         assert space.equation is not None
         self._equation, self._space, self._frame, self._count = (
             space.equation,
             space,
-            frame,
+            parametrisation,
             len(parts),
         )
         self.mean, self._sds = points.mean(axis=0), points.std(axis=0)
-        # A normal filter cannot start from much beyond the reach. So a small part of one period's
-        # information holds it there, in the directions alone on which the data bear.
+        # A normal filter cannot start from much beyond its trust radius. So a little of one
+        # period's information holds it there, in the directions alone on which the data bear.
         some = scattered(parts, 1000)
         likelihood = Likelihood(space.graph, some, None)
         curvature = likelihood.curvature(Normal(self.mean, 0.1 * covariance_root(points)))[1]
@@ -84,13 +91,18 @@ class _GridPrior:
         values, axes = np.linalg.eigh(np.nan_to_num(curvature) * scale)
         values = values * (values > 1e-6 * values.max())
         information = axes * values @ axes.T / np.outer(self._sds, self._sds)
-        own = (information @ frame.directions * frame.directions).sum(axis=0)
-        shares = 1 / (own * frame.reach**2)[own * (self._sds @ frame.directions**2) ** 2 > 1e-9]
+        own = (information @ parametrisation.directions * parametrisation.directions).sum(axis=0)
+        shares = (
+            1
+            / (own * parametrisation.radius**2)[
+                own * (self._sds @ parametrisation.directions**2) ** 2 > 1e-9
+            ]
+        )
         self._anchor = information * min(shares.max(initial=0), 1 / len(some))
 
     @np.errstate(all="ignore")
-    def around(self, bank: Bank) -> Tracker:
-        space, frame, equation = self._space, self._frame, self._equation
+    def around(self, bank: Bank) -> FilterState:
+        space, parametrisation, equation = self._space, self._frame, self._equation
         values, logs = grid.proposed(bank, equation.is_factor, space.is_scale)
         means = np.tile(self.mean, (len(values), 1))
         means[:, equation.is_factor] = values
@@ -120,4 +132,4 @@ class _GridPrior:
         bank = Bank(np.where(is_valid, weights, 1e-200), means[valid], covariances[valid])
         anchor = Quadratic(np.zeros(1), 0 * self.mean, self._anchor)
         bank = bank.conditioned(anchor, np.eye(len(self.mean)), self.mean)[0]
-        return Tracker.of(frame, bank, Rates.first(frame, len(weights)))
+        return FilterState.of(parametrisation, bank, Rates.first(parametrisation, len(weights)))

@@ -1,6 +1,7 @@
 """Coordinates in which non-centred effects and their scales are nearly normal.
 
-Data pin down the product of such effects and their scale, so the draws lie on a curve. A shear
+Data pin down the product of such effects and their scale, so the draws lie on a curve. Partial
+non-centring
 multiplies each effect by the powers of the scales that leave the draws the least volume.
 """
 
@@ -9,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..evaluation.parameters import ParameterSpace
-from ..evaluation.priors import sheared
+from ..evaluation.priors import noncentred
 from .targets import Gradient, Target, Term, covariance_root
 
 _WORTHWHILE = 0.05  # nats
@@ -35,7 +36,7 @@ class Roles(NamedTuple):
         return cls(np.flatnonzero(is_effect), np.flatnonzero(is_scale))
 
 
-class Shear(NamedTuple):
+class NonCentring(NamedTuple):
     """From x to x · exp(powers (x - mean))."""
 
     mean: np.ndarray
@@ -43,7 +44,7 @@ class Shear(NamedTuple):
 
     @classmethod
     @np.errstate(all="ignore")
-    def fitted(cls, points: np.ndarray, roles: Roles) -> "Shear | None":
+    def fitted(cls, points: np.ndarray, roles: Roles) -> "NonCentring | None":
         """By Gauss-Newton steps on the log volume. None if it would hardly help."""
         (count, size), (effects, scales) = points.shape, roles
         unknowns = len(effects) * len(scales)
@@ -66,7 +67,7 @@ class Shear(NamedTuple):
             step = np.linalg.solve(curvature, -(pulls * changes).sum(axis=0) - own)
             powers = best.powers.copy()
             powers[np.ix_(effects, scales)] += step.reshape(len(effects), -1)
-            bent = sheared(points, best.mean, powers)
+            bent = noncentred(points, best.mean, powers)
             if not np.abs(bent).max() < 1e100:
                 break
             root = covariance_root(bent)
@@ -78,10 +79,10 @@ class Shear(NamedTuple):
         return best if plain - least > _WORTHWHILE + 1.5 * unknowns / count else None
 
     def forward(self, points: np.ndarray) -> np.ndarray:
-        return sheared(points, self.mean, self.powers)
+        return noncentred(points, self.mean, self.powers)
 
     def back(self, bent: np.ndarray) -> np.ndarray:
-        return sheared(bent, self.mean, self.powers, -1)
+        return noncentred(bent, self.mean, self.powers, -1)
 
     def log_jacobian(self, points: np.ndarray) -> np.ndarray:
         return (points - self.mean) @ self.powers.sum(axis=0)

@@ -11,15 +11,15 @@ from ..detection.assessment import Verdict
 from ..errors import ModelError, naming
 from ..evaluation.threads import single_blas
 from ..method import decisions
+from ..method.known_changes import with_known_change, without_alarm
 from ..method.loop import advance
-from ..method.retracing import with_known_change, without_alarm
 from ..method.state import Held, State
 from ..posteriors.randomness import Purpose, lazy_generator
 from ..results.digest import null_sample
 from ..results.history import Record
 from .intake import take_baseline
+from .past_periods import reread
 from .progress import progress_bar
-from .rereading import reread
 from .run import Run
 
 

@@ -10,7 +10,7 @@ from ..posteriors.labelled import names_of
 from ..posteriors.protocols import LazyGenerator, Posterior
 from ..records import ChangePoint
 from .changes import Change, Explanation, incident_of, interrupted, origin_of, remembered
-from .hypotheses import Filtering, Hypothesis, Past, Path, index_of
+from .hypotheses import Filtering, Hypothesis, Moves, Past, index_of
 from .proposals import Search
 from .regime import Regime
 from .state import Method, State
@@ -18,7 +18,7 @@ from .state import Method, State
 
 def restarted(
     before: Posterior,
-    path: Path,
+    path: Moves,
     periods: Sequence[Period],
     past: Mapping[int, Past],
     old: Regime,
@@ -42,7 +42,7 @@ def restarted(
 def with_change(
     method: Method,
     state: State,
-    path: Path,
+    path: Moves,
     p_value: float,
     search: Search,
     rng: LazyGenerator,
@@ -74,7 +74,7 @@ def with_change(
     return replace(state, regime=regime, changes=(*changes, change), held=None, reference=None)
 
 
-def with_path(state: State, path: Path, periods: Sequence[Period], rng: LazyGenerator) -> State:
+def with_path(state: State, path: Moves, periods: Sequence[Period], rng: LazyGenerator) -> State:
     """The current regime made anew. `with_explanation` must follow."""
     latest = state.changes[-1]
     regime = restarted(latest.before, path, periods, latest.past, state.regime, rng)
@@ -105,7 +105,7 @@ def with_explanation(
 
 
 def _groups(
-    method: Method, earlier: Sequence[Change], path: Path, search: Search
+    method: Method, earlier: Sequence[Change], path: Moves, search: Search
 ) -> tuple[str, ...]:
     priors, reset, index = method.priors, path[0].reset, search.index(Hypothesis(path))
     if (back := reset.returns_to) is not None:

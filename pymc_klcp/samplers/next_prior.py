@@ -14,7 +14,7 @@ from ..gaussian.normal import root_of_sum
 from ..transfer.maps import Reset
 from ..transfer.prior import Prior, RegimePrior, show
 from ..transfer.registry import MATCHERS
-from .keeping import normal_of
+from .coordinates import normal_of
 
 _STAND_IN_SPREAD = 30.0
 
@@ -40,7 +40,7 @@ def next_prior(
     rng: np.random.Generator,
 ) -> RegimePrior:
     space = graph.space
-    values, replaced, moved, kept, stretch = space.constrain(points), {}, {}, [], []
+    values, replaced, moved, kept, widenings = space.constrain(points), {}, {}, [], []
     jumps = np.zeros(space.size)
     for name, parameter in space.parameters.items():
         is_forgotten = reset.forget is None or name in reset.forget
@@ -51,8 +51,8 @@ def next_prior(
             jumps[parameter.columns], is_forgotten = reset.widen * (high - low) / 2, False
         if not is_forgotten or (parameter.is_flat and reset.needs_evidence):
             kept.append(name)
-            factor = _STAND_IN_SPREAD * _stretch(parameter, reset) if is_forgotten else 1.0
-            stretch += [factor] * points[0, parameter.columns].size
+            factor = _STAND_IN_SPREAD * _widening(parameter, reset) if is_forgotten else 1.0
+            widenings += [factor] * points[0, parameter.columns].size
         elif parameter.is_flat or reset.kind == "original":
             continue
         elif not _is_widened(parameter, reset) and (
@@ -63,12 +63,14 @@ def next_prior(
             moved[name] = _shift_and_scale(graph, parameter, points, reset, prior_draws, rng)
     if not kept:
         return RegimePrior(replaced, moved)
-    (mean, root), shear = normal_of(space, tuple(kept), points)
-    root = np.array(stretch)[:, None] * root
+    (mean, root), noncentring = normal_of(space, tuple(kept), points)
+    root = np.array(widenings)[:, None] * root
     if jumps.any():
         root = root_of_sum(root, np.diag(jumps[kept_columns(space, tuple(kept))]))
     jumped = tuple(name for name in kept if jumps[space.parameters[name].columns].any())
-    return RegimePrior(replaced, moved, tuple(kept), mean, root, shear and shear.powers, jumped)
+    return RegimePrior(
+        replaced, moved, tuple(kept), mean, root, noncentring and noncentring.powers, jumped
+    )
 
 
 def _jumps_instead(parameter: Parameter, reset: Reset) -> bool:
@@ -118,13 +120,13 @@ def prior_ranges(
     return np.hstack([prior_range(graph, each, points, prior_draws, rng) for each in parameters])
 
 
-def _stretch(parameter: Parameter, reset: Reset) -> float:
+def _widening(parameter: Parameter, reset: Reset) -> float:
     # On a log or logit scale, a small stretch already spans orders of magnitude.
     return reset.widen if parameter.is_location else max(np.log(reset.widen_scales), 1.0)
 
 
 def _is_widened(parameter: Parameter, reset: Reset) -> bool:
-    return _stretch(parameter, reset) > 1
+    return _widening(parameter, reset) > 1
 
 
 def _same_family(parameter: Parameter, draws: np.ndarray, reset: Reset) -> Prior | None:
@@ -150,7 +152,7 @@ def _shift_and_scale(
     centre, spread = centre_and_spread(points[:, parameter.columns])
     scale = np.ones_like(centre)
     if _is_widened(parameter, reset):
-        scale *= _stretch(parameter, reset)
+        scale *= _widening(parameter, reset)
     elif reset.spread is not None:
         scale = reset.spread * spread / own_spread
     shape = parameter.unconstrained.type.shape

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ..data.period import Period
-from ..method.applying import restarted
 from ..method.changes import Change
 from ..method.hypotheses import index_of
 from ..method.regime import Regime
 from ..method.state import State
+from ..method.transitions import restarted
 from ..posteriors.protocols import LazyGenerator, Posterior
 from ..results.history import Record
 

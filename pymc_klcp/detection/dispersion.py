@@ -1,11 +1,11 @@
 """How much larger than its replicates a statistic runs in ordinary periods.
 
-The statistic is taken to be a replicate's times a random stretch,
+The statistic is taken to be a replicate's times a random dispersion factor,
 
     spread * persistence(window) * freedom / χ²(freedom),
 
-with the kinds of persistence in `wander`. The three unknowns get a posterior on a grid. The
-likelihood uses the replicates' own histogram, so a model that fits is recognised whatever the
+with the kinds of persistence in `autocorrelation`. The three unknowns get a posterior on a grid.
+The likelihood uses the replicates' own histogram, so a model that fits is recognised whatever the
 shape of its null.
 """
 
@@ -15,12 +15,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from . import wander
+from . import autocorrelation
 
 _STEP = 0.2
 _LOWEST, BINS = -40, 200
 """Bin b holds the ratios whose log is near (b + _LOWEST) * _STEP."""
-_ORDINARY = -3 - _LOWEST  # ratios up to this bin only count as small: no stretch explains their law
+_ORDINARY = -3 - _LOWEST  # ratios up to this bin only count as small: no factor explains their law
 _FITS = 0.9  # the prior probability that the model fits
 _MARGIN = 0.3
 
@@ -34,7 +34,9 @@ def _log_prior() -> np.ndarray:
     spread = 0.3 * (_LOG_SPREADS == 0)
     spread += 0.55 * wider * (_LOG_SPREADS > 0) / wider[_LOG_SPREADS > 0].sum()
     spread += 0.15 * narrower * (_LOG_SPREADS < 0) / narrower[_LOG_SPREADS < 0].sum()
-    persistence = np.append(0.35, np.full(wander.KINDS - 1, 0.65 / (wander.KINDS - 1)))
+    persistence = np.append(
+        0.35, np.full(autocorrelation.KINDS - 1, 0.65 / (autocorrelation.KINDS - 1))
+    )
     tails = np.array([0.35, 0.1, 0.1, 0.1, 0.1, 0.1, 0.09, 0.06])
     prior = (1 - _FITS) * np.einsum("i,j,k->ijk", tails, persistence, spread)
     prior[0, 0, _LOG_SPREADS == 0] += _FITS
@@ -80,17 +82,17 @@ def log_likelihood(tally: np.ndarray, persistence: np.ndarray) -> np.ndarray | f
         return 0.0
     law = _replicate_law(replicated)
     # Entry i of each row is the chance of bin i + _LOWEST, before any change of scale.
-    stretched = np.array([np.convolve(law, kernel) for kernel in _KERNELS]) + 1e-14
+    inflated = np.array([np.convolve(law, kernel) for kernel in _KERNELS]) + 1e-14
     shifts = np.rint((np.log(persistence)[:, None] + _LOG_SPREADS) / _STEP).astype(int)
     every = np.arange(shifts.min(), shifts.max() + 1)
     seen = _ORDINARY + 1 + np.flatnonzero(observed[_ORDINARY + 1 :])
-    large = np.log(stretched)[:, np.maximum(seen - _LOWEST - every[:, None], 0)] @ observed[seen]
-    small = np.log(stretched.cumsum(axis=1))[:, np.maximum(_ORDINARY - _LOWEST - every, 0)]
+    large = np.log(inflated)[:, np.maximum(seen - _LOWEST - every[:, None], 0)] @ observed[seen]
+    small = np.log(inflated.cumsum(axis=1))[:, np.maximum(_ORDINARY - _LOWEST - every, 0)]
     return (large + small * observed[: _ORDINARY + 1].sum())[:, shifts - every[0]]
 
 
 class Factors(NamedTuple):
-    """Draws of the parts of a stretch."""
+    """Draws of the parts of a dispersion factor."""
 
     spread: np.ndarray
     persistence: np.ndarray
@@ -98,8 +100,8 @@ class Factors(NamedTuple):
     margin: np.ndarray
 
 
-class Stretch:
-    """The posterior. `span` is as in `wander`."""
+class Dispersion:
+    """The posterior. `span` is as in `autocorrelation`."""
 
     def __init__(self, log_likelihood: np.ndarray | float, span: int) -> None:
         log_weights, self._span = _LOG_PRIOR + log_likelihood, span
@@ -109,7 +111,7 @@ class Stretch:
         """For a window whose posterior rests on `age` periods."""
         cells = np.searchsorted(self._edges, rng.uniform(size=count) * self._edges[-1])
         freedom, persistence, spread = np.unravel_index(cells, _LOG_PRIOR.shape)
-        inflation = wander.ahead(length, age, self._span)
+        inflation = autocorrelation.ahead(length, age, self._span)
         nu = _FREEDOMS[np.maximum(freedom, 1)]
         tails = np.where(freedom > 0, nu / rng.chisquare(nu), 1.0)
         spreads, inflation = np.exp(_LOG_SPREADS[spread]), inflation[persistence]

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..data.period import Period
-from ..detection.learned import LAG, MEMORY, Gauge, LearnedNull, Lesson
+from ..detection.learned import LAG, MEMORY, CalibrationCount, Gauge, LearnedNull
 from ..detection.windows import window_lengths
 from ..posteriors.protocols import LazyGenerator, Posterior
-from .decisions import Outcome
+from .decisions import Decision
 from .rope import Reference
 from .state import Method, State
 
@@ -17,34 +17,38 @@ _REPLICATES = 24  # for each window of a baseline
 
 
 def learn(
-    method: Method, old: State, new: State, period: Period, outcome: Outcome, rng: LazyGenerator
+    method: Method, old: State, new: State, period: Period, decision: Decision, rng: LazyGenerator
 ) -> State:
-    verdict = outcome.verdict
+    verdict = decision.verdict
     if new.learned:
-        new = replace(new, learned=_taught(new.learned, old, period.position, outcome))
-    if verdict.inside_window and not (outcome.is_held or outcome.change):
+        new = replace(new, learned=_taught(new.learned, old, period.position, decision))
+    if verdict.inside_window and not (decision.is_held or decision.change):
         new = replace(new, regime=new.regime.forgetting_windows(verdict.inside_window))
     if not method.rope or (new.reference and new.reference.is_final):
         return new
-    if verdict.is_excused and not (outcome.change or outcome.is_revised):
+    if verdict.is_excused and not (decision.change or decision.is_revised):
         # The posterior is now taking in a difference, so it cannot serve.
         return replace(new, reference=new.reference or Reference.before(old.regime, verdict.window))
-    return replace(new, reference=method.rope.reference_after(new.regime, new.experience, rng))
+    return replace(new, reference=method.rope.reference_after(new.regime, new.empirical_null, rng))
 
 
-def _taught(learned: LearnedNull, old: State, position: int, outcome: Outcome) -> LearnedNull:
+def _taught(learned: LearnedNull, old: State, position: int, decision: Decision) -> LearnedNull:
     """Only ordinary periods teach."""
-    verdict = outcome.verdict
-    if outcome.change:
-        # A null with no experience may be raising these alarms itself, and would never learn.
+    verdict = decision.verdict
+    if decision.change:
+        # A null that has seen little may be raising these alarms itself, and would never learn.
         if learned.is_novice and old.changes and position - old.changes[-1].detected <= LAG:
-            return learned.after(verdict.lessons, position + LAG)
-        return learned.without(outcome.change.start)
+            return learned.after(verdict.calibration_counts, position + LAG)
+        return learned.without(decision.change.start)
     if verdict.is_excused:
         return learned.without(position + 1 - verdict.window)
-    if outcome.is_revised:
+    if decision.is_revised:
         learned = learned.without(old.changes[-1].start)
-    return learned if outcome.is_held or old.held else learned.after(verdict.lessons, position)
+    return (
+        learned
+        if decision.is_held or old.held
+        else learned.after(verdict.calibration_counts, position)
+    )
 
 
 def _windows(count: int, lookback: int) -> Iterator[tuple[int, int, int]]:
@@ -56,21 +60,23 @@ def _windows(count: int, lookback: int) -> Iterator[tuple[int, int, int]]:
             yield from ((end, length, stride) for end in ends)
 
 
-def lessons_of(
+def calibration_counts_of(
     posterior: Posterior,
     periods: Sequence[Period],
     lookback: int,
     rng: np.random.Generator,
     report: Callable[[float], None] = lambda share: None,
-) -> list[Lesson]:
+) -> list[CalibrationCount]:
     """Score the windows of periods that `posterior` holds, each as if it had been left out."""
-    windows, lessons = list(_windows(len(periods), lookback)), []
+    windows, calibration_counts = list(_windows(len(periods), lookback)), []
     for end, length, stride in windows:
         window = periods[end - length : end]
         if (null := posterior.null(window, rng)) is None:
             return []
         directions = min(posterior.dimension, sum(period.size for period in window))
         gauge = Gauge(null.simulate(_REPLICATES), directions)
-        lessons.append(gauge.lesson(null.observed, window[-1].position, length, 0, stride))
-        report(len(lessons) / len(windows))
-    return lessons
+        calibration_counts.append(
+            gauge.calibration_count(null.observed, window[-1].position, length, 0, stride)
+        )
+        report(len(calibration_counts) / len(windows))
+    return calibration_counts

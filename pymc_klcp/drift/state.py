@@ -14,8 +14,8 @@ from ..gaussian.bank import Bank, Noise
 from ..gaussian.likelihood import Likelihood
 from ..posteriors.protocols import Draws, Simulator
 from . import grid
-from .frame import Drift, Frame, bare_frame
 from .innovations import Testing, innovation_of
+from .parametrisation import Drift, Parametrisation, bare_parametrisation
 from .rates import Filters, Rates, filters_of
 from .spaces import Instant, Space
 
@@ -29,8 +29,8 @@ class Recent(NamedTuple):
     weights: np.ndarray
 
 
-class Tracker(NamedTuple):
-    frame: Frame
+class FilterState(NamedTuple):
+    parametrisation: Parametrisation
     bank: Bank
     rates: Rates
     calibration: Calibration | None
@@ -42,32 +42,34 @@ class Tracker(NamedTuple):
     """The nats by which the filters have lately predicted worse than the sampled fit."""
 
     @classmethod
-    def of(cls, frame: Frame, bank: Bank, rates: Rates) -> "Tracker":
-        return cls(frame, bank, rates, Calibration.first(len(frame.reach)))
+    def of(cls, parametrisation: Parametrisation, bank: Bank, rates: Rates) -> "FilterState":
+        return cls(parametrisation, bank, rates, Calibration.first(len(parametrisation.radius)))
 
     @classmethod
-    def first(cls, frame: Frame, mean: np.ndarray, covariance: np.ndarray) -> "Tracker":
-        prior = filters_of(frame).prior
+    def first(
+        cls, parametrisation: Parametrisation, mean: np.ndarray, covariance: np.ndarray
+    ) -> "FilterState":
+        prior = filters_of(parametrisation).prior
         each = [np.repeat(each[None], len(prior), axis=0) for each in (mean, covariance)]
-        return cls.of(frame, Bank(prior, *each), Rates.first(frame, len(prior)))
+        return cls.of(parametrisation, Bank(prior, *each), Rates.first(parametrisation, len(prior)))
 
     @classmethod
-    def at(cls, space: Space, drift: Drift, point: np.ndarray) -> "Tracker":
+    def at(cls, space: Space, drift: Drift, point: np.ndarray) -> "FilterState":
         """One that has learned nothing, for simulating the steps that the user has given."""
-        frame = bare_frame(space, drift)
-        return cls.first(frame, point, np.eye(len(point)))
+        parametrisation = bare_parametrisation(space, drift)
+        return cls.first(parametrisation, point, np.eye(len(point)))
 
     @property
     def filters(self) -> Filters:
-        return filters_of(self.frame)
+        return filters_of(self.parametrisation)
 
     @property
     def noise(self) -> Noise:
-        return self.rates.period_noise(self.frame, self.filters)
+        return self.rates.period_noise(self.parametrisation, self.filters)
 
     @property
     def steps(self) -> np.ndarray:
-        return self.rates.steps(self.frame, self.filters)
+        return self.rates.steps(self.parametrisation, self.filters)
 
     def instants(self, space: Space, period: Period) -> list[Instant]:
         if self.position < 0:
@@ -86,12 +88,14 @@ class Tracker(NamedTuple):
         # A fit flatters the periods that it rests on, by about a nat for each parameter.
         return _MOST_DEFICIT + self.bank.means.shape[1]
 
-    def from_the_fit(self) -> "Tracker":
-        assert self.frame.fit is not None
-        first = Tracker.first(self.frame, self.frame.fit.mean, self.frame.fit.covariance)
+    def from_the_fit(self) -> "FilterState":
+        assert self.parametrisation.fit is not None
+        first = FilterState.first(
+            self.parametrisation, self.parametrisation.fit.mean, self.parametrisation.fit.covariance
+        )
         return first._replace(position=self.position, time=self.time)
 
-    def summary(self) -> "Tracker":
+    def summary(self) -> "FilterState":
         """Enough for results, and far smaller."""
         rates = self.rates._replace(candidates=None)
         return self._replace(bank=self.bank.collapsed(), rates=rates, calibration=None, recent=())
@@ -100,9 +104,12 @@ class Tracker(NamedTuple):
         self, space: Space, instant: Instant, is_fixed: bool = False
     ) -> tuple[Bank, np.ndarray | None]:
         """The bank just before it, and how the state then depends on the present one."""
-        bank, directions = self.bank.switched(self.filters.transition), self.frame.directions
-        if self.frame.factors is not None and not is_fixed:
-            bank = grid.renewed(bank, self.frame.factors)
+        bank, directions = (
+            self.bank.switched(self.filters.transition),
+            self.parametrisation.directions,
+        )
+        if self.parametrisation.factors is not None and not is_fixed:
+            bank = grid.renewed(bank, self.parametrisation.factors)
         drift = instant.gap * directions * self.steps[:, None] @ directions.T
         if not (space.has_equation and instant.steps):
             return bank._replace(covariances=bank.covariances + drift), None
@@ -116,13 +123,13 @@ class Tracker(NamedTuple):
 
     def after(
         self, space: Space, period: Period, testing: Testing | None, is_fixed: bool
-    ) -> tuple["Tracker", float]:
+    ) -> tuple["FilterState", float]:
         """With the log predictive density, which is -inf if no state could give the data.
 
         A grid that `is_fixed` stays where it is, however uneven its weights become.
         """
         new, total, innovation, recent = self, 0.0, None, self.recent
-        frame, filters = self.frame, self.filters
+        parametrisation, filters = self.parametrisation, self.filters
         for count, instant in enumerate(self.instants(space, period)):
             (part, _, gap), (bank, slopes) = instant, new.ahead(space, instant, is_fixed)
             if slopes is not None and innovation:
@@ -136,21 +143,30 @@ class Tracker(NamedTuple):
             if not part.size:
                 new = new._replace(bank=bank)
                 continue
-            likelihood, noise = Likelihood(space.graph, [part], self.frame.shear), new.noise
+            likelihood, noise = (
+                Likelihood(space.graph, [part], self.parametrisation.noncentring),
+                new.noise,
+            )
             try:
-                is_grid, rates = frame.factors is not None, new.rates
+                is_grid, rates = parametrisation.factors is not None, new.rates
                 updated, score, evidence = bank.updated(
-                    likelihood, noise, frame.spreads, frame.factors
+                    likelihood, noise, parametrisation.spreads, parametrisation.factors
                 )
-                if not frame.is_plain and rates.candidates:  # a summary has none
-                    rates = rates.learned(frame, filters, bank, updated, evidence, gap)
+                if not parametrisation.is_plain and rates.candidates:  # a summary has none
+                    rates = rates.learned(parametrisation, filters, bank, updated, evidence, gap)
             except Unreachable:
                 updated, score, evidence, rates = bank, -np.inf, None, new.rates
-            if frame.ceilings is not None:
-                updated = updated._replace(means=np.minimum(updated.means, frame.ceilings))
-            if testing and frame.fit and (frame.learns_level or frame.is_learned.any()):
+            if parametrisation.ceilings is not None:
+                updated = updated._replace(
+                    means=np.minimum(updated.means, parametrisation.ceilings)
+                )
+            if (
+                testing
+                and parametrisation.fit
+                and (parametrisation.learns_level or parametrisation.is_learned.any())
+            ):
                 # Page's sum. It takes several periods, so that a change is reported first.
-                lost = float(likelihood(frame.fit.mean)) - score
+                lost = float(likelihood(parametrisation.fit.mean)) - score
                 lost = min(lost, self._most_deficit / _PATIENCE)
                 new = new._replace(deficit=max(0.0, new.deficit + lost))
             if testing:
@@ -171,7 +187,7 @@ class Tracker(NamedTuple):
             return new, total
         innovations = [*[each.innovation for each in recent], innovation]
         latest = Recent(
-            innovation, windows_of(innovations, self.frame.directions), self.bank.weights
+            innovation, windows_of(innovations, self.parametrisation.directions), self.bank.weights
         )
         calibration = self.calibration
         if calibration and len(recent) >= LAG:
@@ -182,12 +198,15 @@ class Tracker(NamedTuple):
         self, space: Space, states: np.ndarray, filters: np.ndarray, period: Period, rng: Generator
     ) -> tuple[np.ndarray, list[tuple[Period, Simulator]]]:
         """Each state at the end of this period, and what simulates each part of it."""
-        frame, parts, sds = self.frame, [], np.sqrt(self.steps)[filters]
+        parametrisation, parts, sds = self.parametrisation, [], np.sqrt(self.steps)[filters]
         for part, steps, gap in self.instants(space, period):
             for _ in range(steps * space.has_equation):
                 states = space.step(states, rng.standard_normal((len(states), space.shocks)))
-            states = states + gap**0.5 * sds * rng.standard_normal(sds.shape) @ frame.directions.T
-            noisy = frame.points(states + self.noise.sample(filters, rng)[0])
+            states = (
+                states
+                + gap**0.5 * sds * rng.standard_normal(sds.shape) @ parametrisation.directions.T
+            )
+            noisy = parametrisation.points(states + self.noise.sample(filters, rng)[0])
             parts.append((part, space.simulator(noisy, rng)))
         return states, parts
 

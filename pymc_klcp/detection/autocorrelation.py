@@ -1,8 +1,8 @@
 """How slow errors, which the model leaves out, add up over a window.
 
-A share of each period's error wanders, as an AR(1) series or as a straight line. Each function
+A share of each period's error is autocorrelated, as an AR(1) series or a line. Each function
 gives the variance of a window's evidence over what independent errors would give, for every such
-kind. The first kind is no wandering at all.
+kind. The first kind is no autocorrelation at all.
 """
 
 import functools
@@ -25,9 +25,9 @@ def _inside(length: float, total: float) -> np.ndarray:
     return gap / (1 / length - 1 / total)
 
 
-def _mixed(wandering: np.ndarray, span: int) -> np.ndarray:
+def _mixed(correlated: np.ndarray, span: int) -> np.ndarray:
     # A share is that of the spread seen within `span` periods. A slow error hides the rest.
-    return np.append(1.0, 1 - _SHARES[:, None] + _SHARES[:, None] * wandering / _inside(1, span))
+    return np.append(1.0, 1 - _SHARES[:, None] + _SHARES[:, None] * correlated / _inside(1, span))
 
 
 @functools.lru_cache(256)

@@ -9,8 +9,8 @@ from ..data.period import Period
 from ..gaussian.elements import ceilings
 from ..gaussian.likelihood import Likelihood
 from ..gaussian.normal import Normal
-from ..samplers.keeping import normal_of
-from ..samplers.shears import Shear
+from ..samplers.coordinates import normal_of
+from ..samplers.noncentring import NonCentring
 from ..samplers.targets import covariance_root
 from .spaces import Space
 
@@ -21,15 +21,15 @@ VAGUE = 0.02  # periods' worth of information
 Drift = str | tuple[str, ...] | Mapping[str, Any] | None
 
 
-class Frame(NamedTuple):
+class Parametrisation(NamedTuple):
     """Arrays are over the directions: the level, and then each element of each variable."""
 
-    shear: Shear | None
+    noncentring: NonCentring | None
     """From the model's unconstrained space to that of the state."""
     directions: np.ndarray
     variables: np.ndarray
     """The number of each one's variable, and -1 for the level."""
-    reach: np.ndarray
+    radius: np.ndarray
     """The step over which the likelihood's curvature stays much the same."""
     information: np.ndarray
     given: np.ndarray
@@ -52,10 +52,10 @@ class Frame(NamedTuple):
     """Over the columns: how high a shape may go."""
 
     def points(self, states: np.ndarray) -> np.ndarray:
-        return self.shear.back(states) if self.shear else states
+        return self.noncentring.back(states) if self.noncentring else states
 
     def states(self, points: np.ndarray) -> np.ndarray:
-        return self.shear.forward(points) if self.shear else points
+        return self.noncentring.forward(points) if self.noncentring else points
 
 
 def scattered(periods: Sequence[Period], most_values: int) -> list[Period]:
@@ -67,18 +67,18 @@ def scattered(periods: Sequence[Period], most_values: int) -> list[Period]:
 
 
 @np.errstate(all="ignore")
-def framed(
+def parametrised(
     space: Space,
     points: np.ndarray,
     periods: Sequence[Period],
     drift: Drift,
     rng: np.random.Generator,
-) -> tuple[Frame, np.ndarray, np.ndarray]:
+) -> tuple[Parametrisation, np.ndarray, np.ndarray]:
     """From the draws of a fit to these periods, with no drift; with its mean and root."""
     parameters, some = space.graph.space.parameters, scattered(periods, 1000)
-    (mean, root), shear = normal_of(space.graph.space, tuple(parameters), points)
+    (mean, root), noncentring = normal_of(space.graph.space, tuple(parameters), points)
     if equation := space.equation:  # it works on the model's own coordinates
-        mean, root, shear = points.mean(axis=0), covariance_root(points), None
+        mean, root, noncentring = points.mean(axis=0), covariance_root(points), None
     sizes = [each.shape[1] for each in space.directions.values()]
     elements, variables = (
         np.hstack(list(space.directions.values())),
@@ -86,14 +86,14 @@ def framed(
     )
     is_scale = np.repeat([each.is_scale for each in parameters.values()], sizes)
     sds = 1 / np.linalg.norm(np.linalg.solve(root, elements), axis=0)
-    effects = _effects(space, mean, shear, elements * sds, is_scale, some, rng) / sds
+    effects = _effects(space, mean, noncentring, elements * sds, is_scale, some, rng) / sds
     if equation:  # a filter holds a grid's factors fixed, so none of them can serve as its level
         effects *= equation.is_factor @ elements == 0
     level = _level(effects, variables, is_scale)
     directions = np.column_stack([elements @ level, elements])
     sds = 1 / np.linalg.norm(np.linalg.solve(root, directions), axis=0)
-    likelihood = Likelihood(space.graph, some, shear)
-    reach, curvature = _reach(likelihood, mean, directions * sds)
+    likelihood = Likelihood(space.graph, some, noncentring)
+    radius, curvature = _trust_radius(likelihood, mean, directions * sds)
     ends = ceilings(likelihood, mean, space.is_scale, space.prior_range(points, rng))
     names = () if drift is None or isinstance(drift, str) else tuple(drift)
     is_named = np.repeat([name in names for name in parameters], sizes)
@@ -108,12 +108,12 @@ def framed(
     shown = is_felt.sum(axis=0) / len(some)
     is_lone = max(period.size for period in some) == 1
     is_noisy = (shown > 1.5) | (bool(space.engine.layout.discrete) and not is_lone)
-    spreads = _spreads(space, mean, root, shear, directions[:, 0], some, rng)
-    frame = Frame(
-        shear,
+    spreads = _spreads(space, mean, root, noncentring, directions[:, 0], some, rng)
+    parametrisation = Parametrisation(
+        noncentring,
         directions,
         np.append(-1, variables),
-        np.minimum(reach, 1e8) * sds,
+        np.minimum(radius, 1e8) * sds,
         curvature / sds**2 / len(some),
         _given(space, drift),
         np.append(False, is_learned & ~is_level & ~is_held),
@@ -128,7 +128,7 @@ def framed(
         None if equation else Normal(mean, root),
         np.maximum(ends, np.quantile(points, 0.999, axis=0)),  # where the data insist, they win
     )
-    return frame, mean, root
+    return parametrisation, mean, root
 
 
 def _given(space: Space, drift: Drift) -> np.ndarray:
@@ -136,17 +136,19 @@ def _given(space: Space, drift: Drift) -> np.ndarray:
     return np.hstack([0, *[space.steps_of(name, steps.get(name, 0)) for name in space.directions]])
 
 
-def bare_frame(space: Space, drift: Drift) -> Frame:
+def bare_parametrisation(space: Space, drift: Drift) -> Parametrisation:
     elements, given = np.hstack(list(space.directions.values())), _given(space, drift)
     directions, ones = np.column_stack([elements[:, 0], elements]), np.ones(len(given))
     no, none = ones < 0, np.zeros(len(elements), dtype=bool)
-    return Frame(None, directions, ones, ones, ones, given, no, no, no, none, False, none, True)
+    return Parametrisation(
+        None, directions, ones, ones, ones, given, no, no, no, none, False, none, True
+    )
 
 
 def _effects(
     space: Space,
     mean: np.ndarray,
-    shear: Shear | None,
+    noncentring: NonCentring | None,
     steps: np.ndarray,
     is_scale: np.ndarray,
     periods: Sequence[Period],
@@ -154,7 +156,7 @@ def _effects(
 ) -> np.ndarray:
     """As (values, elements): how much each step raises each value, times that value's factor."""
     states = np.vstack([mean + 0.01 * steps.T, mean - 0.01 * steps.T, np.tile(mean, (32, 1))])
-    points, count, effects = shear.back(states) if shear else states, len(is_scale), []
+    points, count, effects = noncentring.back(states) if noncentring else states, len(is_scale), []
     for period in periods:
         near, centre = space.at(points[: 2 * count]), space.at(points[2 * count :])
         replicates = centre.predict(period, centre.draws(rng), rng)
@@ -183,7 +185,7 @@ def _spreads(
     space: Space,
     mean: np.ndarray,
     root: np.ndarray,
-    shear: Shear | None,
+    noncentring: NonCentring | None,
     level: np.ndarray,
     periods: Sequence[Period],
     rng: np.random.Generator,
@@ -199,7 +201,9 @@ def _spreads(
     for period in lone:
         if not space.graph.has_replicates:
             return space.is_scale & (level == 0)
-        scorer = Likelihood(space.graph, [period], shear).scorer(mean + np.vstack([axes, -axes]))
+        scorer = Likelihood(space.graph, [period], noncentring).scorer(
+            mean + np.vstack([axes, -axes])
+        )
         scores = np.subtract(*np.split(scorer.replicated(np.tile(mean, (32, 1)), rng), 2, axis=1))
         sizes = np.linalg.norm(scores, axis=0)
         found |= (
@@ -208,7 +212,7 @@ def _spreads(
     return found & (found.sum() <= _MOST_SPREADS) & (level == 0)
 
 
-def _reach(
+def _trust_radius(
     likelihood: Likelihood, mean: np.ndarray, steps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """In `steps`: how far the curvature stays within e² of its own; and that curvature."""
@@ -219,13 +223,13 @@ def _reach(
     is_near = change < 2
     last = len(_RUNGS) - 1 - is_near[:, ::-1].argmax(axis=1)
     growth = np.clip(2 / change[np.arange(len(last)), last], 1, 2)
-    reach = np.where(is_near.any(axis=1) & ~is_near[:, -1], _RUNGS[last] * growth, np.inf)
-    return reach, np.nan_to_num(curvatures[:, 3, 1], posinf=0, neginf=0).clip(0)
+    radius = np.where(is_near.any(axis=1) & ~is_near[:, -1], _RUNGS[last] * growth, np.inf)
+    return radius, np.nan_to_num(curvatures[:, 3, 1], posinf=0, neginf=0).clip(0)
 
 
 def normal_prior(
     space: Space,
-    frame: Frame,
+    parametrisation: Parametrisation,
     mean: np.ndarray,
     root: np.ndarray,
     points: np.ndarray,
@@ -233,10 +237,10 @@ def normal_prior(
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The user's prior as it is near the fit, and no wider than a normal filter can start from."""
-    slope, curvature = space.prior_near(mean, root, frame.shear, points, rng)
+    slope, curvature = space.prior_near(mean, root, parametrisation.noncentring, points, rng)
     # The links between effects and their spread average to zero, and would make it improper.
     curvature = root.T @ (curvature * (space.is_location[:, None] == space.is_location)) @ root
-    anchors = 2 * root.T @ frame.directions[:, 1:] / frame.reach[1:]
+    anchors = 2 * root.T @ parametrisation.directions[:, 1:] / parametrisation.radius[1:]
     values, axes = np.linalg.eigh(np.nan_to_num(curvature))
     precision = axes * np.maximum(values, VAGUE / count) @ axes.T + anchors @ anchors.T
     covariance = root @ np.linalg.inv(precision) @ root.T

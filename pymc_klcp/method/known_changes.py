@@ -8,12 +8,12 @@ from ..detection.assessment import Verdict
 from ..errors import Unreachable
 from ..posteriors.protocols import LazyGenerator
 from . import decisions
-from .applying import with_change
+from .calibration import learn
 from .changes import Change
-from .decisions import Outcome
-from .learning import learn
+from .decisions import Decision
 from .proposals import Search
 from .state import Method, State
+from .transitions import with_change
 
 
 def without_alarm(method: Method, state: State, period: Period, rng: LazyGenerator) -> Verdict:
@@ -22,7 +22,7 @@ def without_alarm(method: Method, state: State, period: Period, rng: LazyGenerat
     verdict = method.verdict(state, period, rng)
     if verdict.alarm and state.is_overruled_at(period.position):
         return decisions.excused(verdict)
-    return verdict._replace(alarm=False, lessons=()) if verdict.alarm else verdict
+    return verdict._replace(alarm=False, calibration_counts=()) if verdict.alarm else verdict
 
 
 def with_known_change(
@@ -41,4 +41,4 @@ def with_known_change(
     facts = ("point", "start", "detected", "start_probabilities")
     change = replace(new.changes[-1], **{name: getattr(known, name) for name in facts})
     new = replace(new, changes=(*state.changes, change))
-    return learn(method, state, new, periods[-1], Outcome(Verdict(), change), rng)
+    return learn(method, state, new, periods[-1], Decision(Verdict(), change), rng)

@@ -1,4 +1,4 @@
-"""Choose the route from a prior, or from the last posterior, to the next cloud of draws."""
+"""Choose the route from a prior, or from the last posterior, to the next particles."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,15 +9,15 @@ from ..data.period import Period, PeriodLog
 from ..errors import ModelError, Unreachable
 from ..evaluation.model_graph import ModelGraph
 from ..transfer.prior import RegimePrior
-from .absorbing import Absorbing
-from .cloud import Cloud
 from .coresets import Coreset
-from .laplace import laplace_cloud, spread_of
+from .laplace import laplace_particles, spread_of
 from .moves import MOST_FOR_INDEPENDENCE
-from .shears import Roles
+from .noncentring import Roles
+from .particles import Particles
 from .smc import Smc
 from .targets import Target
 from .terms import posterior_target, prior_term
+from .updates import Update
 
 
 def trial_draws(graph: ModelGraph, count: int) -> int:
@@ -26,13 +26,13 @@ def trial_draws(graph: ModelGraph, count: int) -> int:
 
 
 @np.errstate(all="ignore")
-def prior_cloud(
+def prior_particles(
     graph: ModelGraph,
     prior: RegimePrior,
     count: int,
     rng: np.random.Generator,
     is_trial: bool = False,
-) -> Cloud | None:
+) -> Particles | None:
     """Draws from a prior, or None if it is improper."""
     prior_graph = graph.priors.graph(prior)
     if not prior_graph.is_proper:
@@ -42,64 +42,64 @@ def prior_cloud(
     valid = np.isfinite(points).all(axis=1) & np.isfinite(target(np.nan_to_num(points)))
     if is_exact and valid.any() and (valid.all() or not prior.replaced or valid.mean() > 0.2):
         points[~valid] = points[valid][0]
-        return Cloud.of(points).reweighted(np.where(valid, 0.0, -np.inf))
+        return Particles.of(points).reweighted(np.where(valid, 0.0, -np.inf))
     if not is_trial and any(each.is_lkj for each in graph.space.parameters.values()):
         # Markov moves seldom reach the neck of its funnel, so they are only asked for its mass.
         exact, is_exact = prior_graph.draw(prior, count, rng, with_lkj=True)
         if is_exact and np.isfinite(target(exact)).all():
-            trial = prior_cloud(graph, prior, trial_draws(graph, count), rng, is_trial=True)
-            return trial and Cloud.of(exact, trial.log_mass)
+            trial = prior_particles(graph, prior, trial_draws(graph, count), rng, is_trial=True)
+            return trial and Particles.of(exact, trial.log_mass)
     smc = Smc(graph.space.discrete, count, rng, is_trial)
     hints = points[valid] if valid.sum() >= 10 else np.nan_to_num(points, posinf=0, neginf=0)
-    cloud = smc.around(hints, target) or smc.from_scratch(target, hints)
-    if cloud is None:
+    particles = smc.around(hints, target) or smc.from_scratch(target, hints)
+    if particles is None:
         raise ModelError(
             "The prior rules out every value that was tried. Check that its numbers are finite "
             "(Bambi's own are not, under truncated(): pass priors=), its potentials, and that a "
             "transfer map keeps each variable's support."
         )
-    return cloud
+    return particles
 
 
 @np.errstate(all="ignore")
 def fit(
     graph: ModelGraph,
     prior: RegimePrior,
-    cloud: Cloud | None,
+    particles: Particles | None,
     earlier: PeriodLog,
     coreset: Coreset | None,
     periods: Sequence[Period],
     count: int,
     is_laplace: bool,
     rng: np.random.Generator,
-) -> tuple[Cloud | None, Coreset | None]:
-    """The cloud after `periods`, or None while the posterior is improper; and the next coreset."""
-    own = len(cloud.points) if cloud else count
+) -> tuple[Particles | None, Coreset | None]:
+    """The particles after `periods`, or None while they are improper; and the next coreset."""
+    own = len(particles.points) if particles else count
     roles = (
         Roles.of(graph.space, tuple(graph.space.parameters))
         if graph.space.size > MOST_FOR_INDEPENDENCE
         else None
     )
     smc = Smc(graph.space.discrete, own, rng, is_trial=own < count, roles=roles)
-    if cloud is None:
+    if particles is None:
         return _first_proper(graph, prior, [*earlier.all(), *periods], smc), None
     if is_laplace:
         whole = posterior_target(graph, prior, [*earlier.all(), *periods])
-        if result := laplace_cloud(whole, cloud, rng):
+        if result := laplace_particles(whole, particles, rng):
             return _with_floor_noted(graph, result), None
-    absorbing = Absorbing(graph, smc, prior_term(graph, prior), earlier, coreset)
-    result = absorbing.advance(cloud, periods)
+    update = Update(graph, smc, prior_term(graph, prior), earlier, coreset)
+    result = update.advance(particles, periods)
     if result is None:
         raise Unreachable.of_prior()
     if is_laplace:
         problem = "the posterior has no peak for a Laplace approximation. Use sampler='smc'."
         result = replace(result, problem=problem)
-    return _with_floor_noted(graph, result), absorbing.coreset
+    return _with_floor_noted(graph, result), update.coreset
 
 
 def _first_proper(
     graph: ModelGraph, prior: RegimePrior, periods: Sequence[Period], smc: Smc
-) -> Cloud | None:
+) -> Particles | None:
     flat = [p.columns for p in graph.space.parameters.values() if p.is_flat]
     if sum(period.size for period in periods) < 2 + sum(each.stop - each.start for each in flat):
         return None
@@ -108,8 +108,8 @@ def _first_proper(
     return smc.from_peak(whole, hints[whole(hints).argmax()], spread_of(hints))
 
 
-def _with_floor_noted(graph: ModelGraph, cloud: Cloud) -> Cloud:
-    floored = cloud.points.mean(axis=0) < graph.priors.floor + 2
+def _with_floor_noted(graph: ModelGraph, particles: Particles) -> Particles:
+    floored = particles.points.mean(axis=0) < graph.priors.floor + 2
     for name, parameter in graph.space.parameters.items():
         if floored[parameter.columns].any():
             floor = np.exp(graph.priors.floor[parameter.columns].max())
@@ -117,5 +117,5 @@ def _with_floor_noted(graph: ModelGraph, cloud: Cloud) -> Cloud:
                 f"{name!r} has fallen to its floor of {floor:.1g}, as it does on constant data. "
                 "Check for a stuck sensor, or give it a prior on the scale of the data."
             )
-            return replace(cloud, problem=problem)
-    return cloud
+            return replace(particles, problem=problem)
+    return particles

@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from ..errors import DataError
-from .arranging import Arrangement, arrange, spelled
 from .columns import among, find, named_columns, not_found
+from .order import Arrangement, arrange, spelled
 from .times import DATES
 from .values import is_polars
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .shears import Shear
+from .noncentring import NonCentring
 
 
 def log_mean_exp(values: np.ndarray) -> float:
@@ -34,7 +34,7 @@ def resample(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Cloud:
+class Particles:
     points: np.ndarray
     log_weights: np.ndarray
     """Scaled so that the weights average 1."""
@@ -45,11 +45,11 @@ class Cloud:
     problem: str | None = None
     density: np.ndarray | None = None
     """At the points, where it is known and likely to be needed."""
-    shear: Shear | None = None
+    noncentring: NonCentring | None = None
     """That of the last moves."""
 
     @classmethod
-    def of(cls, points: np.ndarray, log_mass: float = 0.0) -> "Cloud":
+    def of(cls, points: np.ndarray, log_mass: float = 0.0) -> "Particles":
         return cls(points, np.zeros(len(points)), log_mass)
 
     @property
@@ -57,12 +57,16 @@ class Cloud:
         useful = len(self.points) / np.exp(2 * self.log_weights).mean()
         return self.stats or {"effective_draws": np.full(len(self.points), useful)}
 
-    def reweighted(self, increment: np.ndarray) -> "Cloud":
+    def reweighted(self, increment: np.ndarray) -> "Particles":
         log_weights = self.log_weights + increment
         gain = log_mean_exp(log_weights)
         density = None if self.density is None else self.density + increment
-        return Cloud(
-            self.points, log_weights - gain, self.log_mass + gain, density=density, shear=self.shear
+        return Particles(
+            self.points,
+            log_weights - gain,
+            self.log_mass + gain,
+            density=density,
+            noncentring=self.noncentring,
         )
 
     def equally_weighted(self, rng: np.random.Generator) -> np.ndarray:

@@ -6,30 +6,30 @@ import numpy as np
 
 from ..posteriors.labelled import names_of
 from ..transfer.maps import Jump, Reset
-from .filtering import Tracker
+from .state import FilterState
 
 
-def misfits(tracker: Tracker, run: int) -> dict[str, float]:
+def misfits(filter_state: FilterState, run: int) -> dict[str, float]:
     """Factors on the level's one-step variance. Persistence is over about `run` periods."""
-    assert tracker.calibration is not None
-    weights, noise = tracker.bank.weights, tracker.noise
-    unit = tracker.rates.units(tracker.frame)[0]
+    assert filter_state.calibration is not None
+    weights, noise = filter_state.bank.weights, filter_state.noise
+    unit = filter_state.rates.units(filter_state.parametrisation)[0]
     extra = noise.variances[..., 0] / unit
-    spread = 1 + weights @ noise.variances[:, 0, 0] * tracker.frame.information[0]
+    spread = 1 + weights @ noise.variances[:, 0, 0] * filter_state.parametrisation.information[0]
     tails = 1 + weights @ (noise.chances * (extra - extra[:, :1]))[:, :-1].sum(axis=1)
-    persistence = tracker.calibration.persistence(run)
+    persistence = filter_state.calibration.persistence(run)
     rows = {"spread": spread, "persistence": persistence, "heavy tails": tails}
     return rows | {"delay": spread * persistence}
 
 
 def steps(posterior: Any) -> dict[str, float]:
     """For each element that moves, the standard deviation of one period's step."""
-    tracker, rows = posterior.tracker, {}
-    assert tracker is not None
+    filter_state, rows = posterior.filter_state, {}
+    assert filter_state is not None
     # The median filter's, so a level that most likely stands still is said to.
-    order = np.argsort(tracker.filters.gains)
-    median = order[np.searchsorted(tracker.bank.weights[order].cumsum(), 0.5)]
-    directions, variances = tracker.frame.directions, tracker.steps[median]
+    order = np.argsort(filter_state.filters.gains)
+    median = order[np.searchsorted(filter_state.bank.weights[order].cumsum(), 0.5)]
+    directions, variances = filter_state.parametrisation.directions, filter_state.steps[median]
     in_level = np.linalg.lstsq(directions[:, 1:], directions[:, 0])[0].round(6)
     sds = iter(np.sqrt(variances[1:] + variances[0] * in_level**2))
     for name, own in posterior.space.directions.items():

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ..data.columns import find, named_columns
-from ..data.matching import columns_of, parts_of
+from ..data.matches import columns_of, parts_of
 from ..data.period import Period
 from ..data.schema import is_empty
 from ..data.values import is_polars

@@ -13,10 +13,10 @@ import pandas as pd
 
 from ..data.columns import separator_in_mind
 from ..data.period import Period
-from ..data.splitting import Item, split
+from ..data.split import Item, split
 from ..errors import DataError, ModelError, collected_warnings, warn
 from ..evaluation.threads import one_thread, single_blas
-from ..method.forecasting import log_score, predict
+from ..method.mixture import log_score, predict
 from ..monitor import SequentialKLMonitor
 from ..posteriors.randomness import Purpose
 from ..results.history import History
@@ -24,7 +24,7 @@ from ..running.intake import fitted
 from ..running.progress import progress_bar
 from ..running.run import Run
 from .fleet.dispatch import as_executor
-from .planting import Planter
+from .planted import Planter
 
 _PLACES, _HORIZON = 20, 30
 _LEVEL = 0.9

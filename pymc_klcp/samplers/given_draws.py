@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..posteriors.given_fit import disagreement
-from .cloud import Cloud
 from .moves import rejuvenate
+from .particles import Particles
 from .targets import Target
 
 _CHECKED = 400
@@ -14,14 +14,18 @@ _CHECKED = 400
 
 @np.errstate(all="ignore")
 def moves_away(
-    cloud: Cloud, effective: float, target: Target, discrete: np.ndarray, rng: np.random.Generator
+    particles: Particles,
+    effective: float,
+    target: Target,
+    discrete: np.ndarray,
+    rng: np.random.Generator,
 ) -> int | None:
     """Markov moves leave the right draws as they are. Gives a column that they move, if any.
 
     The last column is the density itself.
     """
-    count, size = cloud.points.shape
-    points = cloud.points[rng.permutation(count)[: max(_CHECKED, 4 * size)]]
+    count, size = particles.points.shape
+    points = particles.points[rng.permutation(count)[: max(_CHECKED, 4 * size)]]
     density = target(points)
     if not np.isfinite(density).all():
         return size
@@ -32,21 +36,21 @@ def moves_away(
 
 @np.errstate(all="ignore")
 def resized(
-    cloud: Cloud, count: int, target: Target, discrete: np.ndarray, rng: np.random.Generator
-) -> Cloud:
+    particles: Particles, count: int, target: Target, discrete: np.ndarray, rng: np.random.Generator
+) -> Particles:
     """Thinned to `count` draws, or made up to that with moved copies."""
-    own = len(cloud.points)
+    own = len(particles.points)
     if own < count:
-        copies = cloud.points[np.arange(count - own) * own // (count - own)]
-        copies = np.vstack([cloud.points, copies])
+        copies = particles.points[np.arange(count - own) * own // (count - own)]
+        copies = np.vstack([particles.points, copies])
         moved, _ = rejuvenate(copies, target, discrete, True, rng)
-        points = np.vstack([cloud.points, moved[own:]])
-        return replace(Cloud.of(points, cloud.log_mass), problem=cloud.problem)
+        points = np.vstack([particles.points, moved[own:]])
+        return replace(Particles.of(points, particles.log_mass), problem=particles.problem)
     kept = np.arange(count) * own // count
     return replace(
-        cloud,
-        points=cloud.points[kept],
+        particles,
+        points=particles.points[kept],
         log_weights=np.zeros(count),
-        chains=cloud.chains if count % cloud.chains == 0 else 1,
-        stats={name: values[kept] for name, values in cloud.stats.items()},
+        chains=particles.chains if count % particles.chains == 0 else 1,
+        stats={name: values[kept] for name, values in particles.stats.items()},
     )

@@ -10,9 +10,9 @@ import pandas as pd
 from scipy import stats
 
 from ..data.period import Period
-from ..data.splitting import split
+from ..data.split import split
 from ..drift.posterior import DriftingPosterior
-from ..drift.simulating import Wandering
+from ..drift.truth import DriftingTruth
 from ..errors import DataError, ModelError, collected_warnings
 from ..monitor import SequentialKLMonitor
 from ..plots.changes import draw_alpha_sensitivity
@@ -170,7 +170,7 @@ class _Still:
 def _simulate_stream(
     run: Run,
     like: Sequence[Period],
-    truth: "_Still | Wandering",
+    truth: "_Still | DriftingTruth",
     numbers: range,
     previous: Period | None,
 ) -> list[Period]:
@@ -277,8 +277,8 @@ def simulate_alarms(
                 truth[name] = (
                     np.broadcast_to(value, truth[name].shape) if pool else np.array([value])
                 )
-            world: _Still | Wandering = (
-                Wandering(source, truth, rng)
+            world: _Still | DriftingTruth = (
+                DriftingTruth(source, truth, rng)
                 if isinstance(source, DriftingPosterior)
                 else _Still(source, truth, rng)
             )

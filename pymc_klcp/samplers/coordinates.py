@@ -8,19 +8,19 @@ from ..evaluation.parameters import ParameterSpace
 from ..evaluation.priors import kept_columns
 from ..gaussian.normal import Normal
 from ..transfer.prior import RegimePrior
-from .shears import Roles, Shear
+from .noncentring import NonCentring, Roles
 from .targets import covariance_root
 
 
 def normal_of(
     space: ParameterSpace, names: tuple[str, ...], points: np.ndarray
-) -> tuple[Normal, Shear | None]:
+) -> tuple[Normal, NonCentring | None]:
     """Over these variables, with the coordinates that it is in."""
     values = points[:, kept_columns(space, names)]
-    shear = Shear.fitted(values, Roles.of(space, names))
-    states = shear.forward(values) if shear else values
+    noncentring = NonCentring.fitted(values, Roles.of(space, names))
+    states = noncentring.forward(values) if noncentring else values
     normal = Normal(states.mean(axis=0), covariance_root(states))
-    return normal, shear and Shear(normal.mean, shear.powers)
+    return normal, noncentring and NonCentring(normal.mean, noncentring.powers)
 
 
 def jump_directions(space: ParameterSpace, name: str) -> np.ndarray:

@@ -7,11 +7,10 @@ import numpy as np
 from ..data.period import Period
 from ..posteriors.protocols import Draws, Posterior
 from .changes import Change
-from .hypotheses import Filtering, Move, Path
+from .hypotheses import Filtering, Move, Moves
 from .proposals import youth
 
 _GOES_ON = (0.2, 0.7)  # the chance that a level moves again, after one move and after more
-_PASSES = 0.5  # that a change which rests on one period was a spike
 
 
 Mixture = list[tuple[Posterior, int]]
@@ -33,14 +32,14 @@ def mixture(
     explanation = (known or change.explanations)[-1]
     rivals = [(each.probability, each.path + each.further) for each in explanation.rivals]
     leader = 1 - sum(chance for chance, _ in rivals), explanation.path
-    chances: dict[Path, float] = {}
+    chances: dict[Moves, float] = {}
     for chance, path in (leader, *rivals):
         position, reset = path[-1]
         goes_on = _GOES_ON[len(path) > 1] * (reset.is_level and position == since[-1].position)
         chances[path] = chances.get(path, 0.0) + chance * (1 - goes_on)
         chances[*path, Move(period.position, reset)] = chance * goes_on
-    if len(since) == 1 and not change.point.declared:
-        chances = {path: chance * (1 - _PASSES) for path, chance in chances.items()} | {(): _PASSES}
+    passing = posterior.passing if len(since) == 1 and not change.point.declared else 0
+    chances = {path: chance * (1 - passing) for path, chance in chances.items()} | {(): passing}
     filtering, parts = Filtering(change.past, lambda: rng), []
     for path, share in chances.items():
         size = int(share * count) * (path != explanation.path)
