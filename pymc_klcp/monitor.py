@@ -21,6 +21,7 @@ from .results import display, impact, inference_data, misfit, reports, tables
 from .results.scales import Transforms, scales_for
 from .results.view import View
 from .running import ahead, new_model, overrules
+from .running.combinations import check_combination
 from .running.intake import fitted
 from .running.progress import progress_bar
 from .running.run import Run
@@ -133,6 +134,7 @@ class SequentialKLMonitor:
             segments,
         )
         self._run = Run.open(model, options)
+        check_combination(self._run)
 
     @classmethod
     def _of(cls, run: Run) -> "SequentialKLMonitor":

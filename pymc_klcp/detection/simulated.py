@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -124,6 +125,7 @@ class Simulation:
         if length not in self._windows:
             question = self._question
             null = question.filtered[-length].null(question.periods[-length:], self._rng)
+            null = replace(null, outcomes=None) if self._test.null_draws else null
             count = self._test.null_draws or (NULL_SAMPLE if length == 1 else 16)
             is_listed = null.outcomes and not question.empirical_null
             self._windows[length] = (

@@ -12,7 +12,7 @@ from numpy.random import Generator
 from ..data.period import Period
 from ..detection.assessment import Findings, Question
 from ..detection.innovations import LONGEST, findings_of
-from ..errors import Unreachable
+from ..errors import ModelError, Unreachable
 from ..families.posterior import FamilySource
 from ..gaussian.bank import Bank
 from ..gaussian.normal import Normal, directions_of
@@ -165,7 +165,7 @@ class DriftingPosterior(Posterior, Approximation):
                 or (growth >= 2 and start.fitted < _WARM_UP)
                 or (is_worn and growth > 1.1)
             ):
-                still = start.still.absorb(start.periods[start.fitted :], rng)
+                still = start.still.absorb(start.periods[start.fitted :], rng).settle(rng)
                 return self._restarted(still, start.periods, score, rng)
             start = None if is_grid and self._is_warm(start.periods) else start
         evidence = self.log_evidence + score - self.owed
@@ -188,9 +188,14 @@ class DriftingPosterior(Posterior, Approximation):
             def through(first: FilterState, some: Sequence[Period], is_tested: bool) -> Any:
                 return replace(self, is_quick=not is_tested)._through(first, some)
 
-            filter_state, total = started(
-                space, points, periods, self.setting.drift, through, rng()
-            )
+            try:
+                drift = self.setting.drift
+                filter_state, total = started(space, points, periods, drift, through, rng())
+            except Unreachable:
+                raise ModelError(
+                    "drift cannot follow this model, though it fits without: a parameter may set "
+                    "a bound on the observed values. Use drift=None."
+                ) from None
             score = score if self.filter_state else total
         is_over = filter_state is not None and self._is_warm(periods)
         return replace(

@@ -137,7 +137,7 @@ class Space:
 
 
 @np.errstate(all="ignore")
-def _check_unbounded(graph: ModelGraph) -> None:
+def check_unbounded(graph: ModelGraph) -> None:
     """A normal reaches everywhere, so no parameter may run into a bound."""
     for name, parameter in graph.space.parameters.items():
         if parameter.transform is None and parameter.has_bounded_prior:
@@ -148,12 +148,16 @@ def _check_unbounded(graph: ModelGraph) -> None:
     if not graph.has_replicates:
         return
     point, [block, *_] = graph.space.typical_point(), graph.blocks([Period(0, 0, graph.example, 1)])
-    values = block.simulate(np.tile(point, (256, 1)), np.random.default_rng(0))
+    try:
+        values = block.simulate(np.tile(point, (256, 1)), np.random.default_rng(0))
+    except ValueError:  # no distribution has this point's parameters
+        return
     for name, parameter in graph.space.parameters.items():
         nearby = np.tile(point, (3, 1))
         nearby[1:, parameter.columns] += [[0.5], [-0.5]]
         is_possible = block.scorer(nearby)(values) > -np.inf
-        if (is_possible[:, :1] & ~is_possible).any():
+        is_possible = is_possible[is_possible[:, 0]]
+        if (is_possible.any(axis=0) & ~is_possible.all(axis=0)).any():
             raise ModelError(
                 f"drift cannot follow {name!r}, since it sets a bound on the observed values. Use "
                 "drift=None, or a likelihood whose support is fixed."
@@ -170,7 +174,6 @@ class ModelSpace(Space):
                 f"Drift and latent paths need continuous parameters, and {names[0]!r} is discrete. "
                 "Sum it out, as pm.Mixture does."
             )
-        _check_unbounded(self.graph)
 
     def at(self, points: np.ndarray) -> DrawsPosterior:
         return DrawsPosterior(self.engine, RegimePrior(), PeriodLog(), Particles.of(points), 0.0)

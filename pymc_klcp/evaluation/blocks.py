@@ -65,7 +65,24 @@ class Block:
         return {outcomes[name].value.name: array[index] for name, array in values.items()}
 
     def simulate(self, points: np.ndarray, rng: np.random.Generator) -> Values:
-        """One replicate for each point, or for each row of points with one for each period."""
+        """One replicate for each point, or for each row of points with one for each period.
+
+        A normal can reach points with no distribution, such as a negative rate. Others stand in.
+        """
+        try:
+            return self._simulate(points, rng)
+        except ValueError:
+            flat = points.reshape(-1, points.shape[-1])
+            typical = self._simulate(np.median(flat, axis=0)[None], rng)
+            is_valid = self.scorer(flat)(typical)[0] > -np.inf
+            if is_valid.all() or not is_valid.any():
+                raise
+            others = flat[rng.choice(np.flatnonzero(is_valid), len(flat))]
+            return self._simulate(
+                np.where(is_valid[:, None], flat, others).reshape(points.shape), rng
+            )
+
+    def _simulate(self, points: np.ndarray, rng: np.random.Generator) -> Values:
         given, values = self._split(points if points.ndim > 2 else points[:, None]), {}
         randomness = Randomness(rng, (len(points), self._periods))
         for name, outcome in self._likelihood.outcomes.items():

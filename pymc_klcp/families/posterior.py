@@ -103,13 +103,6 @@ class FamilySource(Source):
     def is_amount(self, name: str) -> bool:
         return self.family.discrete
 
-    def check_transferred(self, new: Any) -> None:
-        if type(new) is not type(self.family):
-            raise ModelError(
-                f"For a family, a transfer map must return a new {type(self.family).__name__}, "
-                f"not {new!r}."
-            )
-
     def with_options(self, options: Options) -> "FamilySource":
         return FamilySource(self.family, options.draws)
 
@@ -203,7 +196,11 @@ class FamilyPosterior(Posterior, Approximation):
             state = family._transfer(self.state, reset)
             return FamilyPosterior(self.engine, state, state)
         new = reset.function(as_dataset(self.draws(rng()), self.engine.layout, 1))
-        self.engine.check_transferred(new)
+        if type(new) is not type(family):
+            raise ModelError(
+                f"For a family, a transfer map must return a new {type(family).__name__}, "
+                f"not {new!r}."
+            )
         state = family._continued(new._first_state(), self.state)
         return FamilyPosterior(self.engine, state, state)
 

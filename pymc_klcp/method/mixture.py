@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..data.period import Period
+from ..data.schema import LARGEST_VALUE
 from ..posteriors.protocols import Draws, Posterior
 from .changes import Change
 from .hypotheses import Filtering, Move, Moves
@@ -50,7 +51,8 @@ def mixture(
 
 
 def predict(parts: Mixture, period: Period, rng: np.random.Generator) -> Draws:
-    own = [posterior.predict(period, size, rng) for posterior, size in parts]
+    with np.errstate(over="ignore", invalid="ignore"):
+        own = [finite(posterior.predict(period, size, rng)) for posterior, size in parts]
     if len(own) == 1:
         return own[0]
     order = rng.permutation(sum(size for _, size in parts))
@@ -61,3 +63,14 @@ def log_score(parts: Mixture, period: Period) -> float:
     sizes = np.array([size for _, size in parts])
     scores = [posterior.log_score(period) for posterior, _ in parts]
     return float(np.logaddexp.reduce(scores + np.log(sizes / sizes.sum())))
+
+
+def finite(draws: Draws) -> Draws:
+    """A far tail can overflow. Its draws then stand at the largest value that data may have."""
+    for name, values in draws.items():
+        if values.dtype.kind == "f" and not np.abs(values).max(initial=0) <= LARGEST_VALUE:
+            # One that has lost even its sign takes the place of another draw.
+            other = np.take_along_axis(values, np.isnan(values).argmin(axis=0)[None], axis=0)
+            values = np.where(np.isnan(values), other, values)
+            draws = draws | {name: values.clip(-LARGEST_VALUE, LARGEST_VALUE)}
+    return draws

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.period import Period
+from ..method.mixture import finite
 from ..posteriors.protocols import Draws, Lag, Simulator, Source
 
 _LONGEST, _COMPARED = 800, 200  # rows
@@ -133,11 +134,11 @@ class Memory:
             last = self._values[name][:, -1:] if name in self._values else 1.0
             own[name] = np.broadcast_to(last, (count, *period.data[name].shape)).copy()
         if not (rows := max(map(len, (period.data[name] for name in own)), default=0)):
-            return simulator(period, {})
+            return finite(simulator(period, {}))
         stride, result = self.stride(self._lags, rows), dict[str, np.ndarray]()
         for first in range(0, rows, stride):
             drawn, part = self.covariates(period, own), slice(first, first + stride)
-            for name, values in simulator(period, drawn).items():
+            for name, values in finite(simulator(period, drawn)).items():
                 result.setdefault(name, np.array(values))[:, part] = values[:, part]
             for lag in self._lags:
                 if lag.rows:

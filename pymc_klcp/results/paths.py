@@ -60,7 +60,7 @@ def _batch(
     for period in periods:
         parts = []
         if period.data and all(each.size for each in period.data.values()):
-            with naming(text_of(period.label)), single_blas, np.errstate(over="ignore"):
+            with naming(text_of(period.label)), single_blas, np.errstate(all="ignore"):
                 own = list(course(period))
                 # Lags pass through absent dates, for which this period's covariates stand in.
                 for _ in range(min(period.absent, _MOST_ABSENT) if memory.is_models_own else 0):

@@ -19,7 +19,6 @@ from ..errors import ModelError
 from ..families.posterior import FamilySource
 from ..families.seasonal import TrendAndSeason
 from ..options import Options
-from ..posteriors.labelled import as_dataset
 from ..posteriors.protocols import Approximation, Course, Draws, LazyGenerator, Posterior, Simulator
 from ..transfer.maps import Jump, Reset
 from .filters import FREEDOM, LEVEL_STEPS, NOISE, SLOPE_STEPS, Filters
@@ -202,10 +201,6 @@ class StructuralPosterior(Posterior, Approximation):
 
     def transfer(self, reset: Reset, rng: LazyGenerator) -> "StructuralPosterior":
         position = self.last.position + 1 if self.last else 0
-        if reset.function and self.is_proper:
-            self.engine.check_transferred(
-                reset.function(as_dataset(self.draws(rng()), self.engine.layout, 1))
-            )
         if reset.kind != "jump":
             names = (
                 ()
