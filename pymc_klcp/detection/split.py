@@ -60,6 +60,8 @@ class Split(NamedTuple):
         """For each window, the least alpha at which it would be an alarm."""
         p_values = 1.0
         for kind, tail in tails.items():
+            if kind != "kl" and not (tail < 1).any():
+                continue
             shared = self.overlap.rate(tail, lengths, self.count) / self.shares[kind]
             p_values = np.fmin(
                 p_values, np.fmin(shared, tail / np.asarray(self._alone(kind, lengths)))

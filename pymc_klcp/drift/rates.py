@@ -9,8 +9,9 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
-from ..gaussian.bank import Bank, Evidence, Noise, log_sum_exp
+from ..gaussian.bank import Bank, Evidence, Noise
 from .grid import size_for
 from .parametrisation import Parametrisation
 
@@ -226,7 +227,7 @@ def _likeliest(parametrisation: Parametrisation, evidence: np.ndarray) -> np.nda
         parametrisation.variables[:, None] == parametrisation.variables
     ) & parametrisation.is_learned
     own, pooled = prior + evidence, prior + peers @ evidence
-    apart = log_sum_exp(own)
+    apart = np.logaddexp.reduce(own, axis=1)
     logs = np.logaddexp(pooled, own + (peers @ apart - apart)[:, None])
-    chances = np.exp(logs - log_sum_exp(logs)[:, None]).cumsum(axis=1)
+    chances = softmax(logs, axis=1).cumsum(axis=1)
     return _GAINS[(chances < 0.5).sum(axis=1)] * parametrisation.is_learned

@@ -14,11 +14,6 @@ _MOST_WORK, _MOST_DIRECTIONS = 100_000, 6  # for each filter to meet the likelih
 _HOPELESS = 1e-20
 
 
-def log_sum_exp(values: np.ndarray) -> np.ndarray:
-    highest = np.maximum(values.max(axis=-1), -1e300)
-    return highest + np.log(np.exp(values - highest[..., None]).sum(axis=-1))
-
-
 class Noise(NamedTuple):
     """What a period adds to the state, for itself alone: for each filter, a mixture of normals."""
 
@@ -135,11 +130,11 @@ class Bank(NamedTuple):
             # So many values give a likelihood that is normal enough for all filters to share.
             shared = covariance @ seen.T + noise.covariance(usual, seen)
             means = np.tile(mean, (len(usual), 1))
-            parts = _met(likelihood, means, shared, seen, log_sum_exp(log_weights.T), outer)
+            parts = _met(likelihood, means, shared, seen, np.logaddexp.reduce(log_weights), outer)
             offsets = ((self.means - mean) @ seen.T)[:, None]
             logs, score, information = _concave(parts).averaged(offsets, seen @ (whole - shared))
         logs = np.where(logs > -np.inf, logs + log_chances, -np.inf)
-        own = log_sum_exp(logs)
+        own = np.logaddexp.reduce(logs, axis=1)
         shares = np.exp(logs - np.maximum(own, -1e300)[:, None])
         score = np.where((shares > 0)[..., None], score, 0)
         pull = (shares[..., None] * score).sum(axis=1)
@@ -166,7 +161,7 @@ class Bank(NamedTuple):
 
     def _given(self, evidence: Quadratic, links: np.ndarray) -> tuple["Bank", float]:
         """From each filter's log evidence, as a function of its mean (Masreliez, 1975)."""
-        total = float(log_sum_exp(np.log(self.weights) + evidence.height))
+        total = float(np.logaddexp.reduce(np.log(self.weights) + evidence.height))
         if not np.isfinite(total):
             raise Unreachable.of_prior()
         weights = self.weights * np.exp(np.minimum(evidence.height - total, 700))

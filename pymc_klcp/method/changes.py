@@ -11,12 +11,11 @@ from ..data.period import Period
 from ..posteriors.protocols import Posterior
 from ..records import ChangePoint
 from ..transfer.maps import Reset
+from .constants import AT_ONCE, SOON_AFTER
 from .hypotheses import Moves, Past
 from .rope import Reference
 
 _REMEMBERED = 8  # regimes
-# Periods within which any further change is of the same event; and a return, or a like step.
-_AT_ONCE, _SOON_AFTER = 4, 16
 
 
 class Rival(NamedTuple):
@@ -123,9 +122,9 @@ def incident_of(
     if not changes or (latest := changes[-1]).returns_to in interrupted(changes):
         return None
     gap, incident = periods[0].position - latest.last_moved, latest.point.incident
-    if gap <= max(_AT_ONCE, 2 * len(periods)):
+    if gap <= max(AT_ONCE, 2 * len(periods)):
         return incident
-    if gap > _SOON_AFTER:
+    if gap > SOON_AFTER:
         return None
     is_return = path[-1].reset.returns_to is not None
     return incident if is_return or _goes_the_same_way(latest.before, *posteriors) else None

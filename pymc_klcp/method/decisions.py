@@ -12,16 +12,13 @@ from ..errors import Unreachable
 from ..posteriors.protocols import LazyGenerator
 from ..transfer.maps import Reset
 from .changes import Change
+from .constants import CLEARLY, DECISIVE, PATIENCE, POOR, TO_REPORT
 from .hypotheses import Hypothesis, Move, is_spike
-from .proposals import PATIENCE, Search, youth
+from .proposals import Search, youth
 from .state import Held, Method, State
 from .transitions import with_change, with_explanation, with_path
 
-_CLEARLY = 1.0  # nats, by which another explanation must be better to replace the one in use
-_DECISIVE = 4.0  # log-odds for outliers, at which waiting any longer is pointless
-_TO_REPORT = 2.0  # nats, by which a further change must lead an explanation that needs none
 _MOST_TESTS = 2  # of one period, under other explanations
-_POOR = 0.05  # the p-value of a regime that predicts badly
 
 
 class Decision(NamedTuple):
@@ -79,7 +76,7 @@ def _search_lengths(state: State) -> tuple[float, float]:
 
 
 def is_review_due(lengths: tuple[float, float], length: int, verdict: Verdict) -> bool:
-    return length >= lengths[not verdict.p_value <= _POOR]
+    return length >= lengths[not verdict.p_value <= POOR]
 
 
 def review(
@@ -92,7 +89,7 @@ def review(
     search.weigh_rivals()
     is_searched = _is_moving(state) or is_review_due(_search_lengths(state), length, verdict)
     if is_searched:
-        search.weigh_revisions(verdict.p_value <= _POOR)
+        search.weigh_revisions(verdict.p_value <= POOR)
     leader = _by_merit(search)[0]
     if leader in search.alarms:
         return _reported(method, state, search, leader, verdict, rng)
@@ -183,13 +180,13 @@ def _by_merit(search: Search) -> list[Hypothesis]:
     """Those that may be acted on. The one in use has an edge, and a report needs a clear lead."""
     scores = search.comparison.scores
     # A level that moves again after a pause is a further change, whichever path has it do so.
-    resumed, cost = min(search.resumptions(), default=math.inf), _TO_REPORT - search.log_hazard
+    resumed, cost = min(search.resumptions(), default=math.inf), TO_REPORT - search.log_hazard
     merits = {
         each: scores[each] - (cost if each.path[-1].position >= resumed else 0)
         for each in search.hypotheses(is_new=False)
     }
-    merits[Hypothesis()] = scores[Hypothesis()] + _CLEARLY
-    merits |= {each: scores[each] - _TO_REPORT for each in search.alarms}
+    merits[Hypothesis()] = scores[Hypothesis()] + CLEARLY
+    merits |= {each: scores[each] - TO_REPORT for each in search.alarms}
     possible = [each for each in merits if merits[each] > -math.inf or not each.path]
     ranked = sorted(possible, key=lambda each: -merits[each])
     # A spike is taken for one at once, which is easily undone. Its end is reported once it is sure.
@@ -230,7 +227,7 @@ def confirm(
     scores, is_due = search.comparison.scores, len(new) > method.confirm
     lasting = max([scores[each] for each in search.hypotheses(is_new=True)], default=-math.inf)
     passing = search.comparison.best(search.weigh_outliers())
-    if passing and scores[passing] > lasting + (0 if is_due else _DECISIVE):
+    if passing and scores[passing] > lasting + (0 if is_due else DECISIVE):
         outliers = tuple(move.position for move in passing.outliers)
         state = _released(state, new[len(outliers) :], rng)
         return replace(state, outliers=state.outliers + outliers), Decision(

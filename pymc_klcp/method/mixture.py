@@ -8,11 +8,9 @@ from ..data.period import Period
 from ..data.schema import LARGEST_VALUE
 from ..posteriors.protocols import Draws, Posterior
 from .changes import Change
+from .constants import GOES_ON
 from .hypotheses import Filtering, Move, Moves
 from .proposals import youth
-
-_GOES_ON = (0.2, 0.7)  # the chance that a level moves again, after one move and after more
-
 
 Mixture = list[tuple[Posterior, int]]
 """Posteriors, each with its number of draws."""
@@ -36,7 +34,7 @@ def mixture(
     chances: dict[Moves, float] = {}
     for chance, path in (leader, *rivals):
         position, reset = path[-1]
-        goes_on = _GOES_ON[len(path) > 1] * (reset.is_level and position == since[-1].position)
+        goes_on = GOES_ON[len(path) > 1] * (reset.is_level and position == since[-1].position)
         chances[path] = chances.get(path, 0.0) + chance * (1 - goes_on)
         chances[*path, Move(period.position, reset)] = chance * goes_on
     passing = posterior.passing if len(since) == 1 and not change.point.declared else 0

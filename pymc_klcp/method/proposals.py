@@ -13,6 +13,17 @@ from ..gaussian.causes import LONE_WEIGHT
 from ..posteriors.protocols import LazyGenerator, Posterior
 from ..transfer.maps import Reset
 from .changes import Rival, interrupted, origin_of
+from .constants import (
+    AT_ONCE,
+    HOPELESS,
+    IN_DOUBT,
+    IN_QUESTION,
+    OUTAGE_ENDS,
+    PATIENCE,
+    RETURN,
+    SPIKE,
+    YOUNG,
+)
 from .hypotheses import (
     QUICK,
     Comparison,
@@ -29,16 +40,9 @@ from .priors import try_with_fallbacks
 from .ramps import ramps
 from .state import Method, State
 
-_RETURN = 0.3  # the prior weight of all earlier regimes together
-_OUTAGE_ENDS = 0.05  # in each period of a young regime
-YOUNG = 48  # periods, for which an alarm may still be the last change's doing
-PATIENCE = 8  # periods, for which an alarm that was put down to it may still turn out a change
-_SPIKE = 4.0  # the odds that other noise in one period passes with it
 _FURTHEST = 4  # windows back, but at least as far as a second look
-_BRIEF, _SECOND_LOOK = 4, 16  # periods
-_HOPELESS = 6.0  # nats behind the best
+_SECOND_LOOK = 16  # periods
 _MOST_STARTS = 24
-_IN_QUESTION, _IN_DOUBT = 0.03, 1e-4  # the least odds of a rival; and of one with a further change
 _ORDINARY = 16  # periods
 
 
@@ -73,8 +77,8 @@ class Search:
         dispersion = state.dispersion(length, max(state.regime.age + len(new) - span, span))
         filtering = Filtering(self.latest.past if self.latest else {}, rng)
         # A further change has prior odds of alpha, and less again after each brief regime.
-        starts = [change.start for change in state.changes[:-_BRIEF:-1]]
-        brief = itertools.takewhile(lambda p: p[0] - p[1] <= _BRIEF, itertools.pairwise(starts))
+        starts = [change.start for change in state.changes[:-AT_ONCE:-1]]
+        brief = itertools.takewhile(lambda p: p[0] - p[1] <= AT_ONCE, itertools.pairwise(starts))
         self.log_hazard = math.log(method.test.alpha or 1) * (1 + len(list(brief)) / 2)
         self.comparison = Comparison(self.periods, self._before, dispersion, filtering)
         self.alarms: dict[Hypothesis, tuple[int, float]] = {}
@@ -187,9 +191,9 @@ class Search:
         past = {n: each for n, each in past.items() if n in ending or changes[n].start > since}
         total, periods, resets = sum(each.age for each in past.values()), self.periods[index:], []
         for number, each in past.items():
-            weight = _RETURN * each.age / total
+            weight = RETURN * each.age / total
             if 0 < index <= YOUNG and number in interrupted(changes):
-                weight = max(weight, _OUTAGE_ENDS / self._method.test.alpha)
+                weight = max(weight, OUTAGE_ENDS / self._method.test.alpha)
             resets.append(Reset("return", math.log(weight), returns_to=number))
         if len(resets) > 2:
             fits = {r: past[r.returns_to].posterior.log_predictive(periods) for r in resets}  # type: ignore[index]
@@ -231,7 +235,7 @@ class Search:
             gaps = [gap for gap in itertools.pairwise(sorted(scores)) if gap[1] - gap[0] > 1]
             if gaps and not coming:
                 gap = max(gaps, key=promise)
-                coming = [sum(gap) // 2] if promise(gap) > max(scores.values()) - _HOPELESS else []
+                coming = [sum(gap) // 2] if promise(gap) > max(scores.values()) - HOPELESS else []
 
     def weigh_new_changes(self, window: int) -> None:
         """From the alarm's window: the likeliest prior, its likeliest start, and so on."""
@@ -249,7 +253,7 @@ class Search:
         self.weigh_priors(looks[0])
         # A short window may hold only the last straw of a change with quite another cause.
         best_new = max(map(comparison.scores.__getitem__, self.hypotheses(True)), default=-math.inf)
-        is_marginal = best_new < self.weigh_no_change() + _HOPELESS
+        is_marginal = best_new < self.weigh_no_change() + HOPELESS
         if (
             is_marginal
             and self._method.priors.is_automatic
@@ -297,7 +301,7 @@ class Search:
             return ()
         if not priors.is_automatic:
             return self.comparison.step(0, priors.own[1]._replace(kind="unchanged", spread=1.0))
-        log_weight, left = math.log(_RETURN / self._method.test.alpha), len(changes) - 1
+        log_weight, left = math.log(RETURN / self._method.test.alpha), len(changes) - 1
         return self.comparison.step(
             0, Reset("return", log_weight, returns_to=origin_of(changes, left))
         )
@@ -328,7 +332,7 @@ class Search:
         comparison, changes = self.comparison, self._state.changes
         if (before := comparison.filtering.approximation(comparison.before(0)[0])) is None:
             return
-        back = Reset("return", math.log(_SPIKE), returns_to=origin_of(changes, len(changes) - 1))
+        back = Reset("return", math.log(SPIKE), returns_to=origin_of(changes, len(changes) - 1))
         for reset in before.causes(
             self.periods[:1], self.ordinary, comparison.dispersion, self._rng
         ):
@@ -386,7 +390,7 @@ class Search:
                 continue
             is_quick = all(move.reset.kind in QUICK for move in rival.path + rival.further)
             is_open = now - rival.alarm < PATIENCE if rival.further else other != leader
-            if is_quick and is_open and odds > (_IN_DOUBT if rival.further else _IN_QUESTION):
+            if is_quick and is_open and odds > (IN_DOUBT if rival.further else IN_QUESTION):
                 kinds.setdefault((_kind_of(rival.path), _kind_of(rival.further)), rival)
         kinds.pop((_kind_of(path), ()), None)
         total = 1 + sum(rival.probability for rival in kinds.values())

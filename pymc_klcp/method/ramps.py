@@ -11,12 +11,10 @@ from ..errors import Unreachable
 from ..gaussian.causes import jump_sd
 from ..posteriors.protocols import Approximation, LazyGenerator
 from ..transfer.maps import Reset
+from .constants import DECISIVE, LINE, REVERSAL, SOON_AFTER, WALK, WIGGLE
 from .hypotheses import Move, Moves
 
-_MOST_MOVES, RECENT = 32, 16
-_LINE, _WALK, _REVERSAL = 0.5, 0.2, 0.2  # prior weights, beside a step's
-_WIGGLE = 1 / 3  # a move's standard deviation, over the speed
-_HOPELESS = 4.0  # nats behind the step
+_MOST_MOVES = 32
 
 
 def ramps(
@@ -39,7 +37,7 @@ def ramps(
     for shape in (_line, _walk):
         gains, weights, firsts, speeds, sds = shape(levels, precisions / dispersion)
         end = int(np.nan_to_num(gains + weights + durations, nan=-np.inf).argmax())
-        if not gains[end] + weights[end] + durations[end] > -_HOPELESS:
+        if not gains[end] + weights[end] + durations[end] > -DECISIVE:
             continue
         errors = dispersion / precisions[0]
         jumps = [
@@ -62,9 +60,11 @@ def _edges(count: int) -> list[int]:
 
     What is that recent is for the test to find, so that it is reported.
     """
-    if count <= _MOST_MOVES + RECENT:
+    if count <= _MOST_MOVES + SOON_AFTER:
         return list(range(min(count, _MOST_MOVES + 1)))
-    return [max(at, (count - RECENT) * at**2 // _MOST_MOVES**2) for at in range(_MOST_MOVES + 1)]
+    return [
+        max(at, (count - SOON_AFTER) * at**2 // _MOST_MOVES**2) for at in range(_MOST_MOVES + 1)
+    ]
 
 
 def _levels(
@@ -88,9 +88,9 @@ def _line(levels: np.ndarray, precisions: np.ndarray) -> tuple[np.ndarray, ...]:
     speeds = times @ (precisions * (levels - mean)) / spread
     firsts, squares = mean - speeds * middle, speeds**2 * spread
     # The speed is fitted, so it pays what a prior as wide as itself would.
-    weights = math.log(_LINE) - np.log(2 + math.e * squares).sum(axis=1) / 2
-    weights += math.log(_REVERSAL) * ((speeds * levels[0] * precisions[0]).sum(axis=1) < 0)
-    return squares.sum(axis=1) / 2, weights, firsts, speeds, _WIGGLE * np.abs(speeds)
+    weights = math.log(LINE) - np.log(2 + math.e * squares).sum(axis=1) / 2
+    weights += math.log(REVERSAL) * ((speeds * levels[0] * precisions[0]).sum(axis=1) < 0)
+    return squares.sum(axis=1) / 2, weights, firsts, speeds, WIGGLE * np.abs(speeds)
 
 
 def _walk(levels: np.ndarray, precisions: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -104,5 +104,5 @@ def _walk(levels: np.ndarray, precisions: np.ndarray) -> tuple[np.ndarray, ...]:
     costs = (moves * (1 + np.log1p(variances / errors.mean(axis=0)))).sum(axis=1) / 2
     # Its size is fitted, so it pays as a jump in the noise does.
     sizes = np.log1p(np.log1p(variances / errors.mean(axis=0)) / 2) + np.log(moves) / 2
-    weights, firsts = math.log(_WALK) - sizes.sum(axis=1), np.tile(levels[0], (count, 1))
+    weights, firsts = math.log(WALK) - sizes.sum(axis=1), np.tile(levels[0], (count, 1))
     return misfits[0] - misfits[1:] - costs, weights, firsts, 0 * variances, np.sqrt(variances)

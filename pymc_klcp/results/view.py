@@ -17,8 +17,8 @@ from ..data.period import Period
 from ..errors import ModelError
 from ..evaluation.threads import single_blas
 from ..method.changes import Change
+from ..method.constants import YOUNG
 from ..method.mixture import Mixture, mixture
-from ..method.proposals import YOUNG
 from ..method.state import State
 from ..options import Options
 from ..posteriors.labelled import as_dataset, names_of

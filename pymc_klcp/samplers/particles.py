@@ -3,33 +3,26 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import softmax
 
 from .noncentring import NonCentring
 
 
 def log_mean_exp(values: np.ndarray) -> float:
-    highest = values.max()
-    return (
-        float(highest + np.log(np.exp(values - highest).mean())) if highest > -np.inf else -np.inf
-    )
-
-
-def normalised(log_weights: np.ndarray) -> np.ndarray:
-    weights = np.exp(log_weights - log_weights.max())
-    return weights / weights.sum()
+    return float(np.logaddexp.reduce(values) - np.log(len(values)))
 
 
 def effective_size(log_weights: np.ndarray) -> float:
     if log_weights.max() == -np.inf:
         return 0.0
-    weights = normalised(log_weights)
+    weights = softmax(log_weights)
     return float(1 / (weights @ weights))
 
 
 def resample(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Systematic resampling. It keeps the order, so the copies of a point stay side by side."""
     marks = (rng.uniform() + np.arange(len(log_weights))) / len(log_weights)
-    edges = np.cumsum(normalised(log_weights))
+    edges = np.cumsum(softmax(log_weights))
     return np.searchsorted(edges / edges[-1], marks, side="right")
 
 

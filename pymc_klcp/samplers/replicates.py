@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import softmax
 
 from ..data.period import Period
 from ..detection.null import Null
@@ -13,7 +14,7 @@ from ..evaluation.blocks import Block, chunks
 from ..evaluation.model_graph import ModelGraph
 from ..evaluation.threads import each_of
 from ..posteriors.protocols import Draws
-from .particles import Particles, normalised
+from .particles import Particles
 
 _KEPT_ENTRIES = 2**23
 _VALUES_AT_ONCE = 2**21
@@ -56,8 +57,8 @@ def replicate_null(
         len(half),
     )
     scoring = half[np.arange(wanted) * len(half) // wanted]
-    points, weights = particles.points[scoring], normalised(particles.log_weights[scoring])
-    edges = np.cumsum(normalised(particles.log_weights[generating]))
+    points, weights = particles.points[scoring], softmax(particles.log_weights[scoring])
+    edges = np.cumsum(softmax(particles.log_weights[generating]))
     blocks = graph.blocks(periods)
     # Scorers hold a few numbers for each draw and value, so large windows rebuild them.
     is_small = sum(block.size for block in blocks) * len(points) <= _KEPT_ENTRIES
@@ -100,8 +101,6 @@ def replicate_null(
         if len(scoring) == len(half):
             return float(scores[0].kl[0])
         table = sum(each_of(lambda block: block.log_likelihood(particles.points[half]), blocks))
-        return float(
-            score(np.reshape(table, (1, -1)), normalised(particles.log_weights[half])).kl[0]
-        )
+        return float(score(np.reshape(table, (1, -1)), softmax(particles.log_weights[half])).kl[0])
 
     return Null(scores[0], replicates, sketch=sketch, finer=reported)

@@ -3,11 +3,12 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import softmax
 
 from .laplace import approximate, spread_of
 from .moves import MOST_FOR_INDEPENDENCE, rejuvenate
 from .noncentring import NonCentring, Roles
-from .particles import Particles, effective_size, normalised, resample
+from .particles import Particles, effective_size, resample
 from .targets import StudentProposal, Target, Tempering, Term
 from .transport import Transport
 
@@ -167,7 +168,7 @@ class Smc:
             return None
         if not (here.has_gradient and path.at(1.0).has_gradient and np.isfinite(increment).all()):
             return None
-        weights, before = normalised(particles.log_weights), effective_size(particles.log_weights)
+        weights, before = softmax(particles.log_weights), effective_size(particles.log_weights)
         density = here(particles.points) if particles.density is None else particles.density
         some = resample(particles.log_weights, self.rng)
         some = particles.points[some[:: max(self.count // max(4 * len(self.discrete), 250), 1)]]
