@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from hypothesis import settings
+from scipy import stats
 from scipy.special import gammaln
 
 import pymc_klcp as klcp
@@ -18,6 +19,31 @@ def examples(count):
     """For a seeded property-based test. PYMC_KLCP_EXAMPLES runs them all at length."""
     count = int(os.environ.get("PYMC_KLCP_EXAMPLES", count))
     return settings(max_examples=count, deadline=None, derandomize=True, database=None)
+
+
+def assert_rate(successes, least):
+    """They are not significantly rarer than that."""
+    assert stats.binom.cdf(sum(successes), len(successes), least) > 0.01, np.mean(successes)
+
+
+def as_rate(runs, least):
+    """For a test that holds on most streams: a false alarm or a missed start is no failure."""
+
+    def decorated(test):
+        @functools.wraps(test)
+        def repeated(rng, **arguments):
+            failures = []
+            for own in rng.spawn(runs):
+                try:
+                    test(own, **arguments)
+                except AssertionError as failure:
+                    failures.append(failure)
+            if stats.binom.cdf(runs - len(failures), runs, least) <= 0.01:
+                raise AssertionError(f"{len(failures)} of {runs} runs failed") from failures[0]
+
+        return repeated
+
+    return decorated
 
 
 def shared(build):

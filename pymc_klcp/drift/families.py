@@ -28,6 +28,7 @@ class Variable(NamedTuple):
     shape: tuple[int, ...]
     support: str
     is_root: bool = True
+    is_lkj: bool = False
 
     @property
     def is_scale(self) -> bool:

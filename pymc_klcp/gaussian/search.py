@@ -112,7 +112,10 @@ class CauseSearch:
         parameters, resets = self._model.graph.space.parameters, []
         for reset, *_ in found.values():
             # The model's own priors know the shape of a simplex or an ordered set. No jump does.
-            is_tied = any(parameters[name].is_tied for name in reset.forget or ())
+            is_tied = any(
+                parameters[name].is_tied and not parameters[name].is_lkj
+                for name in reset.forget or ()
+            )
             resets.append(
                 Reset("matched", reset.log_weight, forget=reset.forget) if is_tied else reset
             )

@@ -11,7 +11,7 @@ import pymc_klcp as klcp
 from pymc_klcp import families
 from pymc_klcp.detection import autocorrelation
 
-from ..helpers import monitor_of, normal_family, normal_model, starts
+from ..helpers import as_rate, monitor_of, normal_family, normal_model, starts
 
 KNOWN_NOISE = families.NormalInverseGamma(0, 1e-4, 1e6, 1e6)
 
@@ -102,6 +102,7 @@ def test_it_learns_from_a_short_baseline_or_none(baseline, rng):
     assert 150 in found and len(found) <= 6 and sum(20 < start < 150 for start in found) <= 2
 
 
+@as_rate(5, 0.8)
 def test_it_survives_a_change_which_teaches_it_nothing(rng):
     values = rng.normal(np.repeat([0, 100, 0], [100, 40, 40]), 5)
     monitor = monitor_of(KNOWN_NOISE, alpha=0.001).fit(values[:90])

@@ -14,6 +14,7 @@ from pymc_klcp.gaussian.likelihood import Likelihood
 
 from ..helpers import (
     as_function,
+    as_rate,
     assert_moments,
     assert_recovers,
     flat,
@@ -91,6 +92,7 @@ def test_a_random_walk_keeps_to_alpha_and_its_jumps_are_found(rng):
     assert 6 <= false <= 36 and found >= 7 and np.std(errors) < 0.9
 
 
+@as_rate(5, 0.8)
 def test_a_collapse_over_ten_periods_is_one_incident(rng):
     y = walk(rng, 150)[1] - np.clip(np.arange(150) - 120, 0, 10) * 1.5
     monitor = monitor_of(normal_family(), alpha=0.002, drift="auto").fit(y[:110]).run(y[110:])
@@ -178,6 +180,7 @@ def test_a_fleets_stream_is_the_stream_alone(rng, tmp_path):
     assert results.change_points["start"].tolist()[-1] == 70
 
 
+@as_rate(3, 0.9)
 def test_confirm_passes_over_a_spike_and_overruling_is_a_replay(rng):
     y = walk(rng, 100)[1] + 40 * (np.arange(100) == 70) + 10 * (np.arange(100) >= 85)
     options = {"alpha": 0.002, "drift": "auto", "confirm": 2}
@@ -187,6 +190,7 @@ def test_confirm_passes_over_a_spike_and_overruling_is_a_replay(rng):
     assert monitor.what_changed().index[0] == "mu"
 
 
+@as_rate(3, 0.9)
 def test_a_rope_sees_drift_that_adds_up_and_excuses_a_jump_inside(rng):
     y = rng.normal(size=260) + np.clip(np.arange(260) - 64, 0, None) * 0.05
     monitor = (

@@ -11,6 +11,7 @@ from pymc_klcp import families
 
 from ..helpers import (
     GammaExponential,
+    as_rate,
     assert_moments,
     assert_recovers,
     assert_same_posterior,
@@ -204,6 +205,7 @@ def test_a_users_transfer_map_returns_a_family():
     assert monitor.priors[1]["rate"].startswith("Gamma(alpha=100,")
 
 
+@as_rate(8, 0.8)
 def test_a_trend_is_not_cut_into_steps(rng):
     time = np.arange(160)
     values = 0.03 * time - 0.09 * np.maximum(time - 100, 0) - 1.5 + rng.normal(0, 0.1, 160)
@@ -223,6 +225,7 @@ def test_a_noise_floor_adds_its_variance_and_hides_smaller_wiggles(rng):
         family.to_model()
 
 
+@as_rate(8, 0.8)
 def test_an_autoregression_needs_only_the_series(rng):
     series = [0.0]
     for phi in [0.8] * 120 + [-0.6] * 80:

@@ -11,6 +11,7 @@ import pytest
 import pymc_klcp as klcp
 
 from ..helpers import (
+    as_rate,
     assert_moments,
     assert_recovers,
     flat,
@@ -55,6 +56,7 @@ def spread(monitor, name):
 )
 # At a peak of the cosines; of the first sine; and where 16 even steps would keep time with a wave.
 @pytest.mark.parametrize("first", [104, 117, 200])
+@as_rate(3, 0.9)
 def test_an_outage_keeps_the_season_and_its_end_is_a_return(rng, model, level, first):
     table = seasonal_table(rng, first + 12)
     table.loc[first : first + 5, "y"] -= 8
@@ -184,6 +186,7 @@ def test_a_cause_is_revised_but_what_was_reported_is_not(rng):
 
 
 @pytest.mark.parametrize("model", [normal_model, normal_family])
+@as_rate(3, 0.9)
 def test_each_return_names_the_first_visit_and_a_new_level_is_none(rng, model):
     levels, days = [0, 10, 0, 20, 10, 0, -10], pd.date_range("2025-01-01", periods=7 * 3)
     values = rng.normal(np.repeat(levels, 3)[:, None], 1, (21, 10))

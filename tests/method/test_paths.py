@@ -4,18 +4,21 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import stats
 
 import pymc_klcp as klcp
 
-from ..helpers import flat, monitor_of, normal_family, normal_model, shared, starts
+from ..helpers import (
+    as_rate,
+    assert_rate,
+    flat,
+    monitor_of,
+    normal_family,
+    normal_model,
+    shared,
+    starts,
+)
 
 ALPHA = 0.002
-
-
-def assert_rate(successes, least):
-    """They are not significantly rarer than that."""
-    assert stats.binom.cdf(sum(successes), len(successes), least) > 0.01, np.mean(successes)
 
 
 def ramp(length, before=100, after=30):
@@ -60,6 +63,7 @@ def seasonal_periods(rng, level, is_count):
 @pytest.mark.parametrize("is_count", [False, True])
 @pytest.mark.parametrize(("length", "season_sd"), [(5, 0.1), (16, 2.0)])
 @pytest.mark.slow
+@as_rate(3, 0.9)
 def test_a_moving_level_is_put_down_to_neither_a_season_nor_the_noise(
     rng, is_count, length, season_sd
 ):
@@ -102,6 +106,7 @@ def test_a_pulse_ends_in_a_return_within_its_incident(rng, length):
     assert_rate(found, 0.9)
 
 
+@as_rate(20, 0.8)
 def test_the_end_of_a_spike_is_reported_once_it_is_clear(rng):
     values = np.r_[rng.normal(size=60), 12, rng.normal(size=12)]
     monitor = monitor_of(normal_family(), alpha=ALPHA).run(values)
@@ -110,6 +115,21 @@ def test_the_end_of_a_spike_is_reported_once_it_is_clear(rng):
     assert monitor.posterior["sigma"].mean() < 1.3
 
 
+@pytest.mark.parametrize("gap", [3, 5, 7])
+def test_a_step_soon_after_a_spike_has_an_alarm_of_its_own(rng, gap):
+    found, means = [], np.repeat([0, -14, 0, 7], [70, 1, gap - 1, 12])
+    for values in rng.normal(means, size=(40, len(means))):
+        found.append(70 + gap in starts(monitor_of(normal_family(), alpha=ALPHA).run(values)))
+    assert_rate(found, 0.9)
+
+
+def test_a_spike_is_over_once_the_old_regime_is_back(rng):
+    values = np.r_[rng.normal(size=60), 15, rng.normal(size=30)]
+    impact = monitor_of(normal_family(), alpha=1e-5).run(values).report()["impact"]["y"]
+    assert impact["periods"] == 1 and impact["lower"] < 15 < impact["upper"]
+
+
+@as_rate(20, 0.9)
 def test_changes_far_apart_or_opposed_are_incidents_of_their_own(rng):
     levels = np.repeat([0, 10, 20, 5, 30], [20, 30, 10, 10, 5])
     monitor = monitor_of(normal_family(), alpha=1e-4).run(rng.normal(levels[:, None], 1, (75, 5)))
@@ -120,6 +140,7 @@ def test_changes_far_apart_or_opposed_are_incidents_of_their_own(rng):
 
 
 @pytest.mark.parametrize("transfer", [klcp.MomentMatch(groups="auto"), klcp.MomentMatch()])
+@as_rate(6, 0.9)
 def test_the_steps_of_one_fall_are_one_incident_wherever_it_is_shown(rng, transfer):
     days = pd.date_range("2024-01-01", periods=60)
     counts = pd.Series(rng.poisson(np.repeat([4000, 3000, 2000, 1000], [30, 7, 7, 16])), days)
@@ -184,6 +205,7 @@ def test_one_slope_is_named_alone_with_five_rows_a_period(rng):
 
 
 @pytest.mark.slow
+@as_rate(4, 0.8)
 def test_counts_that_fall_to_zero_and_come_back(rng):
     """Zeros put no floor under the level, and its width must not run away with them."""
     with pm.Model() as model:

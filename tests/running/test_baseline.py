@@ -177,8 +177,15 @@ def test_every_family_takes_a_baseline(name, rng):
     monitor, plain = monitor_of(family).fit(past), monitor_of(family, alpha=0).run(past)
     xr.testing.assert_allclose(monitor.posterior, plain.posterior)
     assert starts(monitor.run([simulate(rng, True) for _ in range(2)]))[:1] == [60]
-    if name == "autoregression":  # a lag near 1 explains a step away
-        return
+
+
+# A lag near 1 explains a step away.
+@pytest.mark.parametrize(
+    "name", [name for name, (family, _) in EVERY_FAMILY.items() if not family._lags]
+)
+def test_a_step_in_a_familys_baseline_is_warned_of(name, rng):
+    family, simulate = EVERY_FAMILY[name]
+    past = [simulate(rng, False) for _ in range(60)]
     with pytest.warns(klcp.MonitorWarning, match="change, from period 6[01] on"):
         monitor_of(family).fit([*past, *[simulate(rng, True) for _ in range(40)]])
 

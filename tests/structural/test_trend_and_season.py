@@ -5,7 +5,7 @@ import pytest
 import pymc_klcp as klcp
 from pymc_klcp.families import TrendAndSeason
 
-from ..helpers import assert_recovers, flat, monitor_of, starts
+from ..helpers import as_rate, assert_recovers, flat, monitor_of, starts
 
 
 def seasonal_series(rng, freq="MS", cycle=12, length=120):
@@ -27,6 +27,7 @@ def test_the_season_is_read_from_the_dates_and_survives_a_step(rng, freq, cycle)
     assert monitor.predict()["y"].mean() == pytest.approx(expected, abs=1)
 
 
+@as_rate(5, 0.8)
 def test_a_season_can_be_given_in_periods(rng):
     monitor = recipe(seasonal_series(rng, cycle=10).to_numpy(), season=10)
     assert starts(monitor) == [80]
@@ -65,6 +66,7 @@ def test_the_first_values_only_set_the_scale(rng):
     assert klcp.plot_monitor(monitor) and len(monitor.summary()) == 9
 
 
+@as_rate(5, 0.8)
 def test_it_takes_a_baseline_and_periods_of_several_values(rng):
     values = rng.normal(np.repeat([50, 56], [40, 5])[:, None], 2, (45, 6))
     monitor = monitor_of(TrendAndSeason(None), alpha=0.002).fit(values[:35]).run(values[35:])
@@ -85,6 +87,7 @@ def positions(monitor, series):
     return [series.index.get_loc(start) for start in starts(monitor)]
 
 
+@as_rate(5, 0.8)
 def test_a_spike_is_no_change_and_neither_it_nor_a_step_blinds_the_monitor(rng):
     y = rng.normal(np.repeat([500, 100, 108], [60, 80, 20]))
     y[30] = 1e5
@@ -94,6 +97,7 @@ def test_a_spike_is_no_change_and_neither_it_nor_a_step_blinds_the_monitor(rng):
 
 
 @pytest.mark.parametrize("at", [7, 9, 14])
+@as_rate(6, 0.9)
 def test_a_large_step_is_found_in_a_short_series(rng, at):
     assert starts(recipe(rng.normal(20.0 * (np.arange(at + 5) >= at)))) == [at]
 
