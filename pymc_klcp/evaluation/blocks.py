@@ -30,7 +30,7 @@ class Block:
         self, likelihood: Likelihood, data: dict[str, np.ndarray], weights: np.ndarray | None = None
     ) -> None:
         likelihood = likelihood.suited_to(data)
-        self._likelihood, self._split = likelihood, likelihood.space.split
+        self._likelihood, self._split, self._data = likelihood, likelihood.space.split, data
         outcomes = likelihood.outcomes.values()
         self._periods = len(next(iter(data.values())))
         inputs = likelihood.inputs_for(data, leading=1)
@@ -74,7 +74,8 @@ class Block:
         except ValueError:
             flat = points.reshape(-1, points.shape[-1])
             typical = self._simulate(np.median(flat, axis=0)[None], rng)
-            is_valid = self.scorer(flat)(typical)[0] > -np.inf
+            seen = {name: values[0].astype(float) for name, values in typical.items()}
+            is_valid = Block(self._likelihood, self._data | seen).log_likelihood(flat) > -np.inf
             if is_valid.all() or not is_valid.any():
                 raise
             others = flat[rng.choice(np.flatnonzero(is_valid), len(flat))]

@@ -7,7 +7,7 @@ The weights of a change's causes are in `gaussian/causes.py`.
 
 RETURN = 0.3
 """All earlier regimes together."""
-OUTAGE_ENDS = 0.05
+OUTAGE_ENDS = 0.015
 """The odds, in each period, that the regime which a young incident interrupted is back."""
 SPIKE = 4.0
 """The odds that other noise in one period passes with it. Being wrong is soon undone."""
