@@ -155,6 +155,14 @@ def test_a_sampler_of_ones_own_is_used(engine):
         ran(followed(engine, sampler=sampler), engine)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_spread_tells_where_all_is_forgotten(engine):
+    maps = [klcp.MomentMatch(spread=spread, fallback=False) for spread in (300, 3000)]
+    narrow, wide = (followed(engine, transfer=each) for each in maps)
+    assert narrow is wide is None or shown(ran(narrow, engine)) != shown(ran(wide, engine))
+
+
 @pytest.mark.parametrize("engine", COUNTS)
 def test_ties_are_split_at_random_on_request(engine):
     assert shown(ran(followed(engine, ties="random", null="model"), engine)) != shown(

@@ -16,7 +16,7 @@ from ..data.groups import Grouping
 from ..data.lazy import LazyList
 from ..data.period import Period, PeriodLog
 from ..detection.assessment import Verdict
-from ..detection.innovations import Calibration, Innovation, Windows
+from ..detection.innovations import Calibration, Innovation, Recent, Windows
 from ..detection.learned import CalibrationCount, EmpiricalNull, LearnedNull
 from ..drift import state as drift
 from ..drift.parametrisation import Parametrisation
@@ -156,7 +156,7 @@ PRIORS = Record(
 )
 
 RECENT = Record(
-    drift.Recent,
+    Recent,
     "weights",
     innovation=Record(Innovation, "score information left covariance surprise variance"),
     windows=Record(Windows, "kl weights least scores worth"),

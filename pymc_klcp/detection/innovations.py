@@ -40,6 +40,10 @@ class Innovation(NamedTuple):
     variance: float
     """Of its normal scores, which ties make less than 1."""
 
+    def carried(self, slopes: np.ndarray) -> "Innovation":
+        """Through a state equation with these slopes."""
+        return self._replace(left=slopes @ self.left)
+
     def then(self, later: "Innovation", parts: int) -> "Innovation":
         """Both as one. This one is already of so many `parts`."""
         left = self.left
@@ -153,6 +157,28 @@ class Calibration(NamedTuple):
         weights[: len(scores)] += np.isfinite(scores)
         powers[: len(scores)] += np.nan_to_num(np.minimum(scores**2, highest) ** 2)
         return Calibration(weights, powers)
+
+
+class Recent(NamedTuple):
+    """A period that a window may yet hold, with the filters' weights before it."""
+
+    innovation: Innovation
+    windows: Windows
+    weights: np.ndarray
+
+
+def noted(
+    recent: tuple[Recent, ...],
+    calibration: Calibration | None,
+    innovation: Innovation,
+    directions: np.ndarray,
+    weights: np.ndarray,
+) -> tuple[tuple[Recent, ...], Calibration | None]:
+    """The first two, after one more period."""
+    windows = windows_of([*[each.innovation for each in recent], innovation], directions)
+    if calibration and len(recent) >= LAG:
+        calibration = calibration.plus(recent[-LAG].windows.scores)
+    return (*recent, Recent(innovation, windows, weights))[-LONGEST:], calibration
 
 
 def findings_of(windows: Windows, calibration: Calibration | None, question: Question) -> Findings:

@@ -69,7 +69,7 @@ def proposed(
     own = (points - mean).T * bank.weights @ (points - mean)
     root = _WIDER * root_of(own if len(points) > 1 else covariance[is_factor][:, is_factor])
     points = mean + stdtrit(_FREEDOM, _uniforms(len(mean))) @ root.T
-    signs = np.array(list(itertools.product(*[(1, -1)[: 1 + each] for each in is_folded])))
+    signs = np.array(list(itertools.product(*[(1, -1) if each else (1,) for each in is_folded])))
     white = (signs[:, None] * points - mean) @ np.linalg.inv(root).T
     logs = np.log(np.abs(points) + 1e-300)
     densities = logsumexp(t.logpdf(white, _FREEDOM).sum(axis=2), axis=0) + logs @ is_folded

@@ -8,9 +8,9 @@ from numpy.random import Generator
 
 from .._linalg import transposed
 from ..data.period import Period
-from ..detection.innovations import LAG, LONGEST, Calibration, Innovation, Windows, windows_of
+from ..detection.innovations import LAG, Calibration, Innovation, Recent, noted
 from ..errors import Unreachable
-from ..gaussian.bank import Bank, Noise
+from ..gaussian.bank import Bank, Evidence, Noise
 from ..gaussian.likelihood import Likelihood
 from ..posteriors.protocols import Draws, Simulator
 from . import grid
@@ -21,12 +21,6 @@ from .spaces import Instant, Space
 
 _MOST_DEFICIT = 20.0  # nats
 _PATIENCE = 6  # periods
-
-
-class Recent(NamedTuple):
-    innovation: Innovation
-    windows: Windows
-    weights: np.ndarray
 
 
 class FilterState(NamedTuple):
@@ -89,10 +83,9 @@ class FilterState(NamedTuple):
         return _MOST_DEFICIT + self.bank.means.shape[1]
 
     def from_the_fit(self) -> "FilterState":
-        assert self.parametrisation.fit is not None
-        first = FilterState.first(
-            self.parametrisation, self.parametrisation.fit.mean, self.parametrisation.fit.covariance
-        )
+        fit = self.parametrisation.fit
+        assert fit is not None
+        first = FilterState.first(self.parametrisation, fit.mean, fit.covariance)
         return first._replace(position=self.position, time=self.time)
 
     def summary(self) -> "FilterState":
@@ -129,70 +122,64 @@ class FilterState(NamedTuple):
         A grid that `is_fixed` stays where it is, however uneven its weights become.
         """
         new, total, innovation, recent = self, 0.0, None, self.recent
-        parametrisation, filters = self.parametrisation, self.filters
         for count, instant in enumerate(self.instants(space, period)):
-            (part, _, gap), (bank, slopes) = instant, new.ahead(space, instant, is_fixed)
+            bank, slopes = new.ahead(space, instant, is_fixed)
             if slopes is not None and innovation:
-                innovation = innovation._replace(left=slopes @ innovation.left)
+                innovation = innovation.carried(slopes)
             elif slopes is not None and recent:
-                last = recent[-1].innovation
-                recent = (
-                    *recent[:-1],
-                    recent[-1]._replace(innovation=last._replace(left=slopes @ last.left)),
-                )
-            if not part.size:
-                new = new._replace(bank=bank)
+                last = recent[-1]
+                recent = (*recent[:-1], last._replace(innovation=last.innovation.carried(slopes)))
+            new = ahead = new._replace(bank=bank)
+            if not instant.period.size:
                 continue
-            likelihood, noise = (
-                Likelihood(space.graph, [part], self.parametrisation.noncentring),
-                new.noise,
-            )
-            try:
-                is_grid, rates = parametrisation.factors is not None, new.rates
-                updated, score, evidence = bank.updated(
-                    likelihood, noise, parametrisation.spreads, parametrisation.factors
-                )
-                if not parametrisation.is_plain and rates.candidates:  # a summary has none
-                    rates = rates.learned(parametrisation, filters, bank, updated, evidence, gap)
-            except Unreachable:
-                updated, score, evidence, rates = bank, -np.inf, None, new.rates
-            if parametrisation.ceilings is not None:
-                updated = updated._replace(
-                    means=np.minimum(updated.means, parametrisation.ceilings)
-                )
-            if (
-                testing
-                and parametrisation.fit
-                and (parametrisation.learns_level or parametrisation.is_learned.any())
-            ):
-                # Page's sum. It takes several periods, so that a change is reported first.
-                lost = float(likelihood(parametrisation.fit.mean)) - score
-                lost = min(lost, self._most_deficit / _PATIENCE)
-                new = new._replace(deficit=max(0.0, new.deficit + lost))
+            likelihood = Likelihood(space.graph, [instant.period], self.parametrisation.noncentring)
+            new, score, evidence = ahead._updated(likelihood, instant.gap)
+            total += score
             if testing:
-                # Quick filters win once a collapse is under way, and would then hide it.
-                weights = (
-                    recent[-min(LAG, len(recent))].weights
-                    if recent and not is_grid
-                    else bank.weights
-                )
-                lagged, can_simulate = bank._replace(weights=weights), space.graph.has_replicates
-                own = innovation_of(
-                    likelihood, lagged, noise, evidence, is_grid, can_simulate, testing
-                )
+                own = ahead._innovation(space, likelihood, evidence, testing)
                 innovation = innovation.then(own, count) if innovation else own
-            new, total = new._replace(bank=updated, rates=rates), total + score
+                new = new._checked(likelihood, score)
         new = new._replace(position=period.position, time=period.time, recent=())
         if innovation is None:
             return new, total
-        innovations = [*[each.innovation for each in recent], innovation]
-        latest = Recent(
-            innovation, windows_of(innovations, self.parametrisation.directions), self.bank.weights
-        )
-        calibration = self.calibration
-        if calibration and len(recent) >= LAG:
-            calibration = calibration.plus(recent[-LAG].windows.scores)
-        return new._replace(calibration=calibration, recent=(*recent, latest)[-LONGEST:]), total
+        directions, weights = self.parametrisation.directions, self.bank.weights
+        recent, calibration = noted(recent, self.calibration, innovation, directions, weights)
+        return new._replace(recent=recent, calibration=calibration), total
+
+    def _updated(
+        self, likelihood: Likelihood, gap: float
+    ) -> tuple["FilterState", float, Evidence | None]:
+        own, rates = self.parametrisation, self.rates
+        try:
+            bank, score, evidence = self.bank.updated(
+                likelihood, self.noise, own.spreads, own.factors
+            )
+        except Unreachable:
+            return self, -np.inf, None
+        if not own.is_plain and rates.candidates:  # a summary has none
+            rates = rates.learned(own, self.filters, self.bank, bank, evidence, gap)
+        if own.ceilings is not None:
+            bank = bank._replace(means=np.minimum(bank.means, own.ceilings))
+        return self._replace(bank=bank, rates=rates), score, evidence
+
+    def _checked(self, likelihood: Likelihood, score: float) -> "FilterState":
+        """Against the sampled fit, by Page's sum. Steps that the user has given are not."""
+        own = self.parametrisation
+        if own.fit is None or not (own.learns_level or own.is_learned.any()):
+            return self
+        # It takes several periods, so that a change is reported first.
+        lost = min(float(likelihood(own.fit.mean)) - score, self._most_deficit / _PATIENCE)
+        return self._replace(deficit=max(0.0, self.deficit + lost))
+
+    def _innovation(
+        self, space: Space, likelihood: Likelihood, evidence: Evidence | None, testing: Testing
+    ) -> Innovation:
+        bank, is_grid = self.bank, self.parametrisation.factors is not None
+        # Quick filters win once a collapse is under way, and would then hide it.
+        if self.recent and not is_grid:
+            bank = bank._replace(weights=self.recent[-LAG:][0].weights)
+        can_simulate = space.graph.has_replicates
+        return innovation_of(likelihood, bank, self.noise, evidence, is_grid, can_simulate, testing)
 
     def moved(
         self, space: Space, states: np.ndarray, filters: np.ndarray, period: Period, rng: Generator

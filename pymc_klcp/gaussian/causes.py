@@ -329,7 +329,7 @@ class Elements:
         # A whole variable explains two jumps better than either element does, so it hides them.
         allowed = self.is_informed if allowed is None else allowed & self.is_informed
         has_elements = any(part.element is not None for part in self.parts)
-        merging = (True, False)[: 1 + has_elements]
+        merging = (True, False) if has_elements else (True,)
         return max((self._climb(quadratic, allowed, each) for each in merging), key=lambda c: c[0])[
             1
         ]

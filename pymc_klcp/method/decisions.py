@@ -12,9 +12,10 @@ from ..errors import Unreachable
 from ..posteriors.protocols import LazyGenerator
 from ..transfer.maps import Reset
 from .changes import Change
-from .constants import CLEARLY, DECISIVE, PATIENCE, POOR, TO_REPORT
+from .constants import DECISIVE, PATIENCE, POOR
 from .hypotheses import Hypothesis, Move, is_spike
 from .proposals import Search, youth
+from .rivals import by_merit
 from .state import Held, Method, State
 from .transitions import with_change, with_explanation, with_path
 
@@ -90,7 +91,7 @@ def review(
     is_searched = _is_moving(state) or is_review_due(_search_lengths(state), length, verdict)
     if is_searched:
         search.weigh_revisions(verdict.p_value <= POOR)
-    leader = _by_merit(search)[0]
+    leader = by_merit(search)[0]
     if leader in search.alarms:
         return _reported(method, state, search, leader, verdict, rng)
     if leader.path and _hides_a_change(search, leader, verdict):
@@ -156,7 +157,7 @@ def _reconsidered(
         search.comparison.weigh(0, none)
     if new:
         search.alarms[new] = period.position, verdict.p_value
-    ranked, failed = _by_merit(search), {state.changes[-1].returns_to} - {None}
+    ranked, failed = by_merit(search), {state.changes[-1].returns_to} - {None}
     # What is worse than the explanation that has just failed is not tried.
     better = list(itertools.takewhile(lambda each: each.path, ranked))
     for hypothesis in itertools.takewhile(lambda each: each != new, ranked):
@@ -174,24 +175,6 @@ def _reconsidered(
             revised = with_explanation(method, revised, search, hypothesis, rng)
             return revised, Decision(again, is_revised=True)
     return None
-
-
-def _by_merit(search: Search) -> list[Hypothesis]:
-    """Those that may be acted on. The one in use has an edge, and a report needs a clear lead."""
-    scores = search.comparison.scores
-    # A level that moves again after a pause is a further change, whichever path has it do so.
-    resumed, cost = min(search.resumptions(), default=math.inf), TO_REPORT - search.log_hazard
-    merits = {
-        each: scores[each] - (cost if each.path[-1].position >= resumed else 0)
-        for each in search.hypotheses(is_new=False)
-    }
-    merits[Hypothesis()] = scores[Hypothesis()] + CLEARLY
-    merits |= {each: scores[each] - TO_REPORT for each in search.alarms}
-    possible = [each for each in merits if merits[each] > -math.inf or not each.path]
-    ranked = sorted(possible, key=lambda each: -merits[each])
-    # A spike is taken for one at once, which is easily undone. Its end is reported once it is sure.
-    others = [each for each in ranked if not search.is_spike(each)]
-    return others if others and others[0] in search.alarms else ranked
 
 
 def _reported(

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.special import softmax
@@ -12,14 +12,11 @@ from ..data.period import Period
 from ..gaussian.causes import LONE_WEIGHT
 from ..posteriors.protocols import LazyGenerator, Posterior
 from ..transfer.maps import Reset
-from .changes import Rival, interrupted, origin_of
+from .changes import interrupted, origin_of
 from .constants import (
     AT_ONCE,
     HOPELESS,
-    IN_DOUBT,
-    IN_QUESTION,
     OUTAGE_ENDS,
-    PATIENCE,
     RETURN,
     SPIKE,
     YOUNG,
@@ -33,7 +30,6 @@ from .hypotheses import (
     Move,
     Moves,
     index_of,
-    is_spike,
     weight_of,
 )
 from .priors import try_with_fallbacks
@@ -111,14 +107,6 @@ class Search:
         start, scores = self.periods[0].position, self.comparison.scores
         own = [each for each in scores if each.path and not each.earlier]
         return [each for each in own if (each.path[0].position > start) == is_new]
-
-    def resumptions(self) -> Iterator[int]:
-        """The starts of the further changes that follow a period in which nothing moved."""
-        assert self.latest is not None
-        for each in self.alarms:
-            earlier = each.earlier or self.latest.path
-            if earlier[-1].position < self.periods[self.index(each) - 1].position:
-                yield each.path[0].position
 
     def index(self, hypothesis: Hypothesis) -> int:
         return index_of(hypothesis.path[0].position, self.periods)
@@ -323,10 +311,6 @@ class Search:
         self.comparison.scores[hypothesis] = self.log_hazard + score
         return hypothesis
 
-    def is_spike(self, hypothesis: Hypothesis) -> bool:
-        assert self.latest is not None
-        return is_spike(hypothesis.path or self.latest.path)
-
     def _weigh_spikes(self) -> None:
         """The latest change was one period of other noise, after which the old regime went on."""
         comparison, changes = self.comparison, self._state.changes
@@ -369,34 +353,3 @@ class Search:
         every = range(tried[0], tried[-1] + 1)
         chances = softmax(np.interp(every, tried, [best[index] for index in tried])).tolist()
         return {self.periods[at].position: p for at, p in zip(every, chances, strict=True) if p}
-
-    def rivals(self, leader: Hypothesis, path: Moves) -> tuple[Rival, ...]:
-        """The likeliest of each kind, among the other hypotheses about the change with this path.
-
-        Only those that the approximation can follow are quick enough to carry forward.
-        """
-        scores, start, now = self.comparison.scores, path[0].position, self.periods[-1].position
-        if leader not in scores or len(self.periods) - index_of(start, self.periods) > YOUNG:
-            return ()
-        kinds: dict[tuple, Rival] = {}
-        for other in sorted(scores, key=lambda each: -scores[each]):
-            odds = math.exp(min(scores[other] - scores[leader], 1.0))
-            if other.path and other.path[0].position == start:
-                rival = Rival(odds, other.path)
-            elif other in self.alarms and self.latest and start == self.latest.start:
-                earlier = other.earlier or self.latest.path
-                rival = Rival(odds, earlier, other.path, *self.alarms[other])
-            else:
-                continue
-            is_quick = all(move.reset.kind in QUICK for move in rival.path + rival.further)
-            is_open = now - rival.alarm < PATIENCE if rival.further else other != leader
-            if is_quick and is_open and odds > (IN_DOUBT if rival.further else IN_QUESTION):
-                kinds.setdefault((_kind_of(rival.path), _kind_of(rival.further)), rival)
-        kinds.pop((_kind_of(path), ()), None)
-        total = 1 + sum(rival.probability for rival in kinds.values())
-        return tuple(each._replace(probability=each.probability / total) for each in kinds.values())
-
-
-def _kind_of(path: Moves) -> tuple:
-    """What moves, and when; but not how far."""
-    return tuple((at, reset.returns_to, *[jump[:2] for jump in reset.jumps]) for at, reset in path)

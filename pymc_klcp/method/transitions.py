@@ -13,6 +13,7 @@ from .changes import Change, Explanation, incident_of, interrupted, origin_of, r
 from .hypotheses import Filtering, Hypothesis, Moves, Past, index_of
 from .proposals import Search
 from .regime import Regime
+from .rivals import rivals_of
 from .state import Method, State
 
 
@@ -66,7 +67,7 @@ def with_change(
         before,
         regime.prior,
         regime.posterior,
-        (Explanation(last.position, path, groups, search.rivals(Hypothesis(path), path)),),
+        (Explanation(last.position, path, groups, rivals_of(search, Hypothesis(path), path)),),
         remembered(changes, first.position, before, path),
         search.ordinary if method.priors.is_automatic else (),
         state.reference,
@@ -97,7 +98,7 @@ def with_explanation(
     if leader.path:
         path, change = leader.path, replace(change, prior=regime.prior, after=regime.posterior)
         groups = () if change.point.declared else _groups(method, earlier, path, search)
-    rivals = search.rivals(leader, path) if absorbs else ()
+    rivals = rivals_of(search, leader, path) if absorbs else ()
     explanation = Explanation(search.periods[-1].position, path, groups, rivals)
     change = replace(change, explanations=(*change.explanations, explanation))
     regime = replace(regime, reviewed=len(regime.periods)) if is_searched else regime

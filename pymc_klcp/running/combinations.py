@@ -3,7 +3,7 @@
 from ..drift.spaces import check_unbounded
 from ..samplers.draws import Engine
 from ..structural.posterior import StructuralSource
-from ..transfer.maps import MomentMatch, Restart
+from ..transfer.maps import MomentMatch, Transfer, is_automatic
 from .run import Run
 
 
@@ -17,10 +17,16 @@ def check_combination(run: Run) -> None:
             "TrendAndSeason keeps a floor under its noise, so a small statistic says nothing. "
             "Use tail='upper'."
         )
-    if is_structural and not isinstance(options.transfer, MomentMatch | Restart):
+    if is_structural and _sets_a_prior(options.transfer):
         raise ValueError(
-            "TrendAndSeason has no prior for a transfer function to set. Use MomentMatch(...) or "
-            "Restart()."
+            "TrendAndSeason has no prior for a transfer function or a spread to set. Use "
+            "MomentMatch(), Restart(), or a spread with groups='auto'."
         )
     if run.drifts and isinstance(source.engine, Engine):
         check_unbounded(source.engine.graph)
+
+
+def _sets_a_prior(transfer: Transfer) -> bool:
+    if isinstance(transfer, MomentMatch):
+        return transfer.spread != "prior" and not is_automatic(transfer)
+    return callable(transfer)

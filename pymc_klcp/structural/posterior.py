@@ -395,6 +395,6 @@ def rebuilt(
     """From the first so many of these periods alone, for a regime that begins at this position."""
     if not count:
         return StructuralPosterior(engine)
-    first, last, jumps = periods[0], periods[count - 1], ((start, _NAMES),) * (start > 0)
-    unsized = _NAMES * (start > last.position)
+    first, last, jumps = periods[0], periods[count - 1], ((start, _NAMES),) if start else ()
+    unsized = _NAMES if start > last.position else ()
     return StructuralPosterior(engine, first, last, count, jumps, unsized=unsized)

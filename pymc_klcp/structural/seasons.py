@@ -110,7 +110,7 @@ def seasonal(
             result.doubts.append(blank)
             continue
         means = np.zeros(season.slots)
-        for is_rough in (True, False)[season is not seasons[0] :]:
+        for is_rough in (True, False) if season is seasons[0] else (False,):
             residuals = rest - _trend(rest - means[own], length, is_rough)
             effects, left_out, doubts = _fitted(season, residuals, own)
             means = effects.means

@@ -6,8 +6,7 @@ import numpy as np
 from scipy.special import logsumexp, ndtri
 
 from ..data.period import Period
-from ..detection.innovations import LAG, LONGEST, Calibration, Innovation, windows_of
-from ..drift.state import Recent
+from ..detection.innovations import Calibration, Innovation, Recent, noted
 from .filters import Filters
 from .fit import SeasonalFit, value_of
 
@@ -52,10 +51,7 @@ class FilterState(NamedTuple):
             else filters.weights
         )
         own = _innovation(filters, weights, value, doubt, allowance, is_ordinary)
-        windows = windows_of([*[each.innovation for each in recent], own], DIRECTIONS)
-        if calibration and len(recent) >= LAG:
-            calibration = calibration.plus(recent[-LAG].windows.scores)
-        recent = (*recent, Recent(own, windows, filters.weights))[-LONGEST:]
+        recent, calibration = noted(recent, calibration, own, DIRECTIONS, filters.weights)
         return FilterState(self.fit, new, calibration, recent), float(score) * is_ordinary
 
 
