@@ -158,7 +158,7 @@ def test_a_sampler_of_ones_own_is_used(engine):
 @pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 def test_a_spread_tells_where_all_is_forgotten(engine):
-    maps = [klcp.MomentMatch(spread=spread, fallback=False) for spread in (300, 3000)]
+    maps = [klcp.MomentMatch(spread=spread, fallback=False) for spread in (2, 5)]
     narrow, wide = (followed(engine, transfer=each) for each in maps)
     assert narrow is wide is None or shown(ran(narrow, engine)) != shown(ran(wide, engine))
 

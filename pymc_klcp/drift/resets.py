@@ -12,6 +12,8 @@ from ..transfer.maps import Jump, Reset
 from .spaces import Space
 from .state import FilterState
 
+_NEAR, _LIFT = 0.3, 4.0  # in a shape's log
+
 
 def _changed(filter_state: FilterState, bank: Bank) -> FilterState:
     rates, bank = filter_state.rates.after_change(bank, filter_state.filters)
@@ -39,7 +41,18 @@ def jumped(
     cost = is_far @ (np.log(sds / radius) + ((estimates - shifts) / sds) ** 2 / 2)
     shifts, sds = np.where(is_far, estimates, shifts), np.minimum(sds, radius)
     step = Normal(directions @ shifts, directions * sds)
+    filter_state = _with_ceilings_lifted(filter_state, directions @ estimates > 0)
     return _changed(filter_state, filter_state.bank.plus(step)), float(cost)
+
+
+def _with_ceilings_lifted(filter_state: FilterState, is_rising: np.ndarray) -> FilterState:
+    """If a change is that a shape at its ceiling has risen, the data insist."""
+    own = filter_state.parametrisation
+    if own.ceilings is None:
+        return filter_state
+    is_held = filter_state.bank.normal.mean + _NEAR > own.ceilings
+    ceilings = own.ceilings + np.where(is_rising & is_held, _LIFT, 0)
+    return filter_state._replace(parametrisation=own._replace(ceilings=ceilings))
 
 
 def _with(

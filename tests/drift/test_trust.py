@@ -93,6 +93,17 @@ def test_a_shape_that_the_data_leave_open_stays_where_its_prior_has_mass(rng):
 
 
 @pytest.mark.slow
+@as_rate(3, 0.9)
+def test_data_that_insist_take_a_shape_past_its_prior_in_one_incident(rng):
+    with pm.Model() as model:
+        mean, shape = pm.math.exp(pm.Normal("level", 8, 2)), pm.Gamma("alpha", 2, 0.02)
+        pm.NegativeBinomial("y", mu=mean, alpha=shape, observed=np.ones(20, int))
+    y = np.r_[rng.negative_binomial(30, 30 / 8030, (30, 20)), rng.poisson(8000, (20, 20))]
+    monitor = monitor_of(model, drift="auto", alpha=0.002, draws=300).fit(y[:28]).run(y[28:])
+    assert 1 <= len(monitor.change_points) <= 2 and monitor.posterior["alpha"].median() > 8000
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("season", ["zero sum", "centred by hand"])
 @as_rate(4, 0.9)
 def test_a_step_that_all_groups_share_is_put_down_to_their_level(rng, season):
