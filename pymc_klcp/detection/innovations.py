@@ -23,7 +23,7 @@ LAG = 12
 LENGTHS = np.array(window_lengths(LONGEST))
 _MEMORY, _PRIOR_WEIGHT, _WILDEST = 500, 30.0, 3.5
 _BY_CHANCE = 0.15  # an estimate that can only raise the threshold would raise it on average
-_SAME_TEST = 1.5  # a window's length, over the worth of the longest
+_SAME_TEST = 2.0  # a window's length, over the worth of the longest
 
 
 class Innovation(NamedTuple):

@@ -14,6 +14,7 @@ from .._linalg import root_of
 from ..detection.innovations import Innovation
 from ..gaussian.bank import Bank, Evidence, Noise
 from ..gaussian.likelihood import Likelihood
+from .parametrisation import Parametrisation
 
 _FEW = 8  # directions, whose axes the replicates themselves can show
 _REPLICATES, _MORE = 128, 16
@@ -77,12 +78,13 @@ def innovation_of(
     bank: Bank,
     noise: Noise,
     evidence: Evidence | None,
-    is_grid: bool,
+    parametrisation: Parametrisation,
     can_simulate: bool,
     testing: Testing,
 ) -> Innovation:
     """`bank` is the prediction, and `evidence` what the period said to it."""
     (mean, covariance), (rng, is_discrete, splits_ties, count) = bank.moments(), testing
+    is_grid = parametrisation.factors is not None
     whole = covariance + noise.covariance(bank.weights @ noise.variances[:, 0])
     if evidence and not (is_grid and can_simulate and len(evidence.seen) < _FEW):
         seen = evidence.seen
@@ -106,8 +108,11 @@ def innovation_of(
     count = count or max(_REPLICATES, 48 * size * (size <= _FEW))
     replicates, is_usual = replicated(count) if can_simulate else (np.zeros((0, 0)), None)
     if evidence and seen is evidence.seen and (size > _FEW or not can_simulate):
-        own = root.T @ np.einsum("i,ijk->jk", bank.weights, evidence.information[:, 0]) @ root
-        shares, basis = np.linalg.eigh(own)
+        # The data's own curvature links a spread to the very direction in which they are off.
+        # Axes that followed it would make any data look extreme. On average it is zero.
+        own = seen.T @ np.einsum("i,ijk->jk", bank.weights, evidence.information[:, 0]) @ seen
+        is_spread = parametrisation.is_spread_or_shape
+        shares, basis = np.linalg.eigh(axes @ (own * (is_spread[:, None] == is_spread)) @ axes.T)
     else:
         # With Fisher's information f, the scores have the variance f + f².
         usual = replicates[is_usual, :size] if can_simulate else np.eye(size)

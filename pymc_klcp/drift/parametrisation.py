@@ -51,6 +51,10 @@ class Parametrisation(NamedTuple):
     ceilings: np.ndarray | None = None
     """Over the columns: how high a shape may go."""
 
+    @property
+    def is_spread_or_shape(self) -> np.ndarray:
+        return self.spreads if self.ceilings is None else self.spreads | (self.ceilings < np.inf)
+
     def points(self, states: np.ndarray) -> np.ndarray:
         return self.noncentring.back(states) if self.noncentring else states
 

@@ -174,12 +174,12 @@ class FilterState(NamedTuple):
     def _innovation(
         self, space: Space, likelihood: Likelihood, evidence: Evidence | None, testing: Testing
     ) -> Innovation:
-        bank, is_grid = self.bank, self.parametrisation.factors is not None
+        bank, own = self.bank, self.parametrisation
         # Quick filters win once a collapse is under way, and would then hide it.
-        if self.recent and not is_grid:
+        if self.recent and own.factors is None:
             bank = bank._replace(weights=self.recent[-LAG:][0].weights)
         can_simulate = space.graph.has_replicates
-        return innovation_of(likelihood, bank, self.noise, evidence, is_grid, can_simulate, testing)
+        return innovation_of(likelihood, bank, self.noise, evidence, own, can_simulate, testing)
 
     def moved(
         self, space: Space, states: np.ndarray, filters: np.ndarray, period: Period, rng: Generator

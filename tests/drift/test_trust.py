@@ -200,3 +200,13 @@ def test_an_offset_changes_nothing_on_a_latent_path(rng):
         means = monitor.posterior.mean()
         results.append([float(means["level"]) - offset, float(means["sigma"])])
     assert results[1] == pytest.approx(results[0], abs=0.3)
+
+
+@pytest.mark.slow
+def test_dozens_of_levels_that_stand_still_raise_no_alarm_about_their_noise(rng):
+    with pm.Model() as model:
+        level = pm.Normal("level", 0, 2, shape=40)
+        pm.Normal("y", level, pm.HalfNormal("sigma"), observed=np.zeros(40))
+    y = rng.normal(rng.normal(size=40), 0.5, (54, 40))
+    monitor = monitor_of(model, drift="auto", alpha=0, draws=300).fit(y[:30]).run(y[30:])
+    assert min(step.p_value for step in monitor.steps[30:]) > 1e-4
