@@ -53,8 +53,10 @@ def forecast_error(case: Any, drift: str | None, seed: int) -> tuple[float, bool
     (history, quiet, changed), error = case.tables(seed), 0.0
     monitor = monitored(case, [history], drift=drift, alpha=0.003)
     for label, rows in quiet.groupby("period"):
-        [draws] = monitor.predict(rows.assign(y=np.nan)).values()
-        error += crps(draws.to_numpy().reshape(-1, len(rows)).T, rows["y"].to_numpy(float))
+        for name, draws in monitor.predict(rows).items():
+            seen = rows[name if name in rows else "y"]
+            seen = seen if seen.dtype.kind in "fiub" else seen.astype("category").cat.codes
+            error += crps(draws.to_numpy().reshape(-1, len(rows)).T, seen.to_numpy(float))
         monitor.update(rows, label)
     known = len(monitor.change_points)
     return error, len(monitor.run(changed, by="period").change_points) > known

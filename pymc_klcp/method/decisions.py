@@ -159,7 +159,8 @@ def _reconsidered(
         search.alarms[new] = period.position, verdict.p_value
     ranked, failed = by_merit(search), {state.changes[-1].returns_to} - {None}
     # What is worse than the explanation that has just failed is not tried.
-    better = list(itertools.takewhile(lambda each: each.path, ranked))
+    scores = search.comparison.scores
+    better = [each for each in ranked if scores[each] > scores[Hypothesis()]]
     for hypothesis in itertools.takewhile(lambda each: each != new, ranked):
         if hypothesis in search.alarms:
             return _reported(method, state, search, hypothesis, verdict, rng)

@@ -108,6 +108,12 @@ class Search:
         own = [each for each in scores if each.path and not each.earlier]
         return [each for each in own if (each.path[0].position > start) == is_new]
 
+    @property
+    def is_over(self) -> bool:
+        """Whether the latest change has ended in the regime that it left."""
+        changes = self._state.changes
+        return changes[-1].returns_to == origin_of(changes, len(changes) - 1)
+
     def index(self, hypothesis: Hypothesis) -> int:
         return index_of(hypothesis.path[0].position, self.periods)
 

@@ -13,6 +13,7 @@ from ..posteriors.protocols import LazyGenerator, Posterior
 from .rounding import Rounding, find_rounding, telling_run
 
 Constants = tuple[tuple[str, float], ...]
+_RECENT = 64  # periods
 _FROZEN_VALUES = 8
 _FROZEN_SHARE = 1e-3  # of alpha
 
@@ -112,7 +113,9 @@ class Regime:
     def noting_rounding(self, period: Period) -> "Regime":
         if not self.periods or not self.may_be_stuck(period, self.periods.last(1)[0]):
             return self
-        rounding = find_rounding([*self.periods.last(64), period])
+        # Rounding can itself cut a run into regimes that are too short to show it.
+        rounding = find_rounding([*self.periods.last(_RECENT), period])
+        rounding = rounding or self.rounding or find_rounding(_latest(period))
         return replace(self, rounding=rounding) if rounding else self
 
     def is_frozen(self, constant: Sequence[Period]) -> bool:
@@ -196,3 +199,11 @@ class Regime:
             if periods
             else []
         )
+
+
+def _latest(period: Period) -> list[Period]:
+    """This one and those just before it that hold values, in any regime."""
+    periods = [period]
+    while periods[0].earlier and len(periods) < _RECENT:
+        periods.insert(0, periods[0].earlier)
+    return [each for each in periods if each.size]

@@ -13,14 +13,16 @@ def by_merit(search: Search) -> list[Hypothesis]:
     """Those that may be acted on. The one in use has an edge, and a report needs a clear lead."""
     assert search.latest is not None
     scores, in_use = search.comparison.scores, search.latest.path
+    # A change that has proved false, or a spike, gets no benefit of the doubt for what comes next.
+    margin = 0.0 if search.is_over else TO_REPORT
     # A level that moves again after a pause is a further change, whichever path has it do so.
     resumed = min(_resumptions(search, in_use), default=math.inf)
     merits = {each: scores[each] for each in search.hypotheses(is_new=False)}
     for each in merits:
         if each.path[-1].position >= resumed:
-            merits[each] += search.log_hazard - TO_REPORT
+            merits[each] += search.log_hazard - margin
     merits[Hypothesis()] = scores[Hypothesis()] + CLEARLY
-    merits |= {each: scores[each] - TO_REPORT for each in search.alarms}
+    merits |= {each: scores[each] - margin for each in search.alarms}
     possible = [each for each in merits if merits[each] > -math.inf or not each.path]
     ranked = sorted(possible, key=lambda each: -merits[each])
     # A spike is taken for one at once, which is easily undone. Its end is reported once it is sure.

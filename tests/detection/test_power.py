@@ -73,3 +73,12 @@ def test_a_rounded_sensor_that_sticks_is_still_found(rng):
     assert (
         abs(monitor_of(normal_family(), alpha=0.001).run(values).change_points[-1].start - 150) < 4
     )
+
+
+@pytest.mark.filterwarnings("ignore::pymc_klcp.MonitorWarning")
+def test_rounded_readings_that_open_with_one_value_set_off_no_run_of_alarms(rng):
+    family, counts = klcp.families.NormalInverseGamma(2, 0.01, 2, 0.005), []
+    for values in rng.normal(2, 0.05, (30, 120)).round(1):
+        values[:18] = np.repeat([2, 2.1, 2], [12, 1, 5])
+        counts.append(len(monitor_of(family).run(values).change_points))
+    assert max(counts) < 12

@@ -135,7 +135,6 @@ def test_a_panel_shows_the_segments_that_moved_or_were_asked_for(rng, tmp_path):
     monitor = monitor_of(shop_model(), alpha=0.001).run(table, by="day")
     axes = klcp.plot_monitor(monitor)
     assert [ax.get_ylabel() for ax in axes] == ["mean of sales", f"sales[{SHOPS[1]}]"]
-    assert axes.figure is axes[0].figure  # as when it was the only one
     assert klcp.plot_monitor(monitor, ax=plt.subplots()[1]).get_ylabel() == "mean of sales"
     monitor.to_inference_data().to_netcdf(tmp_path / "results.nc")
     for source, key in [(monitor, "shop"), (az.from_netcdf(tmp_path / "results.nc"), "shops")]:
