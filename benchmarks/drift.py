@@ -47,7 +47,7 @@ def walk(scale):
             rng = np.random.default_rng([seed, 20])
             level = np.cumsum(rng.normal(0, step, 460))
             y = level + rng.normal(size=460)
-            run = monitor(FAMILY, seed, alpha=0.01, drift="auto").fit(y[:150])
+            run = monitor(FAMILY, seed, alpha=0.01, drift="always").fit(y[:150])
             for at in range(150, 450):
                 run.update(y[at])
                 ours.append(float(run.posterior["mu"].mean()) - level[at])
@@ -81,7 +81,7 @@ def _series(seed, count):
 def still(scale):
     for seed in range(round(4 * scale)):
         x, y = _series(seed, 2000)
-        run = monitor(regression(), seed, alpha=0, drift="auto")
+        run = monitor(regression(), seed, alpha=0, drift="always")
         slope = run.run({"x": [a], "y": [b]} for a, b in zip(x, y, strict=True)).posterior["slope"]
         means, sds = kalman(y, np.column_stack([np.ones(2000), x]), [0.2, 0])
         gap = (slope.mean() - means[-1, 1]) / sds[1]

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from types import EllipsisType
 from typing import Any
 
 import pandas as pd
@@ -51,9 +52,11 @@ class SequentialKLMonitor:
         ``"model"`` is the posterior-predictive null. ``"learned"`` corrects it by what past periods
         showed. ``"auto"`` is learned after `fit`, and the model's otherwise.
     drift
-        The parameters that move between changes, as random walks. ``"auto"`` learns which and how
-        fast, a list of names learns how fast, and ``{name: sd}`` gives the step of one period in
-        unconstrained space. With None they stand still.
+        Whether parameters move between changes. Under ``"auto"`` they stand still until the data
+        clearly wander or vary beyond the model, and then a filter takes over. That is the default,
+        unless `alpha` is 0 or a `null` is named. None is never the filter, and ``"always"`` is it
+        from the start. A list of names lets only those move, and ``{name: sd}`` gives the step of
+        one period in unconstrained space.
     rope
         Differences too small to matter: a width or ``(low, high)`` for some variables or
         deterministics, in their own units. Only these then raise alarms.
@@ -99,7 +102,7 @@ class SequentialKLMonitor:
         tail: str = "upper",
         ties: str = "conservative",
         null: str = "auto",
-        drift: str | Sequence[str] | Mapping[str, Any] | None = None,
+        drift: str | Sequence[str] | Mapping[str, Any] | EllipsisType | None = ...,
         rope: Mapping[str, float | tuple[float, float]] | None = None,
         carry: int | None = None,
         segments: str | Sequence[str] | None = None,
@@ -490,8 +493,10 @@ class SequentialKLMonitor:
         Each ``factor`` is near 1 if the model fits. ``spread`` is on the variance of one period's
         evidence, and ``persistence`` on that of a run of 16 periods, beyond
         it. ``heavy tails`` raise the threshold further. ``delay`` is all of them together: a small
-        shift needs that many times as many periods. With drift, each element that moves has a row
-        too, with the standard deviation of one period's step in unconstrained space.
+        shift needs that many times as many periods. Under the filter, each element that moves has a
+        row with the standard deviation of one period's step in unconstrained space, and
+        ``departures`` has that of those that pass. The table's heading and ``attrs`` say whether
+        the filter is in use, since when, and on what evidence.
 
         Returns
         -------

@@ -21,6 +21,7 @@ PAPER: Mapping[str, Any] = MappingProxyType(
         "tail": "both",
         "ties": "random",
         "null": "model",
+        "drift": None,
         "transfer": MomentMatch(fallback=False),
     }
 )
@@ -70,7 +71,10 @@ class Options:
         _one_of("null", self.null, ("auto", "model", "learned"))
         if self.rope is not None:
             object.__setattr__(self, "rope", _bounds_by_name(self.rope))
-        object.__setattr__(self, "drift", _checked_drift(self.drift))
+        # With no alarms, or a null that is named, the user has asked for the model as written.
+        default = "auto" if self.alpha and self.null == "auto" else None
+        drift = default if self.drift is ... else _checked_drift(self.drift)
+        object.__setattr__(self, "drift", drift)
         object.__setattr__(self, "segments", column_names("segments", self.segments))
         if not callable(self.sampler):
             _one_of("sampler", self.sampler, ("smc", "nuts", "laplace"))
@@ -112,16 +116,16 @@ def column_names(option: str, given: Any) -> tuple[str, ...]:
 
 
 def _checked_drift(drift: Any) -> Any:
-    """None, 'auto', a tuple of names, or steps by name as floats or nested tuples of them."""
-    if drift is None or (isinstance(drift, str) and drift == "auto"):
+    """None, 'auto', 'always', a tuple of names, or steps by name as floats or tuples of them."""
+    if drift is None or (isinstance(drift, str) and drift in ("auto", "always")):
         return drift
     names = (
         (drift,) if isinstance(drift, str) else tuple(drift) if isinstance(drift, Iterable) else ()
     )
     if not names or not all(isinstance(name, str) for name in names):
         raise ValueError(
-            "drift must be None, 'auto', a list of names, or the steps of one period by name, as "
-            f"in {{'level': 0.1}}, not {drift!r}."
+            "drift must be None, 'auto', 'always', a list of names, or the steps of one period by "
+            f"name, as in {{'level': 0.1}}, not {drift!r}."
         )
     if not isinstance(drift, Mapping):
         return names

@@ -50,9 +50,9 @@ ENGINES = {
     "an exact null": (normal_family, "mu", {}),
     "listed outcomes": (lambda: families.GammaPoisson(2, 0.2), "rate", {}),
     "a regression": (families.LinearTrend, "level", {}),
-    "filters": (normal_model, "mu", {"drift": "auto"}),
-    "filters of counts": (lambda: families.GammaPoisson(2, 0.2), "rate", {"drift": "auto"}),
-    "filters with no simulator": (density_only, "mu", {"drift": "auto"}),
+    "filters": (normal_model, "mu", {"drift": "always"}),
+    "filters of counts": (lambda: families.GammaPoisson(2, 0.2), "rate", {"drift": "always"}),
+    "filters with no simulator": (density_only, "mu", {"drift": "always"}),
     "a latent path": (walk, "mu", {}),
     "no model": (families.TrendAndSeason, "level", {}),
 }

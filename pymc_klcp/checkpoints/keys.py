@@ -31,7 +31,7 @@ from ..method.hypotheses import Move, Moves
 from ..method.regime import Regime
 from ..method.rope import Reference
 from ..method.rounding import Rounding
-from ..method.state import Baseline, Declared, Dismissed, Held, State
+from ..method.state import Baseline, Declared, Dismissed, Held, State, Trial
 from ..records import ChangePoint
 from ..results import history
 from ..running.run import Amendment, Bookmark
@@ -168,7 +168,7 @@ _FILTER_STATE = Record(
     parametrisation=Record(
         Parametrisation,
         "directions variables radius information given is_learned is_named is_noisy spreads "
-        "learns_level factors is_plain ceilings",
+        "learns_level factors is_plain ceilings departs",
         noncentring=Record(NonCentring, "mean powers"),
         fit=Record(Normal, "mean root"),
     ),
@@ -181,9 +181,16 @@ _FILTER_STATE = Record(
     calibration=_CALIBRATION,
     recent=Many(Row("recent")),
 )
+
+
+def _drifting(setting: Setting, is_as_written: bool = False, **fields: Any) -> DriftingPosterior:
+    setting = setting._replace(drift=None) if is_as_written else setting
+    return DriftingPosterior(setting=setting, **fields)
+
+
 DRIFTING = Record(
-    DriftingPosterior,
-    "log_evidence",
+    _drifting,
+    "log_evidence as_written=is_as_written",
     context=lambda document: _engine(document) | {"setting": Setting.of(document.run.options)},
     start=Record(Start, "fitted", posterior=("still", Row("stills")), periods=_RUNS),
     state=("filter_state", _FILTER_STATE),
@@ -308,6 +315,13 @@ STATE = Record(
     reference=_REFERENCE,
     declared=Many(Record(Declared, "position start time=when")),
     dismissed=Many(Record(Dismissed, "start detected until outliers", reported=("point", _POINT))),
+    trial=Record(
+        Trial,
+        "position doubt lead obstacle",
+        posterior=_POSTERIOR,
+        before_changes=Many(_POSTERIOR),
+        calibration=("learned", _LEARNED),
+    ),
 )
 BOOKMARK = Record(Bookmark, "periods digest offset")
 AMENDMENT = Record(Amendment, "start_time detected_time", was=_POINT, now=_POINT)

@@ -37,6 +37,8 @@ _RESET |= {"is_level": False, "beyond_prior": (), "returns_to": None, "jumps": (
 def to_format_4(head: Facts, present: Facts, *others: Facts) -> list[Facts]:
     """From the documents of format 3. The `others` are the caches and the volumes."""
     head["options"]["segments"] = ()
+    if head["options"]["drift"] == "auto":
+        head["options"]["drift"] = "always"  # which is what it meant
     if "drifting" in present and head["options"]["tail"] == "both":
         head["options"]["ties"] = "random"  # which that test now needs
     first = (*others[1:], present)[0]["periods"]

@@ -80,7 +80,10 @@ class _Document:
         if table == "posteriors" and "structural" in facts:
             return keys.STRUCTURAL.read(facts["structural"], self)
         if table == "posteriors" and "drifting" in facts:
-            return keys.DRIFTING.from_columns(facts["drifting"], self)
+            rows = keys.DRIFTING.from_columns(facts["drifting"], self)
+            for at, number in facts.get("stills_among", ()):
+                rows.insert(at, self.rows("stills")[number])
+            return rows
         if table in ("posteriors", "stills"):
             return self._stills()
         if table == "data":

@@ -98,8 +98,13 @@ class _Document:
         posteriors = self._tables["posteriors"]
         if posteriors and isinstance(posteriors[0], StructuralPosterior):
             facts["structural"] = keys.STRUCTURAL.write(posteriors, self)
-        elif posteriors and isinstance(posteriors[0], DriftingPosterior):
-            facts["drifting"] = keys.DRIFTING.columns(posteriors, self)
+        elif drifting := [each for each in posteriors if isinstance(each, DriftingPosterior)]:
+            facts["drifting"] = keys.DRIFTING.columns(drifting, self)
+            facts["stills_among"] = [
+                (at, self._tables["stills"].number(each))
+                for at, each in enumerate(posteriors)
+                if not isinstance(each, DriftingPosterior)
+            ]
         else:
             self._tables["stills"] = posteriors
         if sampled := self._sampled():

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
+from scipy.special import logsumexp
 
 from . import autocorrelation
 
@@ -53,6 +54,8 @@ def _tail_kernels() -> np.ndarray:
 
 
 _LOG_PRIOR, _KERNELS = _log_prior(), _tail_kernels()
+_IS_MISFIT = np.ones(_LOG_PRIOR.shape, dtype=bool)
+_IS_MISFIT[0, 0, _LOG_SPREADS <= 0] = False  # a model that overstates the spread only costs power
 
 
 def bins_of(ratios: np.ndarray) -> np.ndarray:
@@ -106,6 +109,12 @@ class Dispersion:
     def __init__(self, log_likelihood: np.ndarray | float, span: int) -> None:
         log_weights, self._span = _LOG_PRIOR + log_likelihood, span
         self._edges = np.cumsum(np.exp(log_weights - log_weights.max()))
+        self._log_weights = log_weights
+
+    @property
+    def log_odds_of_misfit(self) -> float:
+        weights = self._log_weights
+        return float(logsumexp(weights[_IS_MISFIT]) - logsumexp(weights[~_IS_MISFIT]))
 
     def factors(self, count: int, length: int, age: float, rng: np.random.Generator) -> Factors:
         """For a window whose posterior rests on `age` periods."""

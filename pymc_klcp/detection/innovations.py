@@ -99,14 +99,18 @@ def _upper_tail(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def windows_of(recent: Sequence[Innovation], directions: np.ndarray) -> Windows:
-    """The first of the `directions` is the level."""
-    lengths, level, sums = LENGTHS[len(recent) >= LENGTHS], directions[:, 0], []
+    """The first of the `directions` is the level.
+
+    The state may have further columns than they, for what passes. The test is of what lasts.
+    """
+    lengths, size, sums = LENGTHS[len(recent) >= LENGTHS], len(directions), []
+    level = directions[:, 0] @ np.eye(size, len(recent[-1].score))
     latest = recent[::-1][: lengths[-1]]
     score, information = 0 * latest[0].score, 0 * latest[0].information
     for each in latest:
         score = each.score + score @ each.left
         information = each.information + each.left.T @ information @ each.left
-        sums.append((score, information, each.covariance))
+        sums.append((score[:size], information[:size, :size], each.covariance[:size, :size]))
     scores, informations, covariances = map(
         np.array, zip(*[sums[n - 1] for n in lengths], strict=True)
     )

@@ -153,6 +153,15 @@ class EmpiricalNull:
     def density(self) -> Dispersion:
         return self._dispersion(*self.tallies[1])
 
+    @property
+    def law(self) -> Dispersion:
+        """Where the KL is infinite, the predictive density is what is tested."""
+        return self.kl if self.tallies[0].any() else self.density
+
+    @property
+    def log_odds_of_misfit(self) -> float:
+        return self.law.log_odds_of_misfit
+
     def typical(self, length: int, age: int) -> float:
         """The median factor of a window. The same draws serve all, so that it varies smoothly."""
         return max(float(np.median(self.kl.draw(400, length, age, np.random.default_rng(0)))), 1.0)

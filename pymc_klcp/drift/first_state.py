@@ -20,8 +20,8 @@ from .state import FilterState, linearised
 
 _SETTLING = 32  # periods
 _MOST_PASSES, _ENOUGH = 5, 0.25
-Through = Callable[[FilterState, Sequence[Period], bool], tuple[FilterState, float]]
-"""Takes in periods, for good or as a trial, and gives their log evidence too."""
+Through = Callable[[FilterState, Sequence[Period], bool], tuple[FilterState, list[float]]]
+"""Takes in periods, for good or as a trial, and gives their log scores too."""
 
 
 def started(
@@ -31,7 +31,7 @@ def started(
     drift: Drift,
     through: Through,
     rng: Generator,
-) -> tuple[FilterState, float]:
+) -> tuple[FilterState, list[float]]:
     parts = [each.period for period in periods for each in space.instants(period, 0, 0)]
     parts = [part for part in parts if part.size]
     parametrisation, mean, root = parametrised(space, points, parts, drift, rng)
@@ -52,10 +52,10 @@ def started(
     last = through(prior.around(Bank(np.ones(1), prior.mean[None], rough[None])), periods, False)[0]
     for _ in range(_MOST_PASSES):
         first = _like(prior.around(last.bank), last)
-        last, total = through(first, periods, True)
+        last, scores = through(first, periods, True)
         if grid.share_of(last.bank) > _ENOUGH:
             break
-    return last, total
+    return last, scores
 
 
 def _like(first: FilterState, settled: FilterState) -> FilterState:

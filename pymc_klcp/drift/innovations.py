@@ -83,6 +83,8 @@ def innovation_of(
     testing: Testing,
 ) -> Innovation:
     """`bank` is the prediction, and `evidence` what the period said to it."""
+    loadings, before = parametrisation.loadings, bank.moments()[1]
+    bank = bank.times(loadings)
     (mean, covariance), (rng, is_discrete, splits_ties, count) = bank.moments(), testing
     is_grid = parametrisation.factors is not None
     whole = covariance + noise.covariance(bank.weights @ noise.variances[:, 0])
@@ -144,9 +146,9 @@ def innovation_of(
         z = np.append(
             np.arcsinh(observed[:size] @ basis * (1 - shares) / np.sqrt(shares) / 3) * 3.15, 0
         )
-    effects = np.sqrt(shares)[:, None] * (basis.T @ white)
+    effects = np.sqrt(shares)[:, None] * (basis.T @ white) @ loadings
     # An outlier hardly moves the filters, so a step that starts with one is still there to find.
     taken = bank.weights @ evidence.shares[:, 0] if evidence else 0.0
     information = effects.T @ effects
-    left = np.eye(len(mean)) - max(taken, 0.2) * covariance @ information
-    return Innovation(z[:-1] @ effects, information, left, covariance, float(z[-1]), variance)
+    left = np.eye(len(before)) - max(taken, 0.2) * before @ information
+    return Innovation(z[:-1] @ effects, information, left, before, float(z[-1]), variance)

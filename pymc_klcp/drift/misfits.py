@@ -8,6 +8,8 @@ from ..posteriors.labelled import names_of
 from ..transfer.maps import Jump, Reset
 from .state import FilterState
 
+_UNSEEN = 30  # periods with light tails, so that a short run shows none by chance
+
 
 def misfits(filter_state: FilterState, run: int) -> dict[str, float]:
     """Factors on the level's one-step variance. Persistence is over about `run` periods."""
@@ -16,10 +18,21 @@ def misfits(filter_state: FilterState, run: int) -> dict[str, float]:
     unit = filter_state.rates.units(filter_state.parametrisation)[0]
     extra = noise.variances[..., 0] / unit
     spread = 1 + weights @ noise.variances[:, 0, 0] * filter_state.parametrisation.information[0]
-    tails = 1 + weights @ (noise.chances * (extra - extra[:, :1]))[:, :-1].sum(axis=1)
+    # By the tails that were seen. The filters' prior expects some, which says nothing of the data.
+    seen = filter_state.rates.tails / (filter_state.rates.tails.sum() + _UNSEEN)
+    tails = 1 + weights @ (seen * (extra - extra[:, :1]))[:, :-1].sum(axis=1)
     persistence = filter_state.calibration.persistence(run)
     rows = {"spread": spread, "persistence": persistence, "heavy tails": tails}
-    return rows | {"delay": spread * persistence}
+    return rows | {"delay": spread * persistence} | _departures(filter_state)
+
+
+def _departures(filter_state: FilterState) -> dict[str, float]:
+    """Their standard deviation, if there most likely are any."""
+    filters, weights = filter_state.filters, filter_state.bank.weights
+    if weights @ (filters.departures[1] > 0) < 0.5:
+        return {}
+    variances = filter_state.rates.departures(filter_state.parametrisation, filters, np.inf)[1]
+    return {"departures": float(np.sqrt(weights @ variances))}
 
 
 def steps(posterior: Any) -> dict[str, float]:

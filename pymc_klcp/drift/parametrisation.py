@@ -50,6 +50,18 @@ class Parametrisation(NamedTuple):
     """The sampled fit with no drift, to which the filters are held. A latent path has none."""
     ceilings: np.ndarray | None = None
     """Over the columns: how high a shape may go."""
+    departs: bool = False
+    """Whether the state has one more column: a departure from the level, which passes."""
+
+    @property
+    def lasting(self) -> np.ndarray:
+        """As (parameters, state): takes a state to the parameters without its departure."""
+        return np.eye(len(self.directions), len(self.directions) + self.departs)
+
+    @property
+    def loadings(self) -> np.ndarray:
+        """The same with it, which is what the data feel."""
+        return np.hstack([np.eye(len(self.directions)), self.directions[:, : int(self.departs)]])
 
     @property
     def is_spread_or_shape(self) -> np.ndarray:
@@ -101,7 +113,7 @@ def parametrised(
     ends = ceilings(likelihood, mean, space.is_scale, space.prior_range(points, rng))
     names = () if drift is None or isinstance(drift, str) else tuple(drift)
     is_named = np.repeat([name in names for name in parameters], sizes)
-    is_learned = (is_named | (drift == "auto")) & (not isinstance(drift, Mapping))
+    is_learned = (is_named | (drift == "always")) & (not isinstance(drift, Mapping))
     is_level = (level != 0) & (np.count_nonzero(level) == 1)
     is_held = np.zeros(len(variables), dtype=bool)
     if equation:
@@ -131,6 +143,7 @@ def parametrised(
         drift is None,
         None if equation else Normal(mean, root),
         np.maximum(ends, np.quantile(points, 0.999, axis=0)),  # where the data insist, they win
+        drift == "always" and not equation,
     )
     return parametrisation, mean, root
 

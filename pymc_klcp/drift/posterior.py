@@ -27,7 +27,7 @@ from .families import FamilySpace
 from .first_state import started
 from .innovations import Testing
 from .parametrisation import Drift
-from .spaces import ModelSpace, Space
+from .spaces import ModelSpace, Space, check_unbounded
 from .state import FilterState, values_of
 
 _WARM_UP = 64  # periods, over which the filters start again whenever the data have doubled
@@ -47,7 +47,8 @@ class Setting(NamedTuple):
         # Ranks tie even among continuous values, and the middle one would be a KL of exactly 0.
         splits_ties = options.ties == "random" or options.tail == "both"
         is_calibrated = options.null != "model"
-        return cls(options.drift, options.seed, is_calibrated, splits_ties, options.null_draws)
+        drift = "always" if options.drift == "auto" else options.drift
+        return cls(drift, options.seed, is_calibrated, splits_ties, options.null_draws)
 
 
 class Start(NamedTuple):
@@ -64,6 +65,11 @@ def space_of(engine: Any) -> Space:
         kind = FamilySpace if isinstance(engine, FamilySource) else ModelSpace
         vars(engine)["drift_space"] = kind(engine)
     return engine.drift_space
+
+
+def check_can_drift(engine: Any) -> None:
+    if isinstance(space := space_of(engine), ModelSpace):
+        check_unbounded(space.graph)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +102,14 @@ class DriftingPosterior(Posterior, Approximation):
     @property
     def space(self) -> Space:
         return space_of(self.engine)
+
+    @property
+    def is_as_written(self) -> bool:
+        return self.setting.drift is None
+
+    @property
+    def departs(self) -> bool:
+        return self.filter_state is not None and self.filter_state.parametrisation.departs
 
     @property
     def is_proper(self) -> bool:
@@ -141,20 +155,21 @@ class DriftingPosterior(Posterior, Approximation):
 
     def _through(
         self, filter_state: FilterState, periods: Sequence[Period]
-    ) -> tuple[FilterState, float]:
-        total = 0.0
+    ) -> tuple[FilterState, list[float]]:
+        scores = []
         for period in periods:
             filter_state, score = self._next(filter_state, period)
-            if (total := total + score) == -math.inf:
+            if score == -math.inf:
                 raise Unreachable.of_prior()
-        return filter_state, total
+            scores.append(score)
+        return filter_state, scores
 
     def absorb(self, periods: Sequence[Period], rng: LazyGenerator) -> "DriftingPosterior":
-        start, filter_state, score = self.start, self.filter_state, 0.0
+        start, filter_state, scores = self.start, self.filter_state, list[float]()
         if filter_state:
             if not self.is_quick:
                 self.space.check(periods, lambda: self.points(50, np.random.default_rng(0)))
-            filter_state, score = self._through(filter_state, periods)
+            filter_state, scores = self._through(filter_state, periods)
             filter_state = filter_state.from_the_fit() if filter_state.has_lost else filter_state
         if start:
             start = start._replace(periods=(*start.periods, *periods))
@@ -166,9 +181,11 @@ class DriftingPosterior(Posterior, Approximation):
                 or (is_worn and growth > 1.1)
             ):
                 still = start.still.absorb(start.periods[start.fitted :], rng).settle(rng)
-                return self._restarted(still, start.periods, score, rng)
+                new, anew = self.from_fit(still, start.periods, rng)
+                evidence = self.log_evidence + sum(scores if filter_state else anew)
+                return replace(new, log_evidence=evidence)
             start = None if is_grid and self._is_warm(start.periods) else start
-        evidence = self.log_evidence + score - self.owed
+        evidence = self.log_evidence + sum(scores) - self.owed
         return replace(
             self, start=start, filter_state=filter_state, log_evidence=evidence, owed=0.0
         )
@@ -176,12 +193,14 @@ class DriftingPosterior(Posterior, Approximation):
     def adopt(
         self, idata: Any, periods: Sequence[Period], rng: LazyGenerator
     ) -> "DriftingPosterior":
-        return self._restarted(self._still.adopt(idata, periods, rng), tuple(periods), 0.0, rng)
+        return self.from_fit(self._still.adopt(idata, periods, rng), periods, rng)[0]
 
-    def _restarted(
-        self, still: Posterior, periods: tuple[Period, ...], score: float, rng: LazyGenerator
-    ) -> "DriftingPosterior":
-        start, space, filter_state = Start(still, periods, len(periods)), self.space, None
+    def from_fit(
+        self, still: Posterior, periods: Sequence[Period], rng: LazyGenerator
+    ) -> tuple["DriftingPosterior", list[float]]:
+        """After a run's first periods, from their fit with no drift. With each one's log score."""
+        start, space = Start(still, tuple(periods), len(periods)), self.space
+        filter_state, scores = None, list[float]()
         if still.is_proper:
             points = space.points_of(still, rng())
 
@@ -190,20 +209,15 @@ class DriftingPosterior(Posterior, Approximation):
 
             try:
                 drift = self.setting.drift
-                filter_state, total = started(space, points, periods, drift, through, rng())
+                filter_state, scores = started(space, points, periods, drift, through, rng())
             except Unreachable:
                 raise ModelError(
                     "drift cannot follow this model, though it fits without: a parameter may set "
                     "a bound on the observed values. Use drift=None."
                 ) from None
-            score = score if self.filter_state else total
         is_over = filter_state is not None and self._is_warm(periods)
-        return replace(
-            self,
-            start=None if is_over else start,
-            filter_state=filter_state,
-            log_evidence=self.log_evidence + score,
-        )
+        new = replace(self, start=None if is_over else start, filter_state=filter_state)
+        return replace(new, log_evidence=sum(scores)), scores
 
     def _is_warm(self, periods: Sequence[Period]) -> bool:
         if not self.space.equation:
@@ -221,7 +235,7 @@ class DriftingPosterior(Posterior, Approximation):
     def log_predictive(self, periods: Sequence[Period]) -> float:
         assert self.filter_state is not None
         try:
-            return replace(self, is_quick=True)._through(self.filter_state, periods[-2:])[1]
+            return sum(replace(self, is_quick=True)._through(self.filter_state, periods[-2:])[1])
         except Unreachable:
             return -math.inf
 
@@ -246,7 +260,7 @@ class DriftingPosterior(Posterior, Approximation):
                 self.as_prior(rng), filter_state=filter_state, words=still.describe_prior()
             )
         if reset.kind == "jump":
-            filter_state, cost = resets.jumped(self.space, self.filter_state, reset.jumps)
+            filter_state, cost = resets.jumped(self.space, self.filter_state, reset)
             words = resets.described(self.words or {}, reset)
             return replace(
                 self, start=None, filter_state=filter_state, words=words, owed=self.owed + cost
@@ -265,8 +279,8 @@ class DriftingPosterior(Posterior, Approximation):
         if not (self.filter_state and prior.filter_state):
             return True
         (mean, covariance), own = (
-            prior.filter_state.bank.moments(),
-            self.filter_state.bank.moments()[0],
+            prior.filter_state.lasting.moments(),
+            self.filter_state.lasting.moments()[0],
         )
         is_wild = self.filter_state.bank.weights @ self.filter_state.filters.is_plain < 1e-4
         return bool(is_wild or ((own - mean) ** 2 > 7 * np.diag(covariance)).any())
@@ -289,6 +303,7 @@ class DriftingPosterior(Posterior, Approximation):
             np.sqrt(bank.weights @ noise.variances[:, 0]),
             filter_state.parametrisation.noncentring,
         )
+        bank = bank.times(filter_state.parametrisation.loadings)
         normal = bank.normal.plus(Normal(0 * bank.means[0], noise.directions * sds))
         priors = space.prior_range(self.points(400, rng()), rng())
         return CauseSearch(
@@ -297,7 +312,7 @@ class DriftingPosterior(Posterior, Approximation):
 
     def moments(self, jumps: Sequence[Jump]) -> tuple[list[float], list[float]]:
         assert self.filter_state is not None
-        return self.filter_state.bank.normal.along(directions_of(jumps, self.space.directions))
+        return self.filter_state.lasting.normal.along(directions_of(jumps, self.space.directions))
 
     def misfits(self, length: int) -> dict[str, float]:
         if self.filter_state is None:
@@ -307,7 +322,7 @@ class DriftingPosterior(Posterior, Approximation):
     def points(self, count: int, rng: Generator) -> np.ndarray:
         assert self.filter_state is not None
         return self.filter_state.parametrisation.points(
-            self.filter_state.bank.sample(count, rng)[0]
+            self.filter_state.lasting.sample(count, rng)[0]
         )
 
     def draws(self, rng: Generator, period: Period | None = None) -> Draws:
@@ -342,6 +357,8 @@ class DriftingPosterior(Posterior, Approximation):
     def log_score(self, period: Period) -> float:
         if (filter_state := self.filter_state) is None:
             return self._still.log_score(period)
+        if filter_state.rates.candidates is not None:  # no summary, so the test shares this step
+            return self._next(filter_state, period)[1]
         weights, *moments = filter_state.bank
         own = [np.repeat(each, len(weights) // len(each), axis=0) for each in moments]
         return filter_state._replace(bank=Bank(weights, *own)).after(

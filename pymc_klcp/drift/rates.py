@@ -19,6 +19,10 @@ from .parametrisation import Parametrisation
 _LEVEL_GAINS = np.array([0, 0.02, 0.05, 0.1, 0.2, 0.35, 0.55, 0.85])
 _GAINS = np.array([0, 0.008, 0.02, 0.05, 0.12, 0.3, 0.6])
 _STILL, _STILL_IF_OTHER, _STILL_IF_NAMED = 0.3, 0.98, 0.3  # prior probabilities
+# A departure's autocorrelation, with the share of the one-step variance that it adds each period.
+_DEPARTURES = np.array([(0.5, 0.7), (0.8, 0.25), (0.8, 0.7), (0.95, 0.3)])
+_GAINS_BESIDE = np.array([0, 0.05, 0.12, 0.3, 0.6])  # of the level, in the filters that have one
+_DEPARTS = 0.5  # the prior odds of each, against none
 _SWITCH, _RARELY = 3e-3, 1e-5  # the chances of another rate, and of leaving or taking up none
 _DEEPEST = 10.0  # nats, by which a candidate can fall behind
 _TAILS = np.array([1, 5, 40, 1e4])  # multiples of the one-step variance
@@ -33,6 +37,8 @@ class Filters(NamedTuple):
 
     gains: np.ndarray
     is_plain: np.ndarray
+    departures: np.ndarray
+    """As (2, filters): the autocorrelation, and the share of the one-step variance that is new."""
     prior: np.ndarray
     transition: np.ndarray | None
     """None for a grid, whose points stay what they are."""
@@ -40,25 +46,27 @@ class Filters(NamedTuple):
 
 def filters_of(parametrisation: Parametrisation) -> Filters:
     if parametrisation.factors is None:
-        return _by_rate(parametrisation.learns_level)
+        return _by_rate(parametrisation.learns_level, parametrisation.departs)
     count = size_for(int(parametrisation.factors.sum()))
-    return Filters(
-        np.zeros(count), np.full(count, parametrisation.is_plain), np.ones(count) / count, None
-    )
+    is_plain, prior = np.full(count, parametrisation.is_plain), np.ones(count) / count
+    return Filters(np.zeros(count), is_plain, np.zeros((2, count)), prior, None)
 
 
 @functools.cache
-def _by_rate(learns_level: bool) -> Filters:
-    gains = _LEVEL_GAINS if learns_level else _LEVEL_GAINS[:1]
-    moves = gains > 0
-    prior = np.where(moves, (1 - _STILL) / max(int(moves.sum()), 1), _STILL)
+def _by_rate(learns_level: bool, departs: bool) -> Filters:
+    own = _LEVEL_GAINS if learns_level else _LEVEL_GAINS[:1]
+    kinds = [(own, True, (0.0, 0.0), 1.0), (own, False, (0.0, 0.0), 1.0)]
+    if departs:
+        kinds += [(_GAINS_BESIDE, False, each, _DEPARTS) for each in _DEPARTURES]
+    rows = [
+        (gain, is_plain, departure, odds * ((1 - _STILL) / (len(gains) - 1) if gain else _STILL))
+        for gains, is_plain, departure, odds in kinds
+        for gain in gains
+    ]
+    gains, is_plain, departures, prior = map(np.array, zip(*rows, strict=True))
+    moves, prior = (gains > 0) | (departures[:, 1] > 0), prior / prior.sum()
     flows = np.where(np.outer(moves, moves), _SWITCH, _RARELY) * prior
-    flows += np.diag(1 - flows.sum(axis=1))
-    kinds = np.array([[1 - _RARELY, _RARELY], [_RARELY, 1 - _RARELY]])
-    prior = np.tile(prior, 2) / prior.sum() / 2
-    return Filters(
-        np.tile(gains, 2), np.repeat([True, False], len(gains)), prior, np.kron(kinds, flows)
-    )
+    return Filters(gains, is_plain, departures.T, prior, flows + np.diag(1 - flows.sum(axis=1)))
 
 
 class Candidates(NamedTuple):
@@ -112,6 +120,18 @@ class Rates(NamedTuple):
         gains = np.tile(self.gains, (len(filters.gains), 1))
         gains[:, 0] = filters.gains
         return gains**2 * self.units(parametrisation) + parametrisation.given**2
+
+    def departures(
+        self, parametrisation: Parametrisation, filters: Filters, gap: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each filter: how much of one is left after a gap, and the variance of what is new."""
+        correlations, shares = filters.departures
+        # None at all would leave a filter's normal singular.
+        variances = (
+            np.maximum(shares, 1e-6) / (1 - correlations**2) * self.units(parametrisation)[0]
+        )
+        kept = correlations**gap
+        return kept, variances * (1 - kept**2)
 
     def period_noise(self, parametrisation: Parametrisation, filters: Filters) -> Noise:
         variances = np.tile(_TAILS[:, None] * self.noise, (len(filters.gains), 1, 1))

@@ -1,14 +1,12 @@
 """The filters after a change."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.random import Generator
 
 from ..gaussian.bank import Bank
 from ..gaussian.normal import Normal, directions_of
 from ..posteriors.protocols import Posterior
-from ..transfer.maps import Jump, Reset
+from ..transfer.maps import Reset
 from .spaces import Space
 from .state import FilterState
 
@@ -20,17 +18,13 @@ def _changed(filter_state: FilterState, bank: Bank) -> FilterState:
     return filter_state._replace(bank=bank, rates=rates, recent=(), deficit=0.0)
 
 
-def jumped(
-    space: Space, filter_state: FilterState, jumps: Sequence[Jump]
-) -> tuple[FilterState, float]:
+def jumped(space: Space, filter_state: FilterState, reset: Reset) -> tuple[FilterState, float]:
     """A normal filter cannot follow a step far beyond its trust radius, so that is centred.
 
     With the nats that the narrower prior would otherwise gain.
     """
-    directions, parametrisation = (
-        directions_of(jumps, space.directions),
-        filter_state.parametrisation,
-    )
+    jumps, parametrisation = reset.jumps, filter_state.parametrisation
+    directions = directions_of(jumps, space.directions)
     # That of the element that each jump moves most.
     elements = parametrisation.directions[:, 1:] / np.linalg.norm(
         parametrisation.directions[:, 1:], axis=0
@@ -40,7 +34,12 @@ def jumped(
     is_far = sds > radius
     cost = is_far @ (np.log(sds / radius) + ((estimates - shifts) / sds) ** 2 / 2)
     shifts, sds = np.where(is_far, estimates, shifts), np.minimum(sds, radius)
-    step = Normal(directions @ shifts, directions * sds)
+    moved = parametrisation.lasting.T @ directions
+    if reset.passes:
+        level = parametrisation.directions[:, :1]
+        along = np.linalg.lstsq(level, directions)[0]
+        moved = np.vstack([directions - level @ along, along])
+    step = Normal(moved @ shifts, moved * sds)
     filter_state = _with_ceilings_lifted(filter_state, directions @ estimates > 0)
     return _changed(filter_state, filter_state.bank.plus(step)), float(cost)
 
@@ -50,7 +49,7 @@ def _with_ceilings_lifted(filter_state: FilterState, is_rising: np.ndarray) -> F
     own = filter_state.parametrisation
     if own.ceilings is None:
         return filter_state
-    is_held = filter_state.bank.normal.mean + _NEAR > own.ceilings
+    is_held = filter_state.lasting.normal.mean + _NEAR > own.ceilings
     ceilings = own.ceilings + np.where(is_rising & is_held, _LIFT, 0)
     return filter_state._replace(parametrisation=own._replace(ceilings=ceilings))
 
@@ -58,7 +57,8 @@ def _with_ceilings_lifted(filter_state: FilterState, is_rising: np.ndarray) -> F
 def _with(
     filter_state: FilterState, lost: np.ndarray, means: np.ndarray, covariance: np.ndarray
 ) -> FilterState:
-    bank = filter_state.bank
+    bank, lasting = filter_state.bank, filter_state.parametrisation.lasting
+    lost, means, covariance = lost @ lasting > 0, means @ lasting, lasting.T @ covariance @ lasting
     covariances = bank.covariances * np.outer(~lost, ~lost) + covariance * np.outer(lost, lost)
     return _changed(
         filter_state, Bank(bank.weights, np.where(lost, means, bank.means), covariances)
@@ -69,7 +69,7 @@ def forgotten(
     space: Space, filter_state: FilterState, reset: Reset, priors: np.ndarray
 ) -> FilterState:
     """With independent normals for the forgotten variables, as wide as their own priors."""
-    mean, covariance = filter_state.bank.moments()
+    mean, covariance = filter_state.lasting.moments()
     lost, sds = np.zeros(len(mean), dtype=bool), (priors[2] - priors[0]) / 2
     for name, parameter in space.graph.space.parameters.items():
         lost[parameter.columns] = reset.kind != "unchanged" and name in (reset.forget or (name,))

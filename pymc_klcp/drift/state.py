@@ -1,5 +1,6 @@
 """The bank of filters with all that it has learned, and its step from one period to the next."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from .spaces import Instant, Space
 
 _MOST_DEFICIT = 20.0  # nats
 _PATIENCE = 6  # periods
+_NOISE_ANEW = 0.3  # a standard deviation, in the log of a spread
 
 
 class FilterState(NamedTuple):
@@ -45,7 +47,9 @@ class FilterState(NamedTuple):
     ) -> "FilterState":
         prior = filters_of(parametrisation).prior
         each = [np.repeat(each[None], len(prior), axis=0) for each in (mean, covariance)]
-        return cls.of(parametrisation, Bank(prior, *each), Rates.first(parametrisation, len(prior)))
+        bank = Bank(prior, *each).times(parametrisation.lasting.T)
+        first = cls.of(parametrisation, bank, Rates.first(parametrisation, len(prior)))
+        return first._replace(bank=first._departed(bank, math.inf)[0])
 
     @classmethod
     def at(cls, space: Space, drift: Drift, point: np.ndarray) -> "FilterState":
@@ -56,6 +60,11 @@ class FilterState(NamedTuple):
     @property
     def filters(self) -> Filters:
         return filters_of(self.parametrisation)
+
+    @property
+    def lasting(self) -> Bank:
+        """Of the parameters alone."""
+        return self.bank.times(self.parametrisation.lasting)
 
     @property
     def noise(self) -> Noise:
@@ -80,7 +89,7 @@ class FilterState(NamedTuple):
     @property
     def _most_deficit(self) -> float:
         # A fit flatters the periods that it rests on, by about a nat for each parameter.
-        return _MOST_DEFICIT + self.bank.means.shape[1]
+        return _MOST_DEFICIT + len(self.parametrisation.directions)
 
     def from_the_fit(self) -> "FilterState":
         fit = self.parametrisation.fit
@@ -95,24 +104,47 @@ class FilterState(NamedTuple):
 
     def ahead(
         self, space: Space, instant: Instant, is_fixed: bool = False
-    ) -> tuple[Bank, np.ndarray | None]:
+    ) -> tuple[Bank, np.ndarray]:
         """The bank just before it, and how the state then depends on the present one."""
-        bank, directions = (
-            self.bank.switched(self.filters.transition),
-            self.parametrisation.directions,
-        )
-        if self.parametrisation.factors is not None and not is_fixed:
-            bank = grid.renewed(bank, self.parametrisation.factors)
+        own, bank = self.parametrisation, self._switched()
+        if own.factors is not None and not is_fixed:
+            bank = grid.renewed(bank, own.factors)
+        bank, whole = self._departed(bank, instant.gap)
+        directions = own.lasting.T @ own.directions
         drift = instant.gap * directions * self.steps[:, None] @ directions.T
         if not (space.has_equation and instant.steps):
-            return bank._replace(covariances=bank.covariances + drift), None
-        whole = np.eye(len(directions))
+            return bank._replace(covariances=bank.covariances + drift), whole
         for _ in range(instant.steps):
             means, slopes, shocks = linearised(space.step, space.shocks, bank)
             covariances = slopes @ bank.covariances @ transposed(slopes) + drift / instant.steps
             bank = Bank(bank.weights, means, covariances + shocks @ transposed(shocks))
             whole = np.tensordot(bank.weights, slopes, 1) @ whole
         return bank, whole
+
+    def _switched(self) -> Bank:
+        """A filter that takes over another's state must find anew how much of it is noise."""
+        own, transition = self.parametrisation, self.filters.transition
+        bank = self.bank.switched(transition)
+        if transition is None or len(bank.means) == 1:
+            return bank
+        taken = 1 - np.diag(transition) * self.bank.weights / bank.weights
+        doubt = _NOISE_ANEW**2 * taken[:, None, None] * np.diag(own.spreads @ own.lasting)
+        return bank._replace(covariances=bank.covariances + doubt)
+
+    def _departed(self, bank: Bank, gap: float) -> tuple[Bank, np.ndarray]:
+        """After so long, the departure has faded and a new one has come. With the mean slopes."""
+        slopes = np.eye(bank.means.shape[1])
+        if not self.parametrisation.departs:
+            return bank, slopes
+        kept, fresh = self.rates.departures(self.parametrisation, self.filters, gap)
+        # A filter's own rate of fading counts as far as it has a departure to fade.
+        shares = bank.weights * bank.covariances[:, -1, -1] + 1e-300
+        slopes[-1, -1] = shares @ kept / shares.sum()
+        each = np.tile(slopes, (len(kept), 1, 1))
+        each[:, -1, -1] = kept
+        bank = bank.times(each)
+        bank.covariances[:, -1, -1] += fresh
+        return bank, slopes
 
     def after(
         self, space: Space, period: Period, testing: Testing | None, is_fixed: bool
@@ -124,9 +156,9 @@ class FilterState(NamedTuple):
         new, total, innovation, recent = self, 0.0, None, self.recent
         for count, instant in enumerate(self.instants(space, period)):
             bank, slopes = new.ahead(space, instant, is_fixed)
-            if slopes is not None and innovation:
+            if innovation:
                 innovation = innovation.carried(slopes)
-            elif slopes is not None and recent:
+            elif recent:
                 last = recent[-1]
                 recent = (*recent[:-1], last._replace(innovation=last.innovation.carried(slopes)))
             new = ahead = new._replace(bank=bank)
@@ -152,14 +184,15 @@ class FilterState(NamedTuple):
         own, rates = self.parametrisation, self.rates
         try:
             bank, score, evidence = self.bank.updated(
-                likelihood, self.noise, own.spreads, own.factors
+                likelihood, own.loadings, self.noise, own.spreads, own.factors
             )
         except Unreachable:
             return self, -np.inf, None
         if not own.is_plain and rates.candidates:  # a summary has none
-            rates = rates.learned(own, self.filters, self.bank, bank, evidence, gap)
+            rates = rates.learned(own, self.filters, self.lasting, bank, evidence, gap)
         if own.ceilings is not None:
-            bank = bank._replace(means=np.minimum(bank.means, own.ceilings))
+            ceilings = np.append(own.ceilings, [np.inf] * own.departs)
+            bank = bank._replace(means=np.minimum(bank.means, ceilings))
         return self._replace(bank=bank, rates=rates), score, evidence
 
     def _checked(self, likelihood: Likelihood, score: float) -> "FilterState":
@@ -185,15 +218,16 @@ class FilterState(NamedTuple):
         self, space: Space, states: np.ndarray, filters: np.ndarray, period: Period, rng: Generator
     ) -> tuple[np.ndarray, list[tuple[Period, Simulator]]]:
         """Each state at the end of this period, and what simulates each part of it."""
-        parametrisation, parts, sds = self.parametrisation, [], np.sqrt(self.steps)[filters]
+        own, parts, sds = self.parametrisation, [], np.sqrt(self.steps)[filters]
         for part, steps, gap in self.instants(space, period):
             for _ in range(steps * space.has_equation):
                 states = space.step(states, rng.standard_normal((len(states), space.shocks)))
-            states = (
-                states
-                + gap**0.5 * sds * rng.standard_normal(sds.shape) @ parametrisation.directions.T
-            )
-            noisy = parametrisation.points(states + self.noise.sample(filters, rng)[0])
+            moves = gap**0.5 * sds * rng.standard_normal(sds.shape)
+            states = states + moves @ own.directions.T @ own.lasting
+            if own.departs:
+                kept, fresh = self.rates.departures(own, self.filters, gap)
+                states[:, -1] = rng.normal(kept[filters] * states[:, -1], np.sqrt(fresh[filters]))
+            noisy = own.points(states @ own.loadings.T + self.noise.sample(filters, rng)[0])
             parts.append((part, space.simulator(noisy, rng)))
         return states, parts
 

@@ -20,16 +20,20 @@ class DriftingTruth:
         )
         if space.equation and not source.filter_state:
             points = space.equation.first(points, rng.standard_normal(space.shocks))
-        self._states, self._filters = (
-            self._filter_state.parametrisation.states(points),
-            self._filter_state.bank.sample(1, rng)[1],
-        )
+        self._states, self._filters = self._filter_state.bank.sample(1, rng)
+        self._put(points)
+
+    def _put(self, points: np.ndarray) -> None:
+        """Any departure stays as it is."""
+        self._states[:, : points.shape[1]] = self._filter_state.parametrisation.states(points)
 
     def shift(self, steps: Draws) -> None:
         parameters, parametrisation = self._space.graph.space, self._filter_state.parametrisation
-        values = parameters.constrain(parametrisation.points(self._states))
+        values = parameters.constrain(
+            parametrisation.points(self._states @ parametrisation.lasting.T)
+        )
         values |= {name: values[name] + np.asarray(step) for name, step in steps.items()}
-        self._states = parametrisation.states(parameters.unconstrain(values))
+        self._put(parameters.unconstrain(values))
 
     def values(self, period: Period) -> Draws:
         filter_state = self._filter_state

@@ -31,6 +31,8 @@ from ..transfer.maps import Jump, Reset
 from .base import ConjugateFamily, check_size, joined
 from .gaussian import Gaussian
 
+_VALUES_AT_ONCE = 10_000
+
 
 class FamilySource(Source):
     def __init__(self, family: ConjugateFamily, count: int) -> None:
@@ -156,13 +158,17 @@ class FamilyPosterior(Posterior, Approximation):
 
     def influence(self, periods: Sequence[Period], rng: Generator) -> np.ndarray:
         family, rows = self.engine.family, []
-        draws = family._draw(self.state, 200, rng)
-        for data in (joined([period]) for period in periods):
-            pointwise = family._pointwise(self.state, draws, data)
-            if pointwise is None:
-                rows.append(np.array(family._sums(data)) / len(data["y"]))
-            else:
-                rows.append(pointwise.sum(axis=1) - pointwise.sum(axis=1).mean())
+        draws = family._draw(self.state, min(24 + 4 * self.dimension, 200), rng)
+        count = max(_VALUES_AT_ONCE // max(period.size for period in periods), 1)
+        for first in range(0, len(periods), count):
+            some = periods[first : first + count]
+            each = [joined([period]) for period in some]
+            if (pointwise := family._pointwise(self.state, draws, joined(some))) is None:
+                rows += [np.array(family._sums(data)) / len(data["y"]) for data in each]
+                continue
+            starts = np.cumsum([0, *[len(data["y"]) for data in each[:-1]]])
+            totals = np.add.reduceat(pointwise, starts, axis=1)
+            rows += list((totals - totals.mean(axis=0)).T)
         return np.array(rows)
 
     def findings(self, question: Question) -> Findings:

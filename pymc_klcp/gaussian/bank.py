@@ -78,6 +78,11 @@ class Bank(NamedTuple):
         """The sum with an independent step."""
         return Bank(self.weights, self.means + step.mean, self.covariances + step.covariance)
 
+    def times(self, loadings: np.ndarray) -> "Bank":
+        """Of the combinations in the rows of a matrix; or of one for each filter."""
+        covariances = loadings @ self.covariances @ transposed(loadings)
+        return Bank(self.weights, times(loadings, self.means), covariances)
+
     def switched(self, transition: np.ndarray | None) -> "Bank":
         """A filter's rate may have become another's, as in interacting multiple models."""
         if transition is None:
@@ -108,30 +113,38 @@ class Bank(NamedTuple):
 
     @np.errstate(all="ignore")
     def updated(
-        self, likelihood: Likelihood, noise: Noise, spreads: np.ndarray, factors: np.ndarray | None
+        self,
+        likelihood: Likelihood,
+        loadings: np.ndarray,
+        noise: Noise,
+        spreads: np.ndarray,
+        factors: np.ndarray | None,
     ) -> tuple["Bank", float, Evidence]:
-        """By Bayes' rule; with the log predictive density."""
-        mean, covariance = self.moments()
+        """By Bayes' rule; with the log predictive density.
+
+        `loadings` take the state to the likelihood's parameters, and the rest are over those.
+        """
+        felt = self.times(loadings)
+        mean, covariance = felt.moments()
         usual = np.einsum("i,icj->cj", self.weights, noise.variances)
         seen, outer = likelihood.seen(
             mean, covariance + noise.covariance(usual[0]), spreads, factors
         )
         outer *= likelihood.size <= 2 * len(seen)  # more values than that pin the scales down
-        links = self.covariances @ seen.T
-        whole = links[:, None] + noise.covariance(noise.variances, seen)
+        whole = (felt.covariances @ seen.T)[:, None] + noise.covariance(noise.variances, seen)
         log_chances = np.log(noise.chances)
         log_weights = np.log(self.weights)[:, None] + log_chances
         work = log_chances.size * (2 * len(seen) + 1) * likelihood.size
         is_small = len(seen) - outer <= _MOST_DIRECTIONS and work <= _MOST_WORK
         if is_small or factors is not None:
-            means = np.broadcast_to(self.means[:, None], whole.shape[:-1])
+            means = np.broadcast_to(felt.means[:, None], whole.shape[:-1])
             logs, score, information = _met(likelihood, means, whole, seen, log_weights, outer)
         else:
             # So many values give a likelihood that is normal enough for all filters to share.
             shared = covariance @ seen.T + noise.covariance(usual, seen)
             means = np.tile(mean, (len(usual), 1))
             parts = _met(likelihood, means, shared, seen, np.logaddexp.reduce(log_weights), outer)
-            offsets = ((self.means - mean) @ seen.T)[:, None]
+            offsets = ((felt.means - mean) @ seen.T)[:, None]
             logs, score, information = _concave(parts).averaged(offsets, seen @ (whole - shared))
         logs = np.where(logs > -np.inf, logs + log_chances, -np.inf)
         own = np.logaddexp.reduce(logs, axis=1)
@@ -141,6 +154,7 @@ class Bank(NamedTuple):
         gaps = score - pull[:, None]
         doubt = gaps[..., None] * gaps[..., None, :]
         gain = (shares[..., None, None] * (information - doubt)).sum(axis=1)
+        links = self.covariances @ (seen @ loadings).T
         new, total = self._given(Quadratic(own, pull, gain), links)
         if factors is not None and (is_lost := new.weights < _HOPELESS).any():
             # Far from the data a normal filter can diverge, and would spoil the bank's moments.

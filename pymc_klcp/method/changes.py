@@ -102,7 +102,8 @@ def remembered(
     changes: Sequence[Change], start: int, before: Posterior, path: Moves
 ) -> dict[int, Past]:
     """After one more change: the latest regimes, the longest, and any that `path` takes up."""
-    past, origin = dict(changes[-1].past) if changes else {}, origin_of(changes, len(changes))
+    past, origin = changes[-1].past if changes else {}, origin_of(changes, len(changes))
+    past = {n: e for n, e in past.items() if e.posterior.is_as_written == before.is_as_written}
     earlier, age = past.pop(origin, None), start - (changes[-1].start if changes else 0)
     past[origin] = Past(before, age + (earlier.age if earlier else 0))
     kept = {max(past, key=lambda origin: past[origin].age), *list(past)[1 - _REMEMBERED :]}

@@ -39,7 +39,7 @@ Transition = tuple[State, Decision]
 def _can_revise(method: Method, state: State) -> bool:
     """Until a learned null knows what is ordinary, any path would only chase the misfit."""
     is_known = not (state.learned and state.learned.is_novice)
-    return bool(state.changes) and method.priors.has_choice and method.test.alpha < 1 and is_known
+    return bool(state.latest) and method.priors.has_choice and method.test.alpha < 1 and is_known
 
 
 def is_young(method: Method, state: State) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import expit, logit
 
 from ..data.period import Period
 from ..data.schema import LARGEST_VALUE
@@ -37,15 +38,31 @@ def mixture(
         goes_on = GOES_ON[len(path) > 1] * (reset.is_level and position == since[-1].position)
         chances[path] = chances.get(path, 0.0) + chance * (1 - goes_on)
         chances[*path, Move(period.position, reset)] = chance * goes_on
-    passing = posterior.passing if len(since) == 1 and not change.point.declared else 0
-    chances = {path: chance * (1 - passing) for path, chance in chances.items()} | {(): passing}
     filtering, parts = Filtering(change.past, lambda: rng), []
+    other, passing = _passing(posterior, change, explanation.path, since, filtering)
+    chances = {path: chance * (1 - passing) for path, chance in chances.items()} | {other: passing}
     for path, share in chances.items():
         size = int(share * count) * (path != explanation.path)
         if size and (fit := filtering.fit(change.before, path, since)):
             parts.append((fit.posterior.as_prior(lambda: rng), size))
     rest = count - sum(size for _, size in parts)
     return [(posterior, rest)] * (rest > 0) + parts
+
+
+def _passing(
+    posterior: Posterior, change: Change, path: Moves, since: Sequence[Period], filtering: Filtering
+) -> tuple[Moves, float]:
+    """The path on which the change does not last, with its probability."""
+    reset = path[0].reset
+    if change.point.declared:
+        return (), 0.0
+    if not (change.before.departs and reset.kind == "jump" and reset.is_level):
+        return (), posterior.passing * (len(since) == 1)
+    fading = tuple(Move(at, each._replace(passes=each.is_level)) for at, each in path)
+    fades, lasts = (filtering.fit(change.before, each, since) for each in (fading, path))
+    if not (fades and lasts):
+        return (), 0.0
+    return fading, expit(logit(posterior.passing) + fades.log_evidence - lasts.log_evidence)
 
 
 def predict(parts: Mixture, period: Period, rng: np.random.Generator) -> Draws:

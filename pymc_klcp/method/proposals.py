@@ -65,7 +65,7 @@ class Search:
     ) -> None:
         """`span` is the number of periods that the question is mostly about."""
         self._method, self._state, self._rng = method, state, rng
-        self.latest = state.changes[-1] if state.changes else None
+        self.latest = state.latest
         self.periods = [*state.regime.periods.all(), *new]
         self.first_new = len(self.periods) - len(new)
         # Hypotheses differ over stretches of all lengths up to the span.

@@ -1,6 +1,7 @@
 """What the monitor carries from one period to the next."""
 
 import itertools
+import math
 import numbers
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -52,6 +53,25 @@ class Dismissed(NamedTuple):
     outliers: tuple[int, ...] = ()
 
 
+class Trial(NamedTuple):
+    """The latest of the filter against the model as written. None follows one that it wins."""
+
+    position: int
+    """Of the first period after it; or the start of a change that it brought to light."""
+    doubt: float
+    """The signs of misfit that prompted it, in nats."""
+    lead: float = math.nan
+    """The filter's, in nats."""
+    obstacle: str | None = None
+    """Why no filter can follow the model."""
+    posterior: Posterior | None = None
+    """If the filter won: its own, before that position."""
+    before_changes: tuple[Posterior, ...] = ()
+    """Its own before each of the last changes that came earlier, for their impact."""
+    learned: LearnedNull | None = None
+    """The null that it replaced, in case the run is taken back to before it."""
+
+
 class Method(NamedTuple):
     """The parts of the algorithm that the options set."""
 
@@ -95,6 +115,29 @@ class State:
     """Of the run's first period."""
     declared: tuple[Declared, ...] = ()
     dismissed: tuple[Dismissed, ...] = ()
+    trial: Trial | None = None
+
+    @property
+    def handover(self) -> Trial | None:
+        """The trial at which the filter took over."""
+        return self.trial if self.trial and self.trial.posterior else None
+
+    @property
+    def latest(self) -> Change | None:
+        """The last change, unless it was explained by an account that is no longer in use."""
+        return self.changes[-1] if self.changes and not self.is_outdated(self.changes[-1]) else None
+
+    def is_outdated(self, change: Change) -> bool:
+        return self.handover is not None and change.start < self.handover.position
+
+    def without_change(self, number: int) -> Posterior:
+        """The posterior from which to say what would have happened."""
+        change = self.changes[number]
+        if self.handover and self.is_outdated(change):
+            back = sum(map(self.is_outdated, self.changes[number:]))
+            if back <= len(self.handover.before_changes):
+                return self.handover.before_changes[-back]
+        return change.before
 
     @property
     def empirical_null(self) -> EmpiricalNull | None:
@@ -120,10 +163,12 @@ class State:
         return periods - (self.baseline.length if self.baseline else 0)
 
     def has_too_many_alarms(self, periods: int, alpha: float) -> bool:
-        alarms = sum(not change.point.declared for change in self.changes)
+        """Under the account in use."""
+        alarms = sum(not (each.point.declared or self.is_outdated(each)) for each in self.changes)
         if alarms >= 5:
             alarms -= sum(
                 itertools.starmap(is_further_step, itertools.pairwise(self.changes[-50:]))
             )
         tests = self.watched(periods) - (not self.baseline)
+        tests = periods - self.handover.position if self.handover else tests
         return alarms >= 5 and alarms > 4 * alpha * tests and bdtrc(alarms - 1, tests, alpha) < 1e-4

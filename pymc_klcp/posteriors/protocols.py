@@ -113,11 +113,21 @@ class Posterior(Filter, Testable, Protocol):
     memory: float = math.inf
     """The periods after which a change has been taken up as drift, if parameters may drift."""
     passing: float = 0.0
-    """The chance that a change which rests on one period was only that period's own noise."""
+    """The prior chance that a change was only its period's own noise, or else a departure."""
     blur: float = 0.0
     """How much the noise of its draws weakens the correlation between windows."""
     has_slope: bool = False
     """If so, a ramp is a jump in that, and needs no path of its own."""
+
+    @property
+    def is_as_written(self) -> bool:
+        """Whether it takes the model at its word. No hypothesis mixes the two kinds."""
+        return True
+
+    @property
+    def departs(self) -> bool:
+        """Whether its level has departures, which fade over a few periods."""
+        return False
 
     @property
     def is_proper(self) -> bool:

@@ -23,6 +23,7 @@ class Purpose(enum.IntEnum):
     OVERRULING = 7
     INNOVATION = 8
     IMPACT = 9
+    TRIAL = 10
 
 
 def seed_from(random_seed: Any) -> int:

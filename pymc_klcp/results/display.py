@@ -11,6 +11,7 @@ from ..method.state import State
 from ..options import Options
 from ..records import ChangePoint
 from . import wording
+from .accounts import account_of
 from .history import History
 from .incidents import Incident, firsts
 from .scales import scales_for
@@ -102,5 +103,5 @@ def as_html(options: Options, history: History, view: View | None) -> str:
     return (
         '<div class="tex2jax_ignore mathjax_ignore"><p><strong>SequentialKLMonitor</strong>: '
         f"alpha = {options.alpha:g}, {', '.join(facts)}</p>{table if rows else ''}"
-        f"{_impacts(view) if view else ''}</div>"
+        f"{_cell(account_of(view).reason, 'p') + _impacts(view) if view else ''}</div>"
     )

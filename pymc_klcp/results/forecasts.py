@@ -20,6 +20,7 @@ from .lags import lags_in
 from .paths import paths
 from .segments import groupings
 from .view import View
+from .widening import widened
 
 _MOST_PREDICTED = 10**9  # 8 GB
 
@@ -42,6 +43,7 @@ def prediction(view: View, period: Period, raw: Any) -> xr.Dataset:
     mixture = view.mixture(view.state.regime.posterior, period, view.options.draws, rng)
     if not (replicates := predict(mixture, period, rng)):
         raise view.unable_to_simulate()
+    replicates = widened(view, replicates, period, rng)
     dataset = as_dataset(without_added_rows(replicates, layout, 1), layout, 1)
     for name in replicates:
         if dataset[name].ndim == 2 + period.data[name].ndim > 2:
@@ -77,9 +79,11 @@ def forecast(view: View, periods: Sequence[Period]) -> xr.Dataset:
         posterior.draws(rng)  # which says why there are none
     mixture, rows = view.mixture(posterior, periods[0], count, rng), []
     order = rng.permutation(count)
-    for batches in paths(view.source, mixture, lags_in(view.source, past), known, periods, rng):
+    drawn = paths(view.source, mixture, lags_in(view.source, past), known, periods, rng)
+    for period, batches in zip(periods, drawn, strict=True):
         parts = list(batches)
-        rows.append({name: np.concatenate([p[name] for p in parts])[order] for name in parts[0]})
+        own = {name: np.concatenate([p[name] for p in parts])[order] for name in parts[0]}
+        rows.append(own and widened(view, own, period, rng))
     if not any(rows):
         raise view.unable_to_simulate()
     dataset = by_period(rows, layout, ("period", "draw"), has_rows=True)

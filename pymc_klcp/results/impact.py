@@ -76,11 +76,10 @@ def _dispersions(view: View, number: int, count: int) -> Iterator[np.ndarray | f
     age = max(change.start - (changes[number - 1].start if number else 0), 1)
     while length := length + 1:
         if empirical_null:
-            law = empirical_null.kl if empirical_null.tallies[0].any() else empirical_null.density
             rng = view.rng(change.start, Purpose.MISFIT)
-            yield np.maximum(law.draw(count, length, age, rng), 1)[:, None]
+            yield np.maximum(empirical_null.law.draw(count, length, age, rng), 1)[:, None]
         else:
-            yield change.before.persistence(length)
+            yield view.state.without_change(number).persistence(length)
 
 
 def simulated(
@@ -101,7 +100,9 @@ def simulated(
     count = int(np.clip(_WORK // max(works), _FEWEST_PATHS, _PATHS))
     count = max(count, min(_WORK // 10 // sum(works), _MOST_PATHS))
     rng, tails = view.rng(change.start, Purpose.IMPACT), [(1 + ci_prob) / 2, (1 - ci_prob) / 2]
-    drawn = paths(view.source, [(change.before, count)], lags, past, periods, rng)
+    drawn = paths(
+        view.source, [(view.state.without_change(number), count)], lags, past, periods, rng
+    )
     dispersions, first = _dispersions(view, number, count), next(_dispersions(view, number, count))
     gaps, cumulative, rows = np.zeros((count, len(keys))), np.zeros(len(keys)), []
     for period, own, batches, dispersion in zip(periods, cells, drawn, dispersions, strict=False):

@@ -14,6 +14,7 @@ from ..method.changes import origin_of
 from ..posteriors.labelled import apart, as_dataset, coordinate, labelled
 from ..posteriors.protocols import Draws, Layout, Posterior, chains_of
 from ..posteriors.randomness import Purpose
+from .accounts import account_of
 from .by_period import by_period, is_usable, padded, row_coords
 from .digest import QUANTILES, STATISTICS, null_sample
 from .segments import MOST_SEGMENTS, groupings, means_by
@@ -151,8 +152,9 @@ def whole_run(view: View, has_draws: bool = True) -> Any:
         for d in digests
     ]
     summarised = ("period", "statistic")
+    account = account_of(view)
     every_period = {
-        "monitoring": _monitoring(view),
+        "monitoring": _monitoring(view).assign_attrs(account.attrs),
         "observed_data": by_period(observed, layout, ("period",), has_rows=True),
         "predictions": by_period([d.predictions for d in digests], layout, summarised, True),
         "posterior_summary": by_period([d.parameters for d in digests], layout, summarised),
@@ -178,7 +180,7 @@ def whole_run(view: View, has_draws: bool = True) -> Any:
         kept_periods["null_draws"] = xr.Dataset({"kl": (("period", "replicate"), padded(nulls))})
     groups = {n: g.assign_coords(period=periods[kept]) for n, g in kept_periods.items() if g}
     groups |= {n: g.assign_coords(period=periods) for n, g in every_period.items() if g}
-    return _compat.inference_data(groups | _changes(view, periods), _ATTRS)
+    return _compat.inference_data(groups | _changes(view, periods), _ATTRS | account.attrs)
 
 
 def one_period(view: View, label: Hashable) -> Any:

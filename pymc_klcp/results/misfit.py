@@ -1,4 +1,6 @@
-"""How the data depart from the model, in the terms of the learned null."""
+"""How the data depart from the model, as the learned null or the filter has found."""
+
+import contextlib
 
 import numpy as np
 import pandas as pd
@@ -6,24 +8,26 @@ import pandas as pd
 from ..detection.dispersion import ratios_of_bins
 from ..detection.learned import EmpiricalNull
 from ..detection.windows import window_lengths
+from ..drift.posterior import check_can_drift
+from ..errors import ModelError
 from ..method.calibration import calibration_counts_of
 from ..posteriors.randomness import Purpose
+from .accounts import account_of
 from .view import View
 
 _RUN = 16  # periods, about as many as a small shift needs
 _FEWEST = 8
 _DRAWS = 100_000
 _NOTABLE = 1.5
-_ADVICE = {
-    "spread": "A likelihood with more spread (negative binomial, beta-binomial), a missing "
-    "covariate, or more weight on the prior's large scales.",
-    "persistence": "A lag of the outcome, a trend, more of a season, or longer periods.",
-    "heavy tails": "A Student-t likelihood, a covariate for special periods, or confirm= to pass "
-    "over spikes.",
+# The filter already allows for each of these, so only what explains it would shorten the delay.
+_EXPLAIN = {
+    "spread": "A covariate for what a period's values share.",
+    "persistence": "A lag of the outcome, more of a season, or longer periods.",
+    "heavy tails": "A covariate for special periods, or confirm= to pass over spikes.",
 }
 
 
-def _in_hindsight(view: View, rng: np.random.Generator) -> EmpiricalNull:
+def in_hindsight(view: View, rng: np.random.Generator) -> EmpiricalNull:
     """What a learned null would make of the run, regime by regime."""
     state, lookback, calibration_counts = view.state, view.options.lookback, []
     regimes = [(view.records[span.first : span.last + 1], span.posterior) for span in view.spans()]
@@ -41,18 +45,39 @@ def _in_hindsight(view: View, rng: np.random.Generator) -> EmpiricalNull:
     )
 
 
-def _own_account(rows: dict[str, float], view: View) -> pd.DataFrame:
-    if not rows or sum(bool(record.period.size) for record in view.records) < _FEWEST:
-        raise ValueError(f"misfit needs at least {_FEWEST} periods. Run more.")
-    advice = {name: _ADVICE.get(name, "") if rows[name] > _NOTABLE else "" for name in rows}
-    return pd.DataFrame({"factor": rows, "try": advice}).rename_axis("misfit")
-
-
 def table(view: View) -> pd.DataFrame:
-    if (own := view.state.regime.posterior.misfits(_RUN)) is not None:
-        return _own_account(own, view)
+    if (rows := view.state.regime.posterior.misfits(_RUN)) is None:
+        rows = _by_the_null(view)
+    elif not rows or sum(bool(record.period.size) for record in view.records) < _FEWEST:
+        raise ValueError(f"misfit needs at least {_FEWEST} periods. Run more.")
+    account, advice = account_of(view), dict.fromkeys(rows, "")
+    notable = [name for name in _EXPLAIN if rows.get(name, 1) > _NOTABLE]
+    advice |= {name: _EXPLAIN[name] for name in notable}
+    if notable and account.name == "model":
+        advice["delay"] = _cure(view)
+        if "spread" in notable and view.layout.discrete:
+            advice["spread"] += " Or a negative binomial or beta-binomial likelihood."
+        if "heavy tails" in notable and not view.layout.discrete:
+            advice["heavy tails"] += " Or a Student-t likelihood."
+    result = pd.DataFrame({"factor": rows, "try": advice})
+    result.attrs = dict(account.attrs)
+    return result.rename_axis(index="misfit", columns=account.title)
+
+
+def _cure(view: View) -> str:
+    """For a model that is taken as written, though it does not fit."""
+    if view.options.drift is None:
+        with contextlib.suppress(ModelError):
+            check_can_drift(view.source.engine)
+            return "drift='auto', which lets a filter allow for all this."
+    if view.state.learned or view.source.has_paths or view.options.drift:
+        return ""
+    return "Until then, fit a baseline or use null='learned', to keep to alpha."
+
+
+def _by_the_null(view: View) -> dict[str, float]:
     rng = view.rng(len(view.records), Purpose.MISFIT)
-    empirical_null = view.state.empirical_null or _in_hindsight(view, rng)
+    empirical_null = view.state.empirical_null or in_hindsight(view, rng)
     if empirical_null.periods < _FEWEST:
         raise ValueError(
             f"misfit needs at least {_FEWEST} ordinary periods, and has "
@@ -61,10 +86,10 @@ def table(view: View) -> pd.DataFrame:
         )
     lengths = window_lengths(empirical_null.lookback)
     at = max(at for at, length in enumerate(lengths) if length <= _RUN)
-    # Where the KL is infinite, the predictive density is what is tested.
-    law, tallies = empirical_null.kl, empirical_null.tallies[0]
-    if not tallies.any():
-        law, tallies = empirical_null.density, empirical_null.tallies[1]
+    law, tallies = (
+        empirical_null.law,
+        empirical_null.tallies[int(not empirical_null.tallies[0].any())],
+    )
     replicated = [each for each in tallies[:, : at + 1, 1].sum(axis=0) if each.any()][-1]
     ratios = rng.choice(ratios_of_bins(), _DRAWS, p=replicated / replicated.sum())
     ratios *= np.exp(rng.uniform(-0.1, 0.1, _DRAWS))
@@ -82,11 +107,4 @@ def table(view: View) -> pd.DataFrame:
         "persistence": float(np.median(factors.persistence)),
         "heavy tails": max(threshold(factors.tails) / float(np.median(factors.tails)), 1.0),
     }
-    advice = {name: _ADVICE[name] if value > _NOTABLE else "" for name, value in rows.items()}
-    if advice["persistence"]:
-        advice["persistence"] = f"drift='auto', if the level wanders. {advice['persistence']}"
-    rows["delay"] = threshold(np.prod(factors, axis=0))
-    advice["delay"] = ""
-    if any(advice.values()) and not view.state.learned:
-        advice["delay"] = "Until then, fit a baseline or use null='learned', to keep to alpha."
-    return pd.DataFrame({"factor": rows, "try": advice}).rename_axis("misfit")
+    return rows | {"delay": threshold(np.prod(factors, axis=0))}

@@ -93,7 +93,8 @@ class View:
         changes, since = self.state.changes, []
         number = bisect.bisect_left(changes, period.position, key=lambda change: change.detected)
         change = changes[number - 1] if number else None
-        if change and period.position - change.start <= 2 * YOUNG:
+        is_alike = change and change.before.is_as_written == posterior.is_as_written
+        if change and is_alike and period.position - change.start <= 2 * YOUNG:
             records = self.records[change.start : period.position]
             while records and records[-1].is_held:
                 records.pop()
@@ -119,7 +120,10 @@ class View:
         (old, new), change = self.spans()[number : number + 2], self.state.changes[number]
         if change.reference and old.posterior.memory < math.inf:  # drift may have added up to it
             old = old._replace(posterior=change.reference.posterior)
-        if new.last > (last := _settled(change)):
+        last, handover = _settled(change), self.state.handover
+        if handover and self.state.is_outdated(change):
+            last = min(last, max(handover.position - 2, change.detected))
+        if new.last > last:
             new = Span(new.first, int(last), self.records[int(last)].after or change.after)
         return [old, new]
 

@@ -35,7 +35,14 @@ def rewound(
     outliers = tuple(at for at in state.outliers if at < position)
     own = records[changes[-1].start if changes else 0 :]
     periods = [r.period for r in own if r.period.size and r.period.position not in outliers]
-    if changes:
+    trial, learned = state.trial, state.learned
+    if trial and trial.position > position:
+        trial, learned = None, trial.learned if trial.posterior else learned
+    if trial and trial.posterior and not (changes and changes[-1].start >= trial.position):
+        count = index_of(trial.position, periods)
+        regime = Regime.after_moves(trial.posterior, state.regime, [], 0)
+        regime = regime.extended(periods[:count], [trial.posterior]).updated(periods[count:], rng)
+    elif changes:
         changes[-1], regime = _as_it_stood(changes[-1], periods, state.regime, position, rng)
     else:
         regime = Regime.after_moves(first_prior, state.regime, [], 0)
@@ -57,7 +64,8 @@ def rewound(
         changes=tuple(changes),
         held=None,
         outliers=outliers,
-        learned=state.learned and state.learned.without(position),
+        learned=learned and learned.without(position),
+        trial=trial,
         reference=reference if reference and reference.age <= regime.age else None,
     )
 

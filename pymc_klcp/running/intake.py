@@ -126,6 +126,7 @@ def take_baseline(
     records = [Record(period, Verdict(), None, None) for period in periods]
     records[-1].after = posterior.summary
     run.commit(state, records)
+    run.reconsider()
 
 
 def _posterior(

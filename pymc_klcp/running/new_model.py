@@ -31,6 +31,9 @@ def with_model(old: Run, model: Any, data: Any, by: Any) -> Run:
     run, periods = reread(old, model, data, by)
     if old.baseline:
         take_baseline(run, periods[: old.baseline.length])
+        for at in range(old.baseline.length, len(periods)):
+            previous = periods[at - 1] if at > old.baseline.length else run.history.last_period()
+            periods[at] = run.with_clock(periods[at], previous)
     first, past = len(run.history.records), old.state
     state = replace(run.state or run.first_state(), dismissed=past.dismissed)
     periods, as_lags = _without_outliers(run, periods, past.outliers)
@@ -73,6 +76,8 @@ def with_model(old: Run, model: Any, data: Any, by: Any) -> Run:
             state = replace(state, first_label=run.history.records[0].period.label)
             report(at + 1 - first, len(state.changes))
     run.state = replace(state, declared=past.declared)
+    if len(run.history.records) > first:
+        run.reconsider(is_sure=past.handover is not None)
     run.notes = old.notes._replace(undo=None, bookmark=None)
     return run
 

@@ -34,7 +34,9 @@ from ..records import ChangePoint
 from ..results.history import History, Record
 from ..results.view import View
 from ..transfer.maps import groups_of
+from . import account
 from .earlier_state import last_decided, rewound
+from .trial import timed
 from .warnings import give_warnings
 
 _LARGEST_BLOCK = 4096
@@ -113,7 +115,18 @@ class Run:
 
     @property
     def drifts(self) -> bool:
-        return self.options.drift is not None or self.source.has_paths
+        """Whether filters are in use."""
+        return self._starts_with_filters or bool(self.state and self.state.handover)
+
+    @property
+    def _starts_with_filters(self) -> bool:
+        return self.options.drift not in (None, "auto") or self.source.has_paths
+
+    @property
+    def is_undecided(self) -> bool:
+        """Whether the filter may yet take over from the model as written."""
+        is_open = self.options.drift == "auto" and self.source.can_drift
+        return is_open and self.state is not None and not self.state.handover
 
     @property
     def baseline(self) -> Baseline | None:
@@ -153,8 +166,9 @@ class Run:
                     f"drift names {name!r}, which is not a free variable. Choose from "
                     f"{list(layout.parameters)}, or use drift='auto'."
                 )
-        if self.drifts:
-            prior = DriftingPosterior.of(prior, options) if self.source.can_drift else prior
+        if self._starts_with_filters:
+            first = replace(options, drift=None) if options.drift == "auto" else options
+            prior = DriftingPosterior.of(prior, first) if self.source.can_drift else prior
             return State(Regime(prior, options.lookback))
         if options.null_draws:
             fewest = fewest_null_draws(self.test, prior.dimension, prior.blur)
@@ -281,20 +295,40 @@ class Run:
                 self._set_aside(Record(periods[done], Verdict(), None, None))
                 done += 1
                 continue
-            is_plain = state and not (state.held or state.learned or self.options.rope)
+            is_plain = state and not (state.held or state.learned or state.handover)
+            is_plain = is_plain and not self.options.rope
             is_plain = is_plain and all(each.until < position for each in dismissed)
             reach = min(max(state.regime.age, 16), furthest) if state else 0
+            if state and self.is_undecided:
+                reach = min(reach, account.periods_to_next_look(state, position))
             coming = periods[done : done + reach]
             if state and is_plain and not state.declared and coming:
                 tested = state.regime.test_ahead(self.test, coming)
                 if count := self._take_tested(coming, tested):
                     done += count
+                    self._look()
                     continue
             outliers = self._step(self._following(periods[done]), None).outliers
             done += 1
             if outliers and self.source.looks_at_own_values:
                 # The periods since took them for lags.
                 vars(self).update(vars(self.replayed(self.view().state, outliers[0], outliers)))
+            self._look()
+
+    def _look(self) -> None:
+        if self.is_undecided and self.state and account.is_look_due(self.state, self.history):
+            self.reconsider()
+
+    def reconsider(self, is_sure: bool = False) -> None:
+        """Let the filter take over, if the evidence has become clear."""
+        if not self.is_undecided:
+            return
+        with naming(self.history.records[-1].period.label):
+            state, records = account.reconsidered(self.view(), self.method, is_sure)
+        if records:
+            self.history.truncate(records[0].period.position)
+            self.history.extend(records)
+        self.state = state
 
     def take_keeping(self, periods: Sequence[Period], position: int) -> None:
         """As `take`, and keep the state before this position, if it is among theirs."""
@@ -317,10 +351,17 @@ class Run:
         return verdict.alarm or self._step(period, verdict).change is not None
 
     def _following(self, period: Period) -> Period:
-        """Periods may be read ahead, before an earlier one turns out to be an outlier."""
-        if not (self.source.looks_at_own_values and self.state and self.state.outliers):
+        """Periods may be read ahead: before an outlier is known, or the filter has taken over."""
+        state, previous = self.state, self.history.last_period()
+        if state and state.outliers and self.source.looks_at_own_values:
+            return self.source.reread(period, previous, False)
+        return self.with_clock(period, previous)
+
+    def with_clock(self, period: Period, previous: Period | None) -> Period:
+        has_own = self.source.keeps_time or self._starts_with_filters
+        if has_own or not self.drifts or (period.clock and period.earlier is previous):
             return period
-        return self.source.reread(period, self.history.last_period(), False)
+        return timed(period, previous)
 
     def _take_tested(
         self, periods: Sequence[Period], tested: Sequence[tuple[Verdict, Posterior]]
@@ -417,8 +458,7 @@ class Run:
         if state and state.first_label is None:
             state = replace(state, first_label=(self.history.records or records)[0].period.label)
         if state:
-            layout, alpha = self.source.layout, self.options.alpha
-            warned = give_warnings(state, records[-1].period, layout, alpha, warned)
+            warned = give_warnings(state, records[-1].period, self.source, self.options, warned)
             if state.regime.posterior.is_bulky:
                 view = View(self.source, self.options, self.history, state)
                 expiring = view.digest_expiring(records[0])

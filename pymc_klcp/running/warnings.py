@@ -8,17 +8,18 @@ from ..errors import warn
 from ..method.changes import Change
 from ..method.rounding import telling_run
 from ..method.state import State
-from ..posteriors.protocols import Layout
+from ..options import Options
+from ..posteriors.protocols import Layout, Source
 
 _STUCK_VALUES = 5
 _COARSE = 0.45  # the share of the commonest value
 
 
 def give_warnings(
-    state: State, period: Period, layout: Layout, alpha: float, given: frozenset[str]
+    state: State, period: Period, source: Source, options: Options, given: frozenset[str]
 ) -> frozenset[str]:
     """Warn of whatever is new, and return the keys of all warnings so far."""
-    for key, message in _warnings(state, period, layout, alpha):
+    for key, message in _warnings(state, period, source, options):
         if key not in given:
             warn(f"period {period.label}: {message}")
             given |= {key}
@@ -26,9 +27,9 @@ def give_warnings(
 
 
 def _warnings(
-    state: State, period: Period, layout: Layout, alpha: float
+    state: State, period: Period, source: Source, options: Options
 ) -> Iterator[tuple[str, str]]:
-    regime, alarms = state.regime, len(state.changes)
+    regime, alarms, alpha = state.regime, len(state.changes), options.alpha
     if (sampling := regime.posterior.sampling) and (problem := sampling.problem):
         yield f"{alarms}:{problem[:24]}", problem
     if (rounding := regime.rounding) and rounding.share > _COARSE:
@@ -48,13 +49,14 @@ def _warnings(
             "sensor.",
         )
     if state.changes and state.changes[-1].explanations[-1].position == period.position:
-        yield from _beyond_the_prior(state.changes[-1], layout)
+        yield from _beyond_the_prior(state.changes[-1], source.layout)
     is_new = state.changes and state.changes[-1].detected == period.position
-    if is_new and state.has_too_many_alarms(period.position + 1, alpha):
+    may_mend = options.drift == "auto" and source.can_drift and not state.trial
+    if is_new and not may_mend and state.has_too_many_alarms(period.position + 1, alpha):
         watched = state.watched(period.position + 1)
         cure = (
             "More baseline for fit(), or a rope=, would make it quieter"
-            if state.learned or state.baseline
+            if state.learned or state.baseline or state.handover
             else "Give a new monitor some ordinary periods with fit(), and it allows for that"
         )
         yield (

@@ -39,7 +39,7 @@ class StructuralSource(FamilySource):
 
     def __init__(self, family: TrendAndSeason, options: Options) -> None:
         super().__init__(family, options.draws)
-        if options.drift not in (None, "auto"):
+        if options.drift not in (None, "auto", "always"):
             raise ModelError("TrendAndSeason learns its own drift. Leave drift out.")
         self.options = options
 

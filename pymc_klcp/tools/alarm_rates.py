@@ -262,7 +262,7 @@ def simulate_alarms(
         raise ValueError(f"{unknown[0]!r} is not a free variable. Choose from {list(names)}.")
     rng = np.random.default_rng(base.options.seed)
     if base.baseline:
-        source = base.baseline.posterior
+        source = base.view().state.regime.posterior
     elif isinstance(model, SequentialKLMonitor):
         source = model._run.view().state.regime.posterior
     else:

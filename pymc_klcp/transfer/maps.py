@@ -56,6 +56,8 @@ class Reset(NamedTuple):
     function: Callable[..., Any] | None = None
     is_noise: bool = False
     """Whether all that jumps is scales and shapes."""
+    passes: bool = False
+    """Whether the jump is a departure, which fades. Only predictions allow for that."""
 
 
 def _names(names: str | Iterable[str]) -> tuple[str, ...]:

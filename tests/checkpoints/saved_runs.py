@@ -145,7 +145,7 @@ def _drifting(model):
         + 0.2 * _noise(90, 2)[:, 1].cumsum()
         + np.repeat([0, 15, -15], [70, 14, 6])
     )
-    monitor = monitor_of(model, drift="auto", **_SMALL).fit(y[:64]).run(y[64:80])
+    monitor = monitor_of(model, drift="always", **_SMALL).fit(y[:64]).run(y[64:80])
     return monitor, {"data": y[80:]}, [84]
 
 

@@ -20,7 +20,7 @@ DAYS = pd.date_range("2020", periods=4 * VOLUME)
 MODELS = {
     "exact": (normal_family, {}),
     "counts": (lambda: families.GammaPoisson(2, 0.1), {}),
-    "drift": (normal_family, {"drift": "auto"}),
+    "drift": (normal_family, {"drift": "always"}),
     "seasons": (families.TrendAndSeason, {}),
     "lags": (lambda: families.Autoregression(1), {"confirm": 2}),
     "draws": (normal_model, {"lookback": 4, "history": 4, "draws": 100}),

@@ -63,7 +63,7 @@ def test_given_steps_make_the_kalman_filter_over_gaps_in_the_dates(rng, baseline
 def test_a_parameter_that_stands_still_beside_one_that_drifts_gathers_no_error(rng):
     designs = np.column_stack([np.ones(1000), rng.normal(size=1000)])
     y = walk(rng, 1000)[1] + 2 * designs[:, 1]
-    monitor = monitor_of(regression_model(2), alpha=0, drift="auto").run(rows(designs, y))
+    monitor = monitor_of(regression_model(2), alpha=0, drift="always").run(rows(designs, y))
     mean, sd, _ = kalman(y, designs, [0.3, 0], 1, [3, 3])
     slope = flat(monitor.posterior["coef"])[:, 1]
     assert slope.mean() == pytest.approx(mean[1], abs=0.3 * sd[1])
@@ -74,7 +74,7 @@ def test_a_parameter_that_stands_still_beside_one_that_drifts_gathers_no_error(r
 @pytest.mark.parametrize("model", [normal_family, normal_model])
 def test_where_nothing_drifts_it_learns_that(rng, model):
     y = rng.normal(size=300)
-    monitor = monitor_of(model(), alpha=0, drift="auto").run(y)
+    monitor = monitor_of(model(), alpha=0, drift="always").run(y)
     assert flat(monitor.posterior["mu"]).std() < 2 / np.sqrt(300)
     assert sum(rates(monitor).values()) < 0.02
 
@@ -84,7 +84,9 @@ def test_a_random_walk_keeps_to_alpha_and_its_jumps_are_found(rng):
     false, found, errors = 0, 0, []
     for _ in range(8):
         level, y = walk(rng, 250)
-        monitor = monitor_of(normal_family(), alpha=0.02, drift="auto").fit(y[:100]).run(y[100:240])
+        monitor = (
+            monitor_of(normal_family(), alpha=0.02, drift="always").fit(y[:100]).run(y[100:240])
+        )
         false += len(monitor.change_points)
         errors.append(monitor.posterior["mu"].mean() - level[239])
         found += any(point.detected_at >= 240 for point in monitor.run(y[240:] + 6).change_points)
@@ -95,7 +97,7 @@ def test_a_random_walk_keeps_to_alpha_and_its_jumps_are_found(rng):
 @as_rate(5, 0.8)
 def test_a_collapse_over_ten_periods_is_one_incident(rng):
     y = walk(rng, 150)[1] - np.clip(np.arange(150) - 120, 0, 10) * 1.5
-    monitor = monitor_of(normal_family(), alpha=0.002, drift="auto").fit(y[:110]).run(y[110:])
+    monitor = monitor_of(normal_family(), alpha=0.002, drift="always").fit(y[:110]).run(y[110:])
     assert {point.incident for point in monitor.change_points} == {starts(monitor)[0]}
     assert 118 <= starts(monitor)[0] <= 126 and monitor.report(0)["groups"] == ["mu"]
 
@@ -109,7 +111,7 @@ def test_predictions_allow_for_wandering_and_for_a_periods_own_noise(rng, kind):
         y = rng.binomial(5000, 1 / (1 + np.exp(-predictor)))
         model, table = families.BetaBinomial(), {"y": y, "n": 5000}
     table = pd.DataFrame(table)
-    monitor = monitor_of(model, alpha=0.002, drift="auto").fit(table[:100]).run(table[100:])
+    monitor = monitor_of(model, alpha=0.002, drift="always").fit(table[:100]).run(table[100:])
     pit = monitor.to_inference_data().monitoring["pit"][100:]
     assert 0.82 < ((pit > 0.05) & (pit < 0.95)).mean() < 0.97 and len(monitor.change_points) <= 2
 
@@ -127,7 +129,7 @@ def test_one_group_of_a_hierarchy_drifts_and_another_jumps(rng):
     levels[:, 1] += walk(rng, 160, 0.5)[0]
     levels[150:, 3] += 5
     y = rng.normal(levels)
-    monitor = monitor_of(shops(), alpha=0.002, drift="auto").fit(y[:100]).run(y[100:])
+    monitor = monitor_of(shops(), alpha=0.002, drift="always").fit(y[:100]).run(y[100:])
     assert max(rates(monitor), key=rates(monitor).get) == "level[b]"
     assert starts(monitor)[-1] == 150 and monitor.report()["groups"] == ["level[d]"]
     assert_recovers(monitor.posterior["level"], levels[-1])
@@ -157,7 +159,7 @@ def test_a_wrong_drift_is_refused(drift, message):
 @pytest.mark.parametrize("stop", [1, 20, 43, 80])
 def test_a_saved_or_pickled_run_goes_on_exactly(rng, tmp_path, model, stop):
     y = list(walk(rng, stop + 5)[1][:, None] + 12 * (np.arange(stop + 5) >= 40)[:, None])
-    monitor = monitor_of(model(), drift="auto", confirm=1, draws=200).run(y[:stop])
+    monitor = monitor_of(model(), drift="always", confirm=1, draws=200).run(y[:stop])
     monitor.save(tmp_path / "run.nc")
     others = (
         klcp.SequentialKLMonitor.load(tmp_path / "run.nc", model()),
@@ -175,7 +177,7 @@ def test_a_fleets_stream_is_the_stream_alone(rng, tmp_path):
     options = {"stream_by": "shop", "by": "day", "checkpoints": tmp_path, "progressbar": False}
     for days in (50, 80):
         results = klcp.run_streams(
-            normal_family(), table[:days], drift="auto", alpha=0.002, **options
+            normal_family(), table[:days], drift="always", alpha=0.002, **options
         )
     assert results.change_points["start"].tolist()[-1] == 70
 
@@ -183,7 +185,7 @@ def test_a_fleets_stream_is_the_stream_alone(rng, tmp_path):
 @as_rate(3, 0.9)
 def test_confirm_passes_over_a_spike_and_overruling_is_a_replay(rng):
     y = walk(rng, 100)[1] + 40 * (np.arange(100) == 70) + 10 * (np.arange(100) >= 85)
-    options = {"alpha": 0.002, "drift": "auto", "confirm": 2}
+    options = {"alpha": 0.002, "drift": "always", "confirm": 2}
     monitor = monitor_of(normal_model(), **options).fit(y[:64]).run(y[64:])
     assert list(monitor.outliers) == [70] and starts(monitor) == [85]
     assert starts(monitor.dismiss_change()) == [] and starts(monitor.declare_change(84)) == [84]
@@ -194,7 +196,7 @@ def test_confirm_passes_over_a_spike_and_overruling_is_a_replay(rng):
 def test_a_rope_sees_drift_that_adds_up_and_excuses_a_jump_inside(rng):
     y = rng.normal(size=260) + np.clip(np.arange(260) - 64, 0, None) * 0.05
     monitor = (
-        monitor_of(normal_family(), alpha=0.002, drift="auto", rope={"mu": 6})
+        monitor_of(normal_family(), alpha=0.002, drift="always", rope={"mu": 6})
         .fit(y[:64])
         .run(y[64:])
     )
@@ -203,7 +205,7 @@ def test_a_rope_sees_drift_that_adds_up_and_excuses_a_jump_inside(rng):
     assert monitor.report()["groups"] == ["mu"] and monitor.what_changed()["difference"]["mu"] > 6
     y = walk(rng, 100, 0.05)[1] + 5 * (np.arange(100) >= 80)
     assert not starts(
-        monitor_of(normal_family(), drift="auto", rope={"mu": 9}).fit(y[:64]).run(y[64:])
+        monitor_of(normal_family(), drift="always", rope={"mu": 9}).fit(y[:64]).run(y[64:])
     )
 
 
@@ -253,13 +255,13 @@ def test_simulated_truths_wander_at_the_given_rate():
 )
 def test_other_families_follow_drift_and_find_a_jump(rng, family, data):
     values = data(rng, walk(rng, 90, 0.2)[1] + 9 * (np.arange(90) >= 80))
-    monitor = monitor_of(family, alpha=0.002, drift="auto").fit(values[:64]).run(values[64:])
+    monitor = monitor_of(family, alpha=0.002, drift="always").fit(values[:64]).run(values[64:])
     assert 80 in starts(monitor) and len(starts(monitor)) <= 2
 
 
 def test_a_stuck_sensor_and_a_gap_leave_whole_results(rng):
     y = np.r_[walk(rng, 70)[1], [np.nan] * 5, [1.0] * 20, rng.normal(size=10)]
-    monitor = monitor_of(normal_model(), drift="auto", history=5).run(y)
+    monitor = monitor_of(normal_model(), drift="always", history=5).run(y)
     summary = monitor.to_inference_data().posterior_summary["mu"].sel(statistic="mean")
     assert np.abs(summary[-1]) < 1.5 and np.isfinite(summary).all()
     assert klcp.plot_parameters(monitor) is not None and klcp.plot_monitor(monitor) is not None
@@ -271,7 +273,7 @@ def test_no_update_has_more_evidence_than_its_likelihood_allows(rng):
     The exact density is at most -0.9 here. Newton's method may stop 2 short, and its nodes add 1.
     """
     posterior = (
-        monitor_of(regression_model(2), drift="auto")
+        monitor_of(regression_model(2), drift="always")
         .run(rows(rng.normal(size=(9, 2)), rng.normal(size=9)))
         ._run.state.regime.posterior
     )
@@ -281,15 +283,14 @@ def test_no_update_has_more_evidence_than_its_likelihood_allows(rng):
         size, log_sigma = 10 ** rng.uniform(0, 7), rng.uniform(-22, 0)
         means = np.array([[*rng.normal(0, size, 2), log_sigma]])
         bank = Bank(filter_state.bank.weights, means, np.diag([size**2, size**2, 1e-4])[None])
+        spreads = filter_state.parametrisation.spreads
         with contextlib.suppress(Unreachable):
-            evidence = bank.updated(
-                likelihood, filter_state.noise, filter_state.parametrisation.spreads, None
-            )[1]
+            evidence = bank.updated(likelihood, np.eye(3), filter_state.noise, spreads, None)[1]
             assert evidence < -np.log(size * np.linalg.norm(period.data["X"])) + 2.1
 
 
 def test_a_monitor_with_a_baseline_is_not_told_to_take_one(rng):
-    monitor = monitor_of(normal_family(), drift="auto", alpha=1e-4).fit(rng.normal(size=80))
+    monitor = monitor_of(normal_family(), drift="always", alpha=1e-4).fit(rng.normal(size=80))
     with pytest.warns(klcp.MonitorWarning, match="More baseline"):
         for _ in range(6):
             monitor.run(rng.normal(np.repeat([30, 0], 20)))

@@ -39,7 +39,7 @@ def test_correlated_slopes_that_stand_still_stay_at_the_sampled_fit(rng, is_cent
             own = pm.Deterministic("own", centre + pm.Normal("z", shape=(8, 2)) @ root.T)
         mean = own[at, 0] + own[at, 1] * pm.Data("x", x[:40])
         pm.Normal("y", mean, pm.HalfNormal("sigma", 1), observed=table["y"][:40])
-    monitor = monitor_of(model, drift="auto", alpha=0, draws=400)
+    monitor = monitor_of(model, drift="always", alpha=0, draws=400)
     monitor.fit(table[:960], by="day").run(table[960:], by="day")
     assert_recovers(monitor.posterior["own"], truth)
     assert float(monitor.posterior["sigma"].mean()) == pytest.approx(0.6, rel=0.1)
@@ -50,13 +50,13 @@ def test_filters_that_go_wrong_in_a_baseline_start_again_from_its_fit(rng, monke
         first_state, "normal_prior", lambda *_: (np.array([500.0, 6.0]), 1e-6 * np.eye(2))
     )
     y = rng.normal(3, 1, (60, 4))
-    posterior = monitor_of(normal_model(), drift="auto").fit(y).posterior
+    posterior = monitor_of(normal_model(), drift="always").fit(y).posterior
     assert float(posterior["mu"].mean()) == pytest.approx(y.mean(), abs=0.05)
     assert float(posterior["sigma"].mean()) == pytest.approx(y.std(), rel=0.05)
 
 
 def test_filters_that_go_wrong_later_start_again_too(rng):
-    monitor = monitor_of(normal_model(), drift="auto", alpha=0).fit(rng.normal(3, 1, (70, 4)))
+    monitor = monitor_of(normal_model(), drift="always", alpha=0).fit(rng.normal(3, 1, (70, 4)))
     monitor._run.state.regime.posterior.filter_state.bank.means[:] = [3, 9]
     monitor.run(rng.normal(3, 1, (8, 4)))
     assert float(monitor.posterior["sigma"].mean()) == pytest.approx(1, rel=0.2)
@@ -86,7 +86,7 @@ def panel_model(season):
 
 
 def test_a_shape_that_the_data_leave_open_stays_where_its_prior_has_mass(rng):
-    monitor = monitor_of(panel_model("zero sum"), drift="auto", alpha=0, draws=400)
+    monitor = monitor_of(panel_model("zero sum"), drift="always", alpha=0, draws=400)
     table = panel(rng, 70)
     monitor.fit(table[:320], by="time").run(table[320:], by="time")
     assert stats.gamma.sf(monitor.posterior["alpha"].median(), 2, scale=50) > 1e-10
@@ -99,7 +99,7 @@ def test_data_that_insist_take_a_shape_past_its_prior_in_one_incident(rng):
         mean, shape = pm.math.exp(pm.Normal("level", 8, 2)), pm.Gamma("alpha", 2, 0.02)
         pm.NegativeBinomial("y", mu=mean, alpha=shape, observed=np.ones(20, int))
     y = np.r_[rng.negative_binomial(30, 30 / 8030, (30, 20)), rng.poisson(8000, (20, 20))]
-    monitor = monitor_of(model, drift="auto", alpha=0.002, draws=300).fit(y[:28]).run(y[28:])
+    monitor = monitor_of(model, drift="always", alpha=0.002, draws=300).fit(y[:28]).run(y[28:])
     assert 1 <= len(monitor.change_points) <= 2 and monitor.posterior["alpha"].median() > 8000
 
 
@@ -108,7 +108,7 @@ def test_data_that_insist_take_a_shape_past_its_prior_in_one_incident(rng):
 @as_rate(4, 0.9)
 def test_a_step_that_all_groups_share_is_put_down_to_their_level(rng, season):
     table = panel(rng, 55, 0.35)
-    monitor = monitor_of(panel_model(season), drift="auto", alpha=0.005, draws=400)
+    monitor = monitor_of(panel_model(season), drift="always", alpha=0.005, draws=400)
     monitor.fit(table[:400], by="time").run(table[400:], by="time")
     assert starts(monitor) == [52] and monitor.report()["groups"] == ["level"]
     effects = flat(monitor.posterior["season"]).mean(axis=0)
@@ -166,7 +166,7 @@ def test_a_bound_is_refused_with_drift_as_the_monitor_is_built():
         pm.Normal("y", 0, pm.HalfNormal("sigma", default_transform=None), observed=[0.0])
     for model, message in [(support, "'least'.* bound"), (untransformed, "'sigma'.* transform")]:
         with pytest.raises(klcp.ModelError, match=message):
-            monitor_of(model, drift="auto")
+            monitor_of(model, drift="always")
 
 
 @pytest.mark.parametrize("rows", [1, 4])
@@ -208,5 +208,5 @@ def test_dozens_of_levels_that_stand_still_raise_no_alarm_about_their_noise(rng)
         level = pm.Normal("level", 0, 2, shape=40)
         pm.Normal("y", level, pm.HalfNormal("sigma"), observed=np.zeros(40))
     y = rng.normal(rng.normal(size=40), 0.5, (54, 40))
-    monitor = monitor_of(model, drift="auto", alpha=0, draws=300).fit(y[:30]).run(y[30:])
+    monitor = monitor_of(model, drift="always", alpha=0, draws=300).fit(y[:30]).run(y[30:])
     assert min(step.p_value for step in monitor.steps[30:]) > 1e-4

@@ -93,7 +93,7 @@ def lagged_model():
     ("model", "options"),
     [
         (normal_model(), {}),
-        (normal_model(), {"drift": "auto"}),
+        (normal_model(), {"drift": "always"}),
         (lambda rows: as_function(rows["y"]), {}),
         (lagged_model(), {}),
     ],

@@ -55,7 +55,7 @@ MODELS = {
     "function": lambda past: function,
     "series": lagged,
 }
-OPTIONS = [{}, {"confirm": 1}, {"null": "model"}, {"transfer": klcp.Restart()}, {"drift": "auto"}]
+OPTIONS = [{}, {"confirm": 1}, {"null": "model"}, {"transfer": klcp.Restart()}, {"drift": "always"}]
 
 
 def facts(monitor):

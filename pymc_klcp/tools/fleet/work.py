@@ -137,7 +137,11 @@ def take_turn(job: Job, task: Task) -> Outcome:
     if run is None or (error and not job.saves):
         return Outcome(None, error=error)
     points = [change.point for change in run.changes]
-    kept = _kept(job, task.name, run.options)
+    kept = [each for each in _kept(job, task.name, run.options) if each not in run.warned]
+    # A folder from before the default changed would otherwise hear of it every night.
+    run.warned |= {
+        each for each in kept if each.startswith("drift=") and job.options.drift == "auto"
+    }
     outcome = Outcome(run, False, points, _marks(run), messages, error, kept, run.notes.amendments)
     if not job.saves:
         return outcome

@@ -1,0 +1,61 @@
+"""Cheap signs that a model does not fit. Each is minus the log of a rough p-value.
+
+They decide nothing: they only say when a trial of the filter is worth its cost.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.signal import lfilter
+from scipy.special import bdtrc, log_ndtr
+
+_WILDEST = 6.0  # nats in one period, so that a step or a spike is no sign by itself
+_MOST_DIRECTIONS = 12
+_FARTHEST = 3.0  # standard deviations, for the same reason
+_FADINGS = (0.0, 0.8)  # of the earlier scores, with which each one is compared
+
+
+class Signs(NamedTuple):
+    alarms: float
+    spread: float
+    persistence: float
+    learned: float
+    """The log odds of misfit, where the test has been calibrating itself."""
+
+
+def of_alarms(alarms: int, tests: int, alpha: float) -> float:
+    """The first is what a monitor is for."""
+    return -math.log(max(bdtrc(alarms - 2, tests, alpha), 1e-300)) if alarms > 1 else 0.0
+
+
+def of_spread(p_values: np.ndarray) -> float:
+    """Fisher's combination of single periods' tests, by Chernoff's bound."""
+    if not len(p_values):
+        return 0.0
+    mean = max(float(np.mean(-np.log(p_values.clip(math.exp(-_WILDEST))))), 1.0)
+    return len(p_values) * (mean - 1 - math.log(mean))
+
+
+def of_persistence(influence: np.ndarray, starts: list[int]) -> float:
+    """The autocorrelation of the periods' scores within regimes, in its strongest direction.
+
+    `influence` has a row for each period, and `starts` are the rows at which a new regime begins.
+    """
+    parts = [each - each.mean(axis=0) for each in np.split(influence, starts) if len(each) > 2]
+    parts = [each / np.sqrt((each**2).mean()) for each in parts if each.any()]
+    if not parts or not np.isfinite(scores := np.vstack(parts)).all():
+        return 0.0
+    axes, sizes, _ = np.linalg.svd(scores, full_matrices=False)
+    count = min(np.count_nonzero(sizes > 0.1 * sizes[0]), _MOST_DIRECTIONS, len(scores) // 6 + 1)
+    white = np.clip(axes[:, :count] * math.sqrt(len(scores)), -_FARTHEST, _FARTHEST)
+    regimes, largest = (
+        np.split(white, np.cumsum([len(each) for each in parts[:-1]], dtype=int)),
+        0.0,
+    )
+    for fading in _FADINGS:
+        earlier = np.vstack([lfilter([0, 1], [1, -fading], each, axis=0) for each in regimes])
+        products = white.T @ earlier * math.sqrt((1 - fading**2) / len(white))
+        largest = max(largest, np.linalg.eigvalsh((products + products.T) / 2)[-1])
+    # Less the edge of Wigner's semicircle, which chance alone reaches in so many directions.
+    return float(-log_ndtr(math.sqrt(2 * (count - 1)) - largest))
