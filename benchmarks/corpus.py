@@ -1,6 +1,6 @@
 """36 real series with changes planted in their own noise, beside a Kalman filter.
 
-python benchmarks/corpus.py [--drift always|none | --no-model] [--only NAME] [--seed 0]
+python benchmarks/corpus.py [--no-drift | --no-model] [--only NAME] [--seed 0]
 
 Real series have real changes, so alarms are counted as a load, and the rival gets the same load.
 """
@@ -21,7 +21,6 @@ from cases.kalman import crps
 import pymc_klcp as klcp
 
 ALPHA, WITHIN, HORIZON = 0.005, 8, 12
-DRIFTS = {"always": "always", "none": None}
 # In one-step errors. A change must be found in the last WITHIN periods of its shape.
 SHAPES = {
     "small step": np.repeat(2.0, WITHIN),
@@ -53,7 +52,7 @@ def plantings(series: Series, rival: Kalman) -> Iterator[Planting]:
 class Follower:
     def __init__(self, series: Series, arguments: argparse.Namespace) -> None:
         options = {"alpha": ALPHA, "random_seed": arguments.seed, "progressbar": False}
-        options |= {"drift": DRIFTS[arguments.drift]} if arguments.drift else {}
+        options |= {"drift": None} if arguments.no_drift else {}
         model = klcp.families.TrendAndSeason() if arguments.no_model else series.model()
         self.monitor, self._is_raw = klcp.SequentialKLMonitor(model, **options), arguments.no_model
 
@@ -134,7 +133,7 @@ def report(table: pd.DataFrame) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--drift", choices=["always", "none"])
+    parser.add_argument("--no-drift", action="store_true")
     parser.add_argument("--no-model", action="store_true")
     parser.add_argument("--only", default="")
     parser.add_argument("--seed", type=int, default=0)

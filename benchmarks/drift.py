@@ -62,7 +62,7 @@ def walk(scale):
 
 
 def delay(scale):
-    delays = {None: [], "auto": []}
+    delays = {None: [], "always": []}
     for seed in range(round(80 * scale)):
         y = np.random.default_rng([seed, 21]).normal(size=260) + 2 * (np.arange(260) >= 200)
         for drift, own in delays.items():
@@ -97,7 +97,7 @@ def cost(scale):
         ("a family", FAMILY, list(y)),
     ]:
         runs = [
-            monitor(model, 1, alpha=0.002, drift=each).fit(data[:100]) for each in (None, "auto")
+            monitor(model, 1, alpha=0.002, drift=each).fit(data[:100]) for each in (None, "always")
         ]
         seconds = np.zeros((2, 1400))
         for at, period in enumerate(data[100:]):

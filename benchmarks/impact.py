@@ -70,7 +70,7 @@ def planted(kind: str, seed: int) -> dict:
 def quiet_stretch(number: int, seed: int, dates: int):
     """The monitor and the next periods' rows, at dates all through a life's quiet stretch."""
     case = lives()[number]
-    monitor = monitor_of(case.model(), seed, alpha=case.alpha, drift="auto")
+    monitor = monitor_of(case.model(), seed, alpha=case.alpha)
     monitor.fit(case.baseline(), by="time")
     table = case.until(case.quiet_end)
     times, done = table["time"].unique()[:400], 0
@@ -134,7 +134,7 @@ def backtests(kind: str, seed: int) -> dict:
     if kind == "drift":
         table = pd.DataFrame({"y": rng.normal(rng.normal(0, 0.5, 130).cumsum())})
     monitors = {
-        "right": monitor_of(pair[0], seed, drift="auto" if kind == "drift" else None),
+        "right": monitor_of(pair[0], seed, drift="always" if kind == "drift" else None),
         "wrong": monitor_of(pair[1], seed),
     }
     scores = klcp.backtest(monitors, table[50:], baseline=table[:50])

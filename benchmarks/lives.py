@@ -1,6 +1,6 @@
 """Real series followed to their end, beside a local-level Kalman filter.
 
-python benchmarks/lives.py [--seeds 3] [--only NAME] [--planted] [--drift]
+python benchmarks/lives.py [--seeds 3] [--only NAME] [--planted] [--no-drift]
 """
 
 import argparse
@@ -31,7 +31,7 @@ def followed(case: Case, monitor: klcp.SequentialKLMonitor) -> dict:
         forecasts.append(draws.mean(draws.dims[1:]).to_numpy())
         monitor.update(rows, label)
     seen, alarms = periods["y"].mean(), [point.detected_at for point in monitor.change_points]
-    score = case.score(alarms)
+    score = case.score(alarms) | {"account": monitor.misfit().attrs["account"]}
     later = (len(alarms) - score["false_alarms"]) / max((seen.index > case.quiet_end).sum(), 1)
     return score | {
         "found": sum(case.found(alarms)),
@@ -72,7 +72,7 @@ def planted(case: Case, monitor: klcp.SequentialKLMonitor) -> dict:
 def follow(arguments: argparse.Namespace, case: Case, seed: int) -> dict:
     warnings.simplefilter("ignore")
     options = {"alpha": case.alpha, "random_seed": seed, "progressbar": False}
-    options["drift"] = "auto" if arguments.drift else None
+    options |= {"drift": None} if arguments.no_drift else {}
     started = time.process_time()
     monitor = klcp.SequentialKLMonitor(case.model(), **options).fit(case.baseline(), by="time")
     row = {"life": case.name, "seed": seed} | followed(case, copy.deepcopy(monitor))
@@ -85,7 +85,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--only", default="")
     parser.add_argument("--planted", action="store_true")
-    parser.add_argument("--drift", action="store_true")
+    parser.add_argument("--no-drift", action="store_true")
     parser.add_argument("--workers", type=int, default=2)
     arguments = parser.parse_args()
     cases = [case for case in lives() if arguments.only in case.name]

@@ -65,7 +65,7 @@ def forecast_error(case: Any, drift: str | None, seed: int) -> tuple[float, bool
 def beside_no_drift(case: Any) -> str:
     still, moving = (
         np.sum([forecast_error(case, drift, seed) for seed in range(2)], axis=0)
-        for drift in (None, "auto")
+        for drift in (None, "always")
     )
     return f"error {moving[0] / still[0]:.3f} times; {moving[1]:.0f} of 2 changes found"
 
@@ -80,9 +80,12 @@ def study(case: Any, with_reference: bool, with_alarms: bool) -> str:
         words.append(f"means within {gap:.2f}, spreads within {ratio:.2f}")
     if with_alarms:
         first = changed["period"].min()
-        alarms = [c.detected_at for c in monitored(case, [history, quiet, changed]).change_points]
+        monitor = monitored(case, [history, quiet])
+        words.append(monitor.misfit().columns.name)
+        alarms = [point.detected_at for point in monitor.run(changed, by="period").change_points]
         found = "found" if any(at >= first for at in alarms) else "missed"
         words.append(f"change {found}, {sum(at < first for at in alarms)} false alarms")
+        words.append(f"then {monitor.misfit().columns.name}")
     return "; ".join(words)
 
 
@@ -90,7 +93,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+")
     parser.add_argument("--skip", nargs="+", choices=["reference", "alarms"], default=[])
-    parser.add_argument("--drift", action="store_true", help="set drift='auto' beside none")
+    parser.add_argument("--drift", action="store_true", help="set drift='always' beside none")
     arguments = parser.parse_args()
     for case in CASES:
         if arguments.only and case.name not in arguments.only:

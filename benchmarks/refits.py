@@ -86,7 +86,7 @@ def panel(seeds: int = 3) -> None:
 def life() -> None:
     """Melbourne with drift, beside a refit in every period. That costs as much as at the middle."""
     [case] = [case for case in lives() if case.name == "Melbourne"]
-    options = {"alpha": case.alpha, "drift": "auto", "random_seed": 1, "progressbar": False}
+    options = {"alpha": case.alpha, "random_seed": 1, "progressbar": False}
     monitor, new = klcp.SequentialKLMonitor(case.model(), **options), case.until("2100")
     ours = processor_seconds(lambda: monitor.fit(case.baseline(), by="time").run(new, by="time"))
     refit = refit_cost(case.model(case.table[: -len(new) // 2]))

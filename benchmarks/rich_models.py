@@ -1,6 +1,6 @@
 """Real data under rich models: forecasts, the largest shape, and the time of the worst period.
 
-python benchmarks/rich_models.py [--drift auto] [--only NAME ...] [--seed 1]
+python benchmarks/rich_models.py [--no-drift] [--only NAME ...] [--seed 1]
 """
 
 import argparse
@@ -33,21 +33,23 @@ def followed(case: Case, monitor: klcp.SequentialKLMonitor, new: pd.DataFrame) -
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--drift", choices=["auto"])
+    parser.add_argument("--no-drift", action="store_true")
     parser.add_argument("--only", nargs="+")
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     options = {"alpha": 0.005, "random_seed": arguments.seed, "progressbar": False}
+    options |= {"drift": None} if arguments.no_drift else {}
     for case in cases():
         if arguments.only and case.name not in arguments.only:
             continue
         is_past = case.table["time"] <= case.baseline_end
         past = case.table[is_past]
-        monitor = klcp.SequentialKLMonitor(case.model(past), drift=arguments.drift, **options)
+        monitor = klcp.SequentialKLMonitor(case.model(past), **options)
         table = followed(case, monitor.fit(past, by="time"), case.table[~is_past])
         means, most = table.mean(skipna=False), table.max()
         print(
-            f"{case.name}: error {means['error']:.4g}; {means['coverage']:.0%} in the 90% "
+            f"{case.name}, {monitor.misfit().columns.name}: "
+            f"error {means['error']:.4g}; {means['coverage']:.0%} in the 90% "
             f"intervals; {len({point.incident for point in monitor.change_points})} incidents; "
             f"largest shape {most['shape']:.0f}; {means['seconds']:.2f} s a period, "
             f"{most['seconds']:.1f} at worst",

@@ -27,7 +27,7 @@ _NORMAL = ("NormalRV", "MvNormalRV")
 _SCALED = (*_NORMAL, "StudentTRV", "LaplaceRV", "CauchyRV")
 _CURE = (
     "Write it as a pm.GaussianRandomWalk, a pm.AR or a cumulative sum of pm.Normal steps, each "
-    "row using the path's value at its own time. Or make it one number, and monitor with drift=."
+    "row using the path's value at its own time. Or make it one number, which may then drift."
 )
 New = Mapping[Variable, Variable]
 

@@ -45,6 +45,6 @@ def warn_beyond(ranges: Ranges, data: Any, label: Any, warned: set[str]) -> None
             warn(
                 f"period {label}: {name!r} has left the range {low:g} to {high:g}, on which the "
                 "model's spline or HSGP was built. Beyond it that curve does not follow the data, "
-                "so alarms there say little. Drop the term and use drift='auto', or write the "
+                "so alarms there say little. Drop the term, so that the level drifts, or write the "
                 "trend as a pm.GaussianRandomWalk."
             )

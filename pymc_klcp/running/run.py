@@ -164,7 +164,7 @@ class Run:
             if name not in layout.parameters:
                 raise ModelError(
                     f"drift names {name!r}, which is not a free variable. Choose from "
-                    f"{list(layout.parameters)}, or use drift='auto'."
+                    f"{list(layout.parameters)}, or leave drift out."
                 )
         if self._starts_with_filters:
             first = replace(options, drift=None) if options.drift == "auto" else options
