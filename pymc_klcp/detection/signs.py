@@ -47,15 +47,14 @@ def of_persistence(influence: np.ndarray, starts: list[int]) -> float:
     if not parts or not np.isfinite(scores := np.vstack(parts)).all():
         return 0.0
     axes, sizes, _ = np.linalg.svd(scores, full_matrices=False)
-    count = min(np.count_nonzero(sizes > 0.1 * sizes[0]), _MOST_DIRECTIONS, len(scores) // 6 + 1)
+    rank = int(np.count_nonzero(sizes > 0.1 * sizes[0]))
+    count = min(rank, _MOST_DIRECTIONS, len(scores) // 6 + 1)
     white = np.clip(axes[:, :count] * math.sqrt(len(scores)), -_FARTHEST, _FARTHEST)
-    regimes, largest = (
-        np.split(white, np.cumsum([len(each) for each in parts[:-1]], dtype=int)),
-        0.0,
-    )
+    regimes = np.split(white, np.cumsum([len(each) for each in parts[:-1]], dtype=int))
+    largest = 0.0
     for fading in _FADINGS:
         earlier = np.vstack([lfilter([0, 1], [1, -fading], each, axis=0) for each in regimes])
         products = white.T @ earlier * math.sqrt((1 - fading**2) / len(white))
-        largest = max(largest, np.linalg.eigvalsh((products + products.T) / 2)[-1])
+        largest = max(largest, float(np.linalg.eigvalsh((products + products.T) / 2)[-1]))
     # Less the edge of Wigner's semicircle, which chance alone reaches in so many directions.
     return float(-log_ndtr(math.sqrt(2 * (count - 1)) - largest))

@@ -1,5 +1,6 @@
 """Predictions that allow for the misfit which the learned null has found, where no filter does."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -31,7 +32,12 @@ def widened(view: View, replicates: Draws, period: Period, rng: np.random.Genera
 
 
 def _bounds(
-    view: View, plain: Draws, wider: Draws, period: Period, side: np.ufunc, rng: np.random.Generator
+    view: View,
+    plain: Draws,
+    wider: Draws,
+    period: Period,
+    side: Callable[..., np.ndarray],
+    rng: np.random.Generator,
 ) -> Draws:
     """For each value, the furthest on one side that the likelihood allows: by bisection."""
     posterior = view.state.regime.posterior

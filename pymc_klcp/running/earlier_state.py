@@ -37,7 +37,8 @@ def rewound(
     periods = [r.period for r in own if r.period.size and r.period.position not in outliers]
     trial, learned = state.trial, state.learned
     if trial and trial.position > position:
-        trial, learned = None, trial.learned if trial.posterior else learned
+        learned = trial.learned if trial.posterior else learned
+        trial = None
     if trial and trial.posterior and not (changes and changes[-1].start >= trial.position):
         count = index_of(trial.position, periods)
         regime = Regime.after_moves(trial.posterior, state.regime, [], 0)
