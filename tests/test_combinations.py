@@ -41,19 +41,21 @@ def walk():
     return model
 
 
+AS_WRITTEN = {"drift": None}
 # The model, the name of its level, and what selects the engine.
 ENGINES = {
-    "draws": (normal_model, "mu", {}),
-    "draws of counts": (counts, "mu", {}),
-    "draws with no simulator": (density_only, "mu", {}),
-    "a function": (lambda: as_function, "mu", {}),
-    "an exact null": (normal_family, "mu", {}),
-    "listed outcomes": (lambda: families.GammaPoisson(2, 0.2), "rate", {}),
-    "a regression": (families.LinearTrend, "level", {}),
+    "draws": (normal_model, "mu", AS_WRITTEN),
+    "draws of counts": (counts, "mu", AS_WRITTEN),
+    "draws with no simulator": (density_only, "mu", AS_WRITTEN),
+    "a function": (lambda: as_function, "mu", AS_WRITTEN),
+    "an exact null": (normal_family, "mu", AS_WRITTEN),
+    "listed outcomes": (lambda: families.GammaPoisson(2, 0.2), "rate", AS_WRITTEN),
+    "a regression": (families.LinearTrend, "level", AS_WRITTEN),
     "filters": (normal_model, "mu", {"drift": "always"}),
     "filters of counts": (lambda: families.GammaPoisson(2, 0.2), "rate", {"drift": "always"}),
     "filters with no simulator": (density_only, "mu", {"drift": "always"}),
-    "a latent path": (walk, "mu", {}),
+    "a latent path": (walk, "mu", AS_WRITTEN),
+    "a handover": (normal_family, "mu", {}),
     "no model": (families.TrendAndSeason, "level", {}),
 }
 COUNTS = ("draws of counts", "listed outcomes", "filters of counts")

@@ -100,7 +100,8 @@ _SUMMARY = Record(
 STEPS = Record(
     _step,
     "kl=verdict.kl p_value=verdict.p_value one_period_p_value=verdict.one_period_p_value "
-    "null_sample=verdict.null_sample longest_window=verdict.inside_window held=is_held",
+    "null_sample=verdict.null_sample longest_window=verdict.inside_window held=is_held "
+    "excused=verdict.is_excused",
     before=_POSTERIOR,
     after=_POSTERIOR,
     change=("change_point", _POINT),

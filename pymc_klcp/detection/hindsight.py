@@ -37,6 +37,13 @@ def find_change(influence: np.ndarray) -> range | None:
     return found
 
 
+def is_sharpest(influence: np.ndarray, row: int) -> bool:
+    """Whether a few periods differ more from the next few near this row than anywhere else."""
+    sums = np.vstack([0 * influence[:1], influence.cumsum(axis=0)])
+    steps = sums[2 * _SHORTEST :] - 2 * sums[_SHORTEST:-_SHORTEST] + sums[: -2 * _SHORTEST]
+    return abs(int((steps**2).sum(axis=1).argmax()) + _SHORTEST - row) < _SHORTEST
+
+
 def _best(pulls: np.ndarray, smooth: np.ndarray, spans: np.ndarray) -> tuple[float, range]:
     """The span that stands out most from the columns of `smooth`, with its p-value."""
     basis = np.linalg.qr(smooth)[0]

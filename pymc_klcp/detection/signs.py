@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 from scipy.special import bdtrc, log_ndtr
 
 _WILDEST = 6.0  # nats in one period, so that a step or a spike is no sign by itself
+_CHANGES = 0.02  # in a period
 _MOST_DIRECTIONS = 12
 _FARTHEST = 3.0  # standard deviations, for the same reason
 _FADINGS = (0.0, 0.8)  # of the earlier scores, with which each one is compared
@@ -25,8 +26,9 @@ class Signs(NamedTuple):
 
 
 def of_alarms(alarms: int, tests: int, alpha: float) -> float:
-    """The first is what a monitor is for."""
-    return -math.log(max(bdtrc(alarms - 2, tests, alpha), 1e-300)) if alarms > 1 else 0.0
+    """Beyond the false ones, and as many real changes as a monitor is for."""
+    rate = alpha + (1 - alpha) * _CHANGES
+    return -math.log(max(bdtrc(alarms - 1, tests, rate), 1e-300)) if alarms else 0.0
 
 
 def of_spread(p_values: np.ndarray) -> float:

@@ -4,6 +4,7 @@ import contextlib
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtri
 
 from ..detection.dispersion import ratios_of_bins
 from ..detection.learned import EmpiricalNull
@@ -102,9 +103,11 @@ def _by_the_null(view: View) -> dict[str, float]:
         )
 
     # The share of a heavy tail that is typical of it is just more spread.
-    rows = {
-        "spread": float(np.median(factors.spread * factors.tails)),
-        "persistence": float(np.median(factors.persistence)),
-        "heavy tails": max(threshold(factors.tails) / float(np.median(factors.tails)), 1.0),
-    }
+    spread = float(np.median(factors.spread * factors.tails))
+    tails = threshold(factors.tails) / float(np.median(factors.tails))
+    # Normal shocks in one direction have a longer tail than the null, which is a sum over several.
+    in_one = chdtri(1, 1 - level) * ratios.mean() / np.quantile(ratios, level)
+    tails /= 1 + max(in_one - 1, 0) * max(1 - 1 / spread, 0)
+    persistence = float(np.median(factors.persistence))
+    rows = {"spread": spread, "persistence": persistence, "heavy tails": max(tails, 1.0)}
     return rows | {"delay": threshold(np.prod(factors, axis=0))}

@@ -19,7 +19,7 @@ from ..posteriors.randomness import Purpose
 from ..results.history import History, Record
 from ..results.misfit import in_hindsight
 from ..results.view import View
-from .trial import Challenger
+from .trial import Challenger, is_evidence
 
 _FEWEST, _LATELY = 12, 256  # periods
 _UNDER_A_LEARNED_NULL = 64  # periods between looks, since it raises no alarm to prompt one
@@ -40,8 +40,7 @@ def periods_to_next_look(state: State, count: int) -> int:
 
 def is_look_due(state: State, history: History) -> bool:
     count, last = len(history.records), history.records[-1]
-    is_alarm = bool(last.change_point) or last.verdict.is_excused
-    return is_alarm or periods_to_next_look(state, count - 1) == 1
+    return bool(last.change_point) or periods_to_next_look(state, count - 1) == 1
 
 
 def reconsidered(view: View, method: Method, is_sure: bool = False) -> tuple[State, list[Record]]:
@@ -54,7 +53,7 @@ def reconsidered(view: View, method: Method, is_sure: bool = False) -> tuple[Sta
         or len(recent := _recent(view)) < _FEWEST
     ):
         return state, []
-    with single_blas, collected_warnings():
+    with single_blas, collected_warnings(), np.errstate(all="ignore"):
         seen = _signs(view, recent)
         needed = max(
             math.log(count / _BY_CHANCE), _STRONGER * state.trial.doubt if state.trial else 0
@@ -76,7 +75,8 @@ def reconsidered(view: View, method: Method, is_sure: bool = False) -> tuple[Sta
 def _recent(view: View) -> list[Record]:
     outliers = set(view.state.outliers)
     own = view.records[-_LATELY:]
-    return [each for each in own if each.period.size and each.period.position not in outliers]
+    own = [each for each in own if each.period.size and each.period.position not in outliers]
+    return [each for each in own if is_evidence(view, each.period.position)]
 
 
 def _signs(view: View, recent: list[Record]) -> Signs:

@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from ..data.labels import text_of
 from ..data.period import Period
 from ..data.schema import is_empty
 from ..data.split import Item, split, split_by_labels
 from ..detection.assessment import Verdict
-from ..detection.hindsight import find_change
+from ..detection.hindsight import find_change, is_sharpest
 from ..detection.learned import EmpiricalNull, LearnedNull
 from ..errors import DataError, ForeignDraws, naming, warn
 from ..evaluation.threads import single_blas
@@ -106,15 +108,8 @@ def take_baseline(
                 rng(),
                 lambda share: report(25 + int(65 * share), None),
             )
-        odd = find_change(posterior.influence(filled, rng())) if can_teach else None
+        influence = posterior.influence(filled, rng()) if can_teach else np.zeros((0, 0))
         report(100, None)
-    if odd:
-        end = "on" if odd.stop == len(filled) else f"to {text_of(filled[odd[-1]].label)}"
-        warn(
-            f"The baseline seems to hold a change, from period {text_of(filled[odd[0]].label)} "
-            f"{end}. It is taken as one regime, which blurs the posterior and delays alarms. "
-            "Keep only the periods that are like today's, or put the change in the model."
-        )
     learned = LearnedNull(EmpiricalNull.of(calibration_counts, options.lookback, len(filled)))
     has_reference = options.rope and posterior.is_proper
     state = State(
@@ -127,6 +122,20 @@ def take_baseline(
     records[-1].after = posterior.summary
     run.commit(state, records)
     run.reconsider()
+    _warn_of_a_change(influence, filled, run.drifts)
+
+
+def _warn_of_a_change(influence: np.ndarray, periods: Sequence[Period], drifts: bool) -> None:
+    odd = find_change(influence)
+    if not odd or (drifts and not is_sharpest(influence, odd.start)):
+        return  # what comes on slowly is drift, which the filter has seen to
+    end = "on" if odd.stop == len(periods) else f"to {text_of(periods[odd[-1]].label)}"
+    taken = "drift, which widens" if drifts else "one regime, which blurs"
+    warn(
+        f"The baseline seems to hold a change, from period {text_of(periods[odd[0]].label)} "
+        f"{end}. It is taken as {taken} the posterior and delays alarms. "
+        "Keep only the periods that are like today's, or put the change in the model."
+    )
 
 
 def _posterior(

@@ -31,6 +31,18 @@ def timed(period: Period, previous: Period | None) -> Period:
     return replace(period, clock=clock, earlier=previous)
 
 
+def is_evidence(view: View, position: int) -> bool:
+    """A density at a tie is none. A step that was excused counts once, as if it had been mended."""
+    own, earlier = view.records[position], view.records[max(position - 1, 0)]
+    constants = own.period.constants
+    is_tied = constants and (constants == earlier.period.constants or own.period.size > 1)
+    is_excused = all(
+        each.verdict.is_excused or view.state.is_overruled_at(each.period.position)
+        for each in (own, earlier)
+    )
+    return not (is_tied or is_excused)
+
+
 class Challenger:
     """A monitor of its own, with the filter from the start. Its alarms are told to nobody.
 
@@ -109,6 +121,8 @@ class Challenger:
         """In nats, by one-step predictions, since it was last behind: Page's sum."""
         lead = 0.0
         for position, score in self._as_written():
+            if not is_evidence(self._view, position):
+                continue
             gain = np.nan_to_num(self._scores.get(position, math.nan) - score)
             lead = max(lead + float(np.clip(gain, -_MOST_AT_ONCE, _MOST_AT_ONCE)), 0.0)
             if lead >= _BEYOND_DOUBT:
@@ -124,7 +138,8 @@ class Challenger:
         if change and change.start > reported and change.returns_to is None:
             since = [period for period in self._periods if period.position >= change.start]
             is_watched = change.start >= view.baseline_length and last is records[-1].period
-            if is_watched and len(since) < len(self._states):
+            is_waived = self._method.rope or any(old.is_overruled_at(p.position) for p in since)
+            if is_watched and not is_waived and len(since) < len(self._states):
                 before = self._states[-1 - len(since)].regime
                 state = self._with_regime(trial._replace(position=change.start), before, len(since))
                 point = replace(change.point, detected_at=last.label)

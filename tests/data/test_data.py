@@ -238,8 +238,11 @@ def test_a_stuck_sensor_warns_and_its_end_is_found(rng, model, before):
 
 def assert_warns_once_of_misfit(counts):
     with pytest.warns(klcp.MonitorWarning, match="probably does not fit") as caught:
-        monitor_of(families.GammaPoisson(2, 0.1)).run(counts)
+        monitor_of(families.GammaPoisson(2, 0.1), drift=None).run(counts)
     assert len(caught) == 1
+    # With no options the filter mends it, and there is nothing to warn of.
+    mended = monitor_of(families.GammaPoisson(2, 0.1)).run(counts)
+    assert mended.misfit().attrs["account"] == "filter"
 
 
 def test_overdispersed_counts_warn_once():

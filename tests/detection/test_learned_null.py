@@ -49,7 +49,8 @@ def test_draws_follow_data_far_beyond_them(rng):
     with pm.Model() as model:
         pm.Binomial("y", 10**6, pm.Beta("p", 1, 9), observed=[0])
     counts = rng.binomial(10**6, rng.normal(np.repeat([0.1, 0.14], [80, 2]), 0.005))
-    monitor = monitor_of(model, alpha=0.002, lookback=4).fit(counts[:60]).run(counts[60:])
+    monitor = monitor_of(model, alpha=0.002, lookback=4, drift=None)
+    monitor.fit(counts[:60]).run(counts[60:])
     assert starts(monitor) == [80]
     table = pd.DataFrame({"y": counts, "n": 10**6})
     exact = monitor_of(families.BetaBinomial(1, 9), alpha=0).run(table)
@@ -70,13 +71,13 @@ def test_the_variances_of_wandering_match_a_direct_sum():
 @pytest.mark.slow
 def test_misfit_measures_what_was_planted(rng):
     def misfit(values, family=KNOWN_NOISE):
-        return monitor_of(family).fit(values).misfit()
+        return monitor_of(family, drift=None).fit(values).misfit()
 
     fits = misfit(rng.normal(size=600))
     assert fits["factor"].to_numpy() == pytest.approx(1, abs=0.3) and not fits["try"].any()
     wide = misfit(rng.normal(0, 5, 600))
     assert wide.loc["spread", "factor"] == pytest.approx(25, rel=0.3)
-    assert wide["try"].astype(bool).tolist() == [True, False, False, False]
+    assert wide["try"].astype(bool).tolist() == [True, False, False, True]
     slow = misfit(persistent(rng, 600))
     assert slow.loc["persistence", "factor"] == pytest.approx(3.5, rel=0.4)  # of a sum of 16
     assert "lag" in slow.loc["persistence", "try"] and slow.loc["delay", "factor"] > 2
@@ -85,10 +86,10 @@ def test_misfit_measures_what_was_planted(rng):
 
 def test_too_many_alarms_point_to_misfit_which_then_explains_them(rng):
     with pytest.warns(klcp.MonitorWarning, match=r"misfit\(\).*fit\(\)"):
-        monitor = monitor_of(KNOWN_NOISE).run(rng.normal(0, 5, 300))
+        monitor = monitor_of(KNOWN_NOISE, drift=None).run(rng.normal(0, 5, 300))
     steps, table = monitor.steps, monitor.misfit()
     assert table.loc["spread", "factor"] == pytest.approx(25, rel=0.4)
-    assert "baseline" in table.loc["delay", "try"] and monitor.steps == steps
+    assert "drift='auto'" in table.loc["delay", "try"] and monitor.steps == steps
     with pytest.raises(ValueError, match="at least 8 ordinary periods"):
         monitor_of(KNOWN_NOISE).run([0.1, 0.2]).misfit()
 

@@ -222,8 +222,8 @@ def test_what_changed_is_the_jump_and_not_the_drift_since(rng):
 
 
 def test_misfit_advises_drift_for_a_level_that_wanders(rng):
-    monitor = monitor_of(normal_family()).fit(walk(rng, 300)[1])
-    assert "drift=" in monitor.misfit()["try"]["persistence"]
+    monitor = monitor_of(normal_family(), drift=None).fit(walk(rng, 300)[1])
+    assert "drift=" in monitor.misfit()["try"]["delay"]
 
 
 def test_simulated_truths_wander_at_the_given_rate():

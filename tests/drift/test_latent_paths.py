@@ -293,7 +293,7 @@ def test_what_is_out_of_reach_is_refused_with_its_cause(rng, path, cause):
     table = table_of(rng, 30)
     with pm.Model() as model:
         pm.Normal("y", path(30), 0.5, observed=table["y"])
-    with pytest.raises(klcp.ModelError, match=f"{cause}.*drift="):
+    with pytest.raises(klcp.ModelError, match=f"{cause}.*Write it as"):
         monitor_of(model).fit(table)
 
 

@@ -57,7 +57,7 @@ def test_filters_that_go_wrong_in_a_baseline_start_again_from_its_fit(rng, monke
 
 def test_filters_that_go_wrong_later_start_again_too(rng):
     monitor = monitor_of(normal_model(), drift="always", alpha=0).fit(rng.normal(3, 1, (70, 4)))
-    monitor._run.state.regime.posterior.filter_state.bank.means[:] = [3, 9]
+    monitor._run.state.regime.posterior.filter_state.bank.means[:, :2] = [3, 9]
     monitor.run(rng.normal(3, 1, (8, 4)))
     assert float(monitor.posterior["sigma"].mean()) == pytest.approx(1, rel=0.2)
 

@@ -213,7 +213,7 @@ def test_only_a_few_regimes_are_remembered_and_the_longest_is_one(rng, visit):
     others = np.arange(1, 13) * np.tile([10, -10], 6)
     levels = np.repeat([0, *others, others[visit - 1], 0], [10, *[2] * 14])
     with pytest.warns(klcp.MonitorWarning, match="Unless it changes that often"):
-        monitor = monitor_of(normal_family(), alpha=0.001)
+        monitor = monitor_of(normal_family(), alpha=0.001, drift=None)
         monitor.run(rng.normal(levels[:, None], 1, (38, 20)))
     expected = 8 + 2 * visit if visit >= 5 else None
     assert [point.returns_to for point in monitor.change_points[-2:]] == [expected, 0]

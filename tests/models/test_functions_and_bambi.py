@@ -165,5 +165,8 @@ def test_deaths_flag_april_2020(public_data, library):
                 pm.HalfNormal("sigma", 5000),
                 observed=[0],
             )
-    monitor = monitor_of(model, draws=500).run(data[:"2020-06"])
-    assert pd.Timestamp("2020-04-01") in [point.detected_at for point in monitor.change_points]
+    april, data = pd.Timestamp("2020-04-01"), data[:"2020-06"]
+    monitor = monitor_of(model, draws=500, drift=None).run(data)
+    assert april in [point.detected_at for point in monitor.change_points]
+    # The filter has learned of bad winters, so one month alone is not enough for it.
+    assert april in [point.start for point in monitor_of(model, draws=500).run(data).change_points]

@@ -243,7 +243,7 @@ def test_a_latent_path_gets_the_noise_that_its_model_lacks(rng):
 
     plain, noisy = fitted(rng.poisson(200, 80)), fitted(counts(rng, 80))
     assert (account(plain), account(noisy)) == ("model", "filter")
-    assert float(noisy.predict()["y"].std()) == pytest.approx(43, rel=0.35)
+    assert stats.iqr(noisy.predict()["y"], scale="normal") == pytest.approx(43, rel=0.35)
 
 
 def test_a_fleet_from_before_the_default_goes_on_with_one_notice(rng, tmp_path):

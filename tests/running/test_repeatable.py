@@ -28,7 +28,9 @@ def test_run_equals_a_loop_of_update_whatever_is_read_in_between(rng, model):
     assert looped.posterior.equals(whole.posterior)
 
 
-@pytest.mark.parametrize("options", [{}, {"lookback": 100}, {"confirm": 2}, {"alpha": 0.2}])
+@pytest.mark.parametrize(
+    "options", [{}, {"lookback": 100}, {"confirm": 2}, {"alpha": 0.2, "drift": None}]
+)
 def test_a_familys_blocks_give_the_steps_of_update(rng, options):
     values = rng.normal(size=600) + np.repeat(rng.normal(0, 2, 6), 100)
     values[[5, 200, 201]], values[300] = np.nan, 40

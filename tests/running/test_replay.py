@@ -40,7 +40,7 @@ class Overruling(RuleBasedStateMachine):
     def start(self, name, transfer, confirm, has_rope, seed):
         self.model, rope = MODELS[name][0](), MODELS[name][1] if has_rope else None
         self.options = {"alpha": 0.002, "lookback": 8, "draws": 200, "confirm": confirm}
-        self.options |= {"transfer": transfer, "rope": rope}
+        self.options |= {"transfer": transfer, "rope": rope, "drift": None}
         self.rng, self.level, self.values = np.random.default_rng(seed), 20.0, []
         self.monitor = monitor_of(self.model, **self.options)
         self.declared = []
