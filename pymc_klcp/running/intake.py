@@ -12,6 +12,7 @@ from ..data.split import Item, split, split_by_labels
 from ..detection.assessment import Verdict
 from ..detection.hindsight import find_change, is_sharpest
 from ..detection.learned import EmpiricalNull, LearnedNull
+from ..detection.signs import of_persistence
 from ..errors import DataError, ForeignDraws, naming, warn
 from ..evaluation.threads import single_blas
 from ..method.calibration import calibration_counts_of
@@ -23,6 +24,8 @@ from ..posteriors.randomness import Purpose, lazy_generator
 from ..results.history import Record
 from .progress import progress_bar
 from .run import Run
+
+_WANDERS = 4.0  # nats
 
 
 def fitted(
@@ -126,9 +129,11 @@ def take_baseline(
 
 
 def _warn_of_a_change(influence: np.ndarray, periods: Sequence[Period], drifts: bool) -> None:
-    odd = find_change(influence)
-    if not odd or (drifts and not is_sharpest(influence, odd.start)):
-        return  # what comes on slowly is drift, which the filter has seen to
+    if not (odd := find_change(influence)):
+        return
+    wanders = of_persistence(influence, [odd.start, odd.stop]) > _WANDERS
+    if drifts and wanders and not is_sharpest(influence, odd.start):
+        return  # that is drift, which the filter has seen to
     end = "on" if odd.stop == len(periods) else f"to {text_of(periods[odd[-1]].label)}"
     taken = "drift, which widens" if drifts else "one regime, which blurs"
     warn(
