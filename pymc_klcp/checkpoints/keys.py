@@ -26,6 +26,7 @@ from ..families.gaussian import Gaussian
 from ..families.posterior import FamilyPosterior
 from ..gaussian.bank import Bank
 from ..gaussian.normal import Normal
+from ..gaussian.shared import SharedBank
 from ..method.changes import Change, Explanation, Rival
 from ..method.hypotheses import Move, Moves
 from ..method.regime import Regime
@@ -39,11 +40,12 @@ from ..samplers.draws import DrawsPosterior
 from ..samplers.noncentring import NonCentring
 from ..samplers.particles import Particles
 from ..structural import state as structural
-from ..structural.calendar import Season
-from ..structural.filters import Filters
-from ..structural.fit import SeasonalFit
+from ..structural.effects import Effects
+from ..structural.fit import Jumps, Story
+from ..structural.innovations import Evidence
+from ..structural.noise import Noise
 from ..structural.posterior import StructuralPosterior
-from ..structural.seasons import Effects
+from ..structural.values import Scale
 from ..transfer.maps import Jump, Reset
 from ..transfer.prior import Prior, RegimePrior
 from .codecs import Each, Listed, Many, Record, Row
@@ -163,6 +165,7 @@ RECENT = Record(
     windows=Record(Windows, "kl weights least scores worth"),
 )
 _CALIBRATION = Record(Calibration, "weights fourth_powers")
+_BANK, _NORMAL = Record(Bank, "weights means covariances"), Record(Normal, "mean root")
 _FILTER_STATE = Record(
     drift.FilterState,
     "position time deficit",
@@ -171,9 +174,9 @@ _FILTER_STATE = Record(
         "directions variables radius information given is_learned is_named is_noisy spreads "
         "learns_level factors is_plain ceilings departs",
         noncentring=Record(NonCentring, "mean powers"),
-        fit=Record(Normal, "mean root"),
+        fit=_NORMAL,
     ),
-    bank=Record(Bank, "weights means covariances"),
+    bank=_BANK,
     rates=Record(
         Rates,
         "periods information gains noise level_noise tails",
@@ -198,39 +201,33 @@ DRIFTING = Record(
     described=("words", Each(lambda words, _: tuple(words.items()), lambda pairs, _: dict(pairs))),
 )
 
-FITS = Record(
-    SeasonalFit,
-    "log_offset holiday floor move within",
-    seasons=Many(Listed(Season, "name slots length start")),
-    effects=Many(Listed(Effects, "means variances=doubts error")),
-)
-_FILTERS = Record(
-    Filters, "level slope level_variance covariance slope_variance variance seen log_weights run"
+_JUMPS = Many(Listed(Jump, "variable element sd estimate prior_sd shift"))
+_PLACES = Each(lambda own, _: tuple(own), lambda keys, _: {key: at for at, key in enumerate(keys)})
+ANCHORS = Record(
+    structural.FilterState,
+    "log_weights runs position time move count refreshed",
+    noise=Record(Noise, "variances seen lately value"),
+    scale=Record(Scale, "power offset resolution"),
+    shared=Record(SharedBank, "links", bank=_BANK, effects=_NORMAL),
+    effects=Record(Effects, "priors cycles is_open visits strays", places=_PLACES),
 )
 STRUCTURAL = Record(
     StructuralPosterior,
-    "count jumps unsized due log_evidence",
+    "count due log_evidence",
     context=_engine,
-    first=_PERIOD,
     last=_PERIOD,
-    state=(
-        "known",
-        Record(
-            structural.FilterState,
-            fit=Row("fits"),
-            filters=_FILTERS,
-            calibration=_CALIBRATION,
-            recent=Many(Row("recent")),
-        ),
-    ),
+    anchor=Row("anchors"),
+    story=Row("stories"),
+    evidence=Record(Evidence, "error score", calibration=_CALIBRATION, recent=Many(Row("recent"))),
 )
+_STORIES = Record(Story, "skipped", jumps=Many(Listed(Jumps, "position", jumps=_JUMPS)))
 
 # Changes
 
 _RESET = Record(
     Reset,
     "kind log_weight spread widen widen_scales forget is_level is_noise beyond_prior returns_to",
-    jumps=Many(Listed(Jump, "variable element sd estimate prior_sd shift")),
+    jumps=_JUMPS,
 )
 
 
@@ -326,5 +323,11 @@ STATE = Record(
 )
 BOOKMARK = Record(Bookmark, "periods digest offset")
 AMENDMENT = Record(Amendment, "start_time detected_time", was=_POINT, now=_POINT)
-TABLES = {"changes": CHANGES, "priors": PRIORS, "recent": RECENT, "fits": FITS}
+TABLES = {
+    "changes": CHANGES,
+    "priors": PRIORS,
+    "recent": RECENT,
+    "anchors": ANCHORS,
+    "stories": _STORIES,
+}
 """Of shared objects, beside those of the posteriors."""

@@ -72,13 +72,11 @@ def _rename_filters(document: Facts) -> None:
         for state in filter(None, table["state"]):
             own = _fields(state.pop("frame"), shear="noncentring", reach="radius")
             state["parametrisation"] = own
-    for row in document.get("structural", ()):
-        row["first"], row["last"] = row.pop("span") or (None, None)
-        row["state"] = row.pop("track")
-    for fit in document.get("fits", ()):
-        fit["log_offset"] = fit.pop("knee")
-        # Their slots of months began five days early.
-        fit["seasons"] = tuple((*season, -5 * 86_400.0) for season in fit["seasons"])
+    if "structural" in document:  # these are rebuilt from their periods
+        document["old_trends"] = [
+            {"last": row["span"] and row["span"][1], "count": row["count"], "jumps": row["jumps"]}
+            for row in document.pop("structural")
+        ]
 
 
 def _rivals_4(old: Sequence[Facts], doubt: Facts | None) -> list[Facts]:

@@ -21,7 +21,7 @@ from ..transfer.maps import MomentMatch, Restart
 from . import keys
 from .columns import Bytes
 from .facts import OWN_FUNCTION, Facts, positions_in
-from .old_trends import from_a_line
+from .old_trends import from_a_line, rebuilt
 from .volumes import Past, SavedPeriods
 
 
@@ -79,6 +79,8 @@ class _Document:
         facts = self._facts
         if table == "posteriors" and "structural" in facts:
             return keys.STRUCTURAL.read(facts["structural"], self)
+        if table == "posteriors" and "old_trends" in facts:
+            return rebuilt(self.run.source, facts["old_trends"], self.periods)
         if table == "posteriors" and "drifting" in facts:
             rows = keys.DRIFTING.from_columns(facts["drifting"], self)
             for at, number in facts.get("stills_among", ()):
@@ -98,7 +100,8 @@ class _Document:
             )
         table = self._facts["closed_forms"]
         if isinstance(self.run.source, StructuralSource):
-            return from_a_line(self.run.source, table["parameters"], self.periods)
+            rows = from_a_line(table["parameters"], self.periods)
+            return rebuilt(self.run.source, rows, self.periods)
         return keys.CLOSED_FORMS.from_columns(table, self)
 
     def records(self, periods: Sequence[Period]) -> list[Record]:

@@ -119,6 +119,8 @@ class ChangeTest:
         if empirical_null is None and (scanned := self.scan(filtered, periods[-1:], age, fewest)):
             return scanned[0][0]
         split, lengths, tails, verdict = filtered[-1].findings(question)
+        if not tails:  # the period is exempt
+            return verdict
         p_values = split.p_values(tails, lengths)
         p_value, window = float(p_values.min()), int(lengths[p_values.argmin()])
         return verdict._replace(p_value=p_value, alarm=bool(self.rejects(p_value)), window=window)

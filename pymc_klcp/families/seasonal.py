@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,15 +16,15 @@ from ..posteriors.protocols import Draws
 from .base import Data
 from .trends import Trend
 
-_HARMONICS = np.arange(1, 4)
+HARMONICS = np.arange(1, 4)
 _SCALES = ("auto", "linear", "log")
 
 
 class TrendAndSeason(Trend):
     """For a series that you have no model of: raw values in any units, as they come.
 
-    A level and a slope that drift, plus seasons, plus noise with heavy tails. All of them are
-    learned from the values so far. The first seven only set the scale, and are not tested.
+    A level and a slope that drift, departures that pass, seasons, and noise with heavy tails. All
+    are learned from the values so far. The first seven only set the scale, and are not tested.
 
     Parameters
     ----------
@@ -35,7 +35,8 @@ class TrendAndSeason(Trend):
         Errors below this share of the series' usual move from one period to the next do not
         matter. It only has an effect on a smooth series, whose slightest bend would be a change.
     holidays
-        Dates that are unlike others. They are not tested, and teach nothing about the rest.
+        Dates that are unlike others. They are not tested. Each is predicted from the same day of
+        earlier years; or, given a mapping from dates to names, from those of its name.
     scale
         ``"log"`` for a series whose seasons, noise and growth are in proportion to its level,
         ``"linear"`` for one where they are not, or ``"auto"`` to go by the values so far.
@@ -67,10 +68,10 @@ class TrendAndSeason(Trend):
             raise ValueError(f"scale must be one of {_SCALES}, not {scale!r}.")
         self._lengths: np.ndarray = np.array(lengths, dtype=float)
         self._floor: float = float(noise_floor)
-        self._holidays: frozenset[int] = _days_of(holidays)
+        self._holidays: dict[int, str] = _days_of(holidays)
         self._scale: str = scale
         cycles = [f"/{each:g}" for each in lengths] or [""] * self._is_automatic
-        terms = [f"{f} {k}{cycle}" for f in ("sin", "cos") for cycle in cycles for k in _HARMONICS]
+        terms = [f"{f} {k}{cycle}" for f in ("sin", "cos") for cycle in cycles for k in HARMONICS]
         self._mean_names = ("level", "slope", "season") if terms else ("level", "slope")
         self._dims = {"season": ("term",)} if terms else {}
         self._coords = {"term": tuple(terms)} if terms else {}
@@ -92,26 +93,6 @@ class TrendAndSeason(Trend):
             raise DataError("holidays need periods that are labelled by dates. Pass some.")
         return {"y": y}
 
-    def _is_holiday(self, period: Period) -> bool:
-        """A period that is longer than a day is one if it holds one."""
-        if not self._holidays or not (clock := period.clock) or not clock.is_date:
-            return False
-        return not self._holidays.isdisjoint(
-            clock.days_covered(isinstance(period.label, pd.Period))
-        )
-
-    def _harmonics(self, seasons: Sequence[tuple[float, np.ndarray, float]]) -> tuple[Any, Any]:
-        """The `season` variable's means and errors, from each cycle's length, effects and error."""
-        by_length = {length: (effects, error) for length, effects, error in seasons[::-1]}
-        cycles = [length for length, *_ in seasons[:1]] if self._is_automatic else self._lengths
-        means, errors = np.zeros((2, 2, max(len(cycles), 1), len(_HARMONICS)))
-        for at, length in enumerate(cycles):
-            effects, error = by_length[length]
-            angles = 2 * np.pi * np.outer(_HARMONICS, np.arange(len(effects)) / len(effects))
-            means[:, at] = 2 * np.array([np.sin(angles), np.cos(angles)]) @ effects / len(effects)
-            errors[:, at] = error * math.sqrt(2 / len(effects))
-        return means.ravel(), errors.ravel()
-
     def _named(self, coefficients: np.ndarray, covariance: np.ndarray) -> Draws:
         draws = {"level": coefficients[:, 0, 0], "slope": coefficients[:, 1, 0]}
         if "season" in self._mean_names:
@@ -119,16 +100,21 @@ class TrendAndSeason(Trend):
         return draws | {"sigma": np.sqrt(covariance[:, 0, 0])}
 
 
-def _days_of(holidays: Iterable[Any] | None) -> frozenset[int]:
-    """As local days since 1970."""
+def _days_of(holidays: Iterable[Any] | None) -> dict[int, str]:
+    """Each one's name by its local day since 1970. With none given, that is its day of the year."""
     if holidays is None:
-        return frozenset()
+        return {}
     try:
         is_one = isinstance(holidays, str) or not isinstance(holidays, Iterable)
-        dates = [holidays] if is_one else list(holidays)
-        if any(isinstance(each, numbers.Real) for each in dates):
+        given = [holidays] if is_one else list(holidays)
+        if any(isinstance(each, numbers.Real) for each in given):
             raise TypeError
-        return frozenset(int(seconds_of(pd.Timestamp(each))[1] // DAY) for each in dates)
+        dates = [pd.Timestamp(each) for each in given]
+        names = (
+            holidays.values() if isinstance(holidays, Mapping) else [f"{d:%m-%d}" for d in dates]
+        )
+        days = [int(seconds_of(date)[1] // DAY) for date in dates]
+        return dict(zip(days, map(str, names), strict=True))
     except (TypeError, ValueError):
         raise ValueError(
             f"holidays must be dates, such as ['2025-12-25'], not {holidays!r}."

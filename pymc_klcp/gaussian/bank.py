@@ -155,7 +155,7 @@ class Bank(NamedTuple):
         doubt = gaps[..., None] * gaps[..., None, :]
         gain = (shares[..., None, None] * (information - doubt)).sum(axis=1)
         links = self.covariances @ (seen @ loadings).T
-        new, total = self._given(Quadratic(own, pull, gain), links)
+        new, total = self.given(Quadratic(own, pull, gain), links)
         if factors is not None and (is_lost := new.weights < _HOPELESS).any():
             # Far from the data a normal filter can diverge, and would spoil the bank's moments.
             best = new.weights.argmax()
@@ -171,9 +171,9 @@ class Bank(NamedTuple):
         With the log predictive density.
         """
         links, offsets = self.covariances @ seen.T, (self.means - centre) @ seen.T
-        return self._given(likelihood.averaged(offsets, seen @ links), links)
+        return self.given(likelihood.averaged(offsets, seen @ links), links)
 
-    def _given(self, evidence: Quadratic, links: np.ndarray) -> tuple["Bank", float]:
+    def given(self, evidence: Quadratic, links: np.ndarray) -> tuple["Bank", float]:
         """From each filter's log evidence, as a function of its mean (Masreliez, 1975)."""
         total = float(np.logaddexp.reduce(np.log(self.weights) + evidence.height))
         if not np.isfinite(total):

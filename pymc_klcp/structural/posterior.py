@@ -4,32 +4,36 @@ import functools
 import math
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 from scipy import stats
-from scipy.special import logsumexp
 
 from ..data.period import Period
-from ..detection.assessment import Findings, Question
-from ..detection.innovations import LAG, LONGEST, findings_of
+from ..detection.assessment import Findings, Question, Verdict
+from ..detection.innovations import LONGEST, findings_of
 from ..errors import ModelError
 from ..families.posterior import FamilySource
 from ..families.seasonal import TrendAndSeason
 from ..options import Options
-from ..posteriors.protocols import Approximation, Course, Draws, LazyGenerator, Posterior, Simulator
+from ..posteriors.protocols import Approximation, Course, Draws, LazyGenerator, Posterior
 from ..transfer.maps import Jump, Reset
-from .filters import FREEDOM, LEVEL_STEPS, NOISE, SLOPE_STEPS, Filters
-from .fit import afresh, fitted
-from .state import Allowance, FilterState
+from . import predictions
+from .fit import Jumps, Story, fitted, reached, through
+from .innovations import RECURS, Evidence
+from .rates import DEPARTURES, SEEN, equation
+from .state import FilterState, Step
+from .terms import holidays_in, terms_of
+from .values import Kind, back_from, value_of
 
 WARM_UP = 7  # values
-_OUTLIER = 0.0012  # the chance of one on either side
-_GROWTH = 12  # the fit is made anew once the values have grown by one part in so many
-_KNOWN, _SHARP = 3, 3  # a window's lengths in the values so far; and the periods that a step needs
-_NAMES = ("level", "slope", "sigma")
+_GROWTH = 1.6  # of the values, at which the scale is chosen anew
+_MEMORY = 68  # periods. For a quarter of them a change is in question, which is over two weeks
+_REMEMBERED = 32  # jumps, and ranges that were skipped
+_PATTERN = 0.05
 _WEIGHTS = {("level",): 0.6, ("level", "slope"): 0.1, ("sigma",): 0.1, ("level", "sigma"): 0.2}
 
 
@@ -56,22 +60,21 @@ class StructuralSource(FamilySource):
 @dataclass(frozen=True, eq=False)
 class StructuralPosterior(Posterior, Approximation):
     engine: StructuralSource
-    first: Period | None = None
     last: Period | None = None
     count: int = 0
     """Of the values that it has taken in, in any regime."""
-    jumps: tuple[tuple[int, tuple[str, ...]], ...] = ()
-    """The positions of recent changes, each with what moved."""
-    known: FilterState | None = None
-    """None until it is needed, where it follows from the periods alone."""
-    due: int = 0
-    """The count at which the fit is made anew."""
+    anchor: FilterState | None = None
+    """A recent state, from which its own follows."""
+    story: Story = field(default_factory=Story)
+    due: int = WARM_UP
+    """The count at which the scale is chosen anew."""
+    evidence: Evidence | None = field(default_factory=Evidence)
+    """None if it only serves results."""
     log_evidence: float = 0.0
-    unsized: tuple[str, ...] = ()
-    """What has just changed by an amount that only the next value will show."""
     is_quick: bool = False
+    """Whether it only scores a hypothesis."""
 
-    has_slope, memory, passing = True, LONGEST, 0.5
+    has_slope, departs, memory, passing = True, True, _MEMORY, 0.5
 
     @property
     def is_proper(self) -> bool:
@@ -81,150 +84,116 @@ class StructuralPosterior(Posterior, Approximation):
     def dimension(self) -> int:
         return self.engine.dimension
 
-    @functools.cached_property
-    def filter_state(self) -> FilterState:
-        if self.last is None or not self.is_proper:
+    @property
+    def state(self) -> FilterState:
+        if self.anchor is None or self.last is None:
             raise ModelError(
                 f"There are too few values so far: the first {WARM_UP} set the series' scale. Add "
                 "periods."
             )
-        return self.known or FilterState(*fitted(self.engine.family, self.last, dict(self.jumps)))
+        if self.last.position <= self.anchor.position:
+            return self.anchor
+        return reached(self.engine.family, self.anchor, self.last).state
 
     @functools.cached_property
     def summary(self) -> "StructuralPosterior":
-        if self.known is None or self.known.calibration is None:
+        return replace(self, evidence=None) if self.evidence else self
+
+    def _past(self, period: Period) -> "StructuralPosterior":
+        """Having passed over any periods before this one, which it has not taken in."""
+        start = self.last.position + 1 if self.last else 0
+        between = list(takewhile(lambda each: each.position >= start, back_from(period.earlier)))
+        if not between:
             return self
-        return replace(self, known=FilterState(self.known.fit, self.known.filters, None))
+        skipped = (*self.story.skipped, (start, period.position))[-_REMEMBERED:]
+        anchor, story = self.anchor and self.state, Story(skipped=skipped)
+        if anchor and not self.is_quick:  # an outlier that recurs is a season
+            anchor = through(self.engine.family, anchor, between[_REMEMBERED * 2 :: -1], story)[0]
+        return replace(self, anchor=anchor, story=self.story._replace(skipped=skipped))
 
-    def _gap(self, period: Period) -> float:
-        assert self.last is not None
-        return min(max(period.time - self.last.time, 0), 1e4)
+    def _step(self, period: Period) -> Step:
+        family = self.engine.family
+        if self.is_quick:
+            return self.state.after(period, terms_of(family, period))
+        assert self.anchor is not None
+        return reached(family, self.anchor, period)
 
-    def _cycles(self, period: Period) -> float:
-        """Of the shortest season, since the first period."""
-        assert self.first is not None
-        seasons = self.filter_state.fit.seasons
-        return (period.time - self.first.time) / seasons[0].length if seasons else math.inf
-
-    def _allowance(self, period: Period) -> Allowance:
-        family, (fit, filters) = self.engine.family, self.filter_state[:2]
-        assert self.first and self.first.clock and period.clock
-        variance, unit = (
-            (family._floor * fit.move) ** 2 - filters.weights @ filters.total(),
-            filters.variance.max(),
-        )
-        if fit.is_new(self.first.clock, period.clock) or family._is_holiday(period):
-            variance = 1e8 * (unit + (self.filter_state.rest_of(period)[0] - filters.level[0]) ** 2)
-        elif self._cycles(period) < 1:  # a year is too long to be deaf for
-            variance = max(variance, 2 * filters.weights @ filters.total())
-        lag = min(self.count // (2 * _KNOWN), LAG) * (self._cycles(period) > 2)
-        # With `confirm`, a spike is for the monitor to set aside.
-        return Allowance(max(variance, 0), _OUTLIER * (not self.engine.options.confirm), lag)
-
-    def _next(self, period: Period) -> tuple[FilterState, float]:
-        """The test takes this step too, so the latest one is remembered."""
-        if (known := vars(self).get("latest")) and known[0] is period:
-            return known[1]
-        filter_state, is_ordinary = self.filter_state, not self.engine.family._is_holiday(period)
-        if self.unsized:
-            coming, floor = (
-                np.array([[filter_state.rest_of(period)[0]]]),
-                np.array([[filter_state.fit.floor]]),
-            )
-            filters = afresh(
-                Filters(*[v[None] for v in filter_state.filters]), self.unsized, coming, floor
-            )
-            filter_state = filter_state._replace(filters=Filters(*[v[0] for v in filters]))
-        allowance = None if self.is_quick else self._allowance(period)
-        result = filter_state.after(period, self._gap(period), is_ordinary, allowance)
-        vars(self)["latest"] = period, result
-        return result
+    def _tested(self, period: Period, step: Step) -> Evidence | None:
+        """The test and the update both ask, so the latest answer is remembered."""
+        if self.is_quick or self.evidence is None:
+            return self.evidence
+        if vars(self).get("latest", (None,))[0] is not period:
+            family, state = self.engine.family, self.state
+            value = np.nan if holidays_in(family, period) else state.scale.scaled(value_of(period))
+            # With `confirm`, a spike is for the monitor to set aside.
+            own = family._floor * state.move, not self.engine.options.confirm
+            vars(self)["latest"] = period, self.evidence.after(step, value, *own)
+        return vars(self)["latest"][1]
 
     def absorb(self, periods: Sequence[Period], rng: LazyGenerator) -> "StructuralPosterior":
         new = self
         for period in periods:
-            filter_state, score = new._next(period) if new.is_proper else (None, 0.0)
-            vars(new).pop("latest", None)
-            new = replace(
-                new,
-                first=new.first or period,
-                last=period,
-                count=new.count + 1,
-                known=filter_state,
-                log_evidence=new.log_evidence + score,
-                unsized=(),
-            )
-            if new.is_proper and new.count >= new.due and not new.is_quick:
+            old = new._past(period)
+            new = replace(old, last=period, count=old.count + 1)
+            if old.anchor:
+                step, anchor = old._step(period), old.anchor
+                spacing = min(max(len(anchor.effects.priors) // 2, LONGEST), 128)
+                is_anchor = old.is_quick or step.state.count >= anchor.count + spacing
+                new = replace(
+                    new,
+                    anchor=step.state if is_anchor else anchor,
+                    evidence=old._tested(period, step),
+                    log_evidence=old.log_evidence + step.log_score,
+                )
+                vars(old).pop("latest", None)
+            is_due = new.count >= new.due and period is periods[-1]
+            if is_due and not (new.is_quick and new.anchor):
                 new = new._refitted(period)
         return new
 
     def _refitted(self, last: Period) -> "StructuralPosterior":
-        jumps = tuple(each for each in self.jumps[-32:] if each[0] <= last.position)
-        fit, filters = fitted(self.engine.family, last, dict(jumps))
-        filter_state = (
-            self.known._replace(fit=fit, filters=filters)
-            if self.known
-            else FilterState(fit, filters)
-        )
-        return replace(
-            self,
-            known=filter_state,
-            jumps=jumps,
-            due=self.count + 1 + min(self.count, 3000) // _GROWTH,
-        )
+        anchor = fitted(self.engine.family, last, self.story)
+        return replace(self, anchor=anchor, due=math.ceil(self.count * _GROWTH))
 
     def findings(self, question: Question) -> Findings:
-        period = question.periods[-1]
-        windows = self._next(period)[0].recent[-1].windows
-        calibration = None if self.engine.options.null == "model" else self.filter_state.calibration
-        # A slow turn can only be told from the series' own ways once those are known.
-        longest = max(self.count // _KNOWN if self._cycles(period) > 2 else 0, _SHARP)
+        period, old = question.periods[-1], self._past(question.periods[-1])
+        evidence = old._tested(period, old._step(period))
+        assert evidence is not None and self.evidence is not None
+        calibration = None if self.engine.options.null == "model" else self.evidence.calibration
         # Floors make a series look too good for its noise, and that is no change.
-        question = question._replace(filtered=question.filtered[-longest:], fewest=sys.maxsize)
-        return findings_of(windows, calibration, question)
+        question = question._replace(fewest=sys.maxsize)
+        findings = findings_of(evidence.windows(self.state), calibration, question)
+        if holidays_in(self.engine.family, period):
+            return findings._replace(tails={}, verdict=Verdict())
+        return findings
 
     def log_predictive(self, periods: Sequence[Period]) -> float:
-        quick = replace(self, is_quick=True, known=self.filter_state, log_evidence=0.0)
+        quick = replace(self, is_quick=True, log_evidence=0.0)
         return quick.absorb(periods[-2:], np.random.default_rng).log_evidence
 
     def approximation(self, rng: LazyGenerator) -> "StructuralPosterior | None":
-        return replace(self, known=self.filter_state, is_quick=True) if self.is_proper else None
+        return replace(self, anchor=self.state, is_quick=True) if self.is_proper else None
 
     def as_prior(self, rng: LazyGenerator) -> "StructuralPosterior":
-        filter_state = self.filter_state._replace(recent=()) if self.is_proper else None
-        return replace(
-            self, known=filter_state, log_evidence=0.0, is_quick=False, due=self.count + 4
-        )
+        evidence = Evidence(self.evidence.calibration) if self.evidence else Evidence()
+        return replace(self, evidence=evidence, log_evidence=0.0, is_quick=False)
 
     def conflicts_with(self, prior: Any, periods: Sequence[Period], rng: LazyGenerator) -> bool:
         return False
 
     def transfer(self, reset: Reset, rng: LazyGenerator) -> "StructuralPosterior":
+        if reset.kind == "jump":
+            return self.jumped(reset.jumps, reset.passes)
+        names = self.engine.layout.parameters if reset.forget is None else reset.forget
+        new = self.as_prior(rng).jumped(unsized(names * (reset.kind != "unchanged")))
+        return replace(new, is_quick=reset.needs_evidence and self.is_proper)
+
+    def jumped(self, jumps: tuple[Jump, ...], passes: bool = False) -> "StructuralPosterior":
         position = self.last.position + 1 if self.last else 0
-        if reset.kind != "jump":
-            names = (
-                ()
-                if reset.kind == "unchanged"
-                else _NAMES
-                if reset.forget is None
-                else reset.forget
-            )
-            new = replace(self.as_prior(rng), unsized=names) if self.is_proper else self
-            return replace(
-                new,
-                jumps=(*self.jumps, (position, names)),
-                is_quick=reset.needs_evidence and self.is_proper,
-            )
-        filters, own = self.filter_state.filters, {jump.variable: jump for jump in reset.jumps}
-        unit = filters.weights @ filters.variance
-        filters = filters.jumped(*[own[n].sd ** 2 * unit if n in own else 0.0 for n in _NAMES[:2]])
-        if "level" in own:
-            filters = filters._replace(level=filters.level + own["level"].shift * unit**0.5)
-        if "sigma" in own:
-            variance = filters.variance * math.exp(2 * own["sigma"].estimate)
-            filters = filters.rescaled(np.maximum(variance, self.filter_state.fit.floor))
-        filter_state = self.filter_state._replace(filters=filters, recent=())
-        return replace(self, known=filter_state, jumps=(*self.jumps, (position, tuple(own))))
+        story = self.story._replace(
+            jumps=(*self.story.jumps, Jumps(position, jumps))[-_REMEMBERED:]
+        )
+        return replace(self, anchor=self.anchor and self.state.jumped(jumps, passes), story=story)
 
     def causes(
         self,
@@ -233,38 +202,39 @@ class StructuralPosterior(Posterior, Approximation):
         dispersion: float,
         rng: LazyGenerator,
     ) -> list[Reset]:
-        """Steps are in units of the one-step error, which mean the same on either scale."""
-        filters, gaps = self.filter_state.filters, np.array(list(map(self._gap, periods)))
-        weights, values = (
-            filters.weights,
-            np.array([self.filter_state.rest_of(p)[0] for p in periods]),
-        )
-        errors = values - weights @ filters.level - gaps * (weights @ filters.slope)
-        errors /= np.sqrt(weights @ filters.variance)
-        level, steps = float(np.median(errors[:5])), np.diff(errors)
-        slope = float(np.median(steps)) if len(steps) else level
-        noises = np.mean(errors**2), np.mean(steps**2) / 2 if len(steps) > 1 else 1 + abs(level)
-        resets = []
-        for names, weight in _WEIGHTS.items():
-            sizes = level, slope, math.log(max(noises["level" in names], 0.01)) / 2
-            jumps = [
-                Jump(n, 0, 2 * math.hypot(v, 0.1), v, 1.0)
-                for n, v in zip(_NAMES, sizes, strict=True)
-                if n in names
+        """Steps are in units of the one-step error, which mean the same on any scale."""
+        family, state = self.engine.family, self._past(periods[0]).state
+        steps = [state.after(period, terms_of(family, period)) for period in periods]
+        if any(step.recurs for step in steps):  # the state itself lets go of the slots concerned
+            return [
+                Reset(
+                    "jump", RECURS**2 / 2, forget=("season",), jumps=(Jump("season", 0, 0.1, 0, 1),)
+                )
             ]
+        means = np.array([step.prediction.means for step in steps]) @ state.shared.bank.weights
+        values = state.scale.scaled(np.array([value_of(period) for period in periods]))
+        errors = (values - means) / state.unit**0.5
+        level, moves = float(np.median(errors[:5])), np.diff(errors)
+        noises = np.mean(errors**2), np.mean(moves**2) / 2 if len(moves) > 1 else 1 + abs(level)
+        sizes = {"level": level, "slope": float(np.median(moves)) if len(moves) else level}
+        sizes["season"], resets = noises[0] ** 0.5, []
+        # Only its second cycle can tell a new pattern from more noise.
+        has_come_round = (state.effects.cycles < len(periods)).any()
+        for names, weight in (
+            _WEIGHTS | {("season",): _PATTERN} if has_come_round else _WEIGHTS
+        ).items():
+            sizes["sigma"] = math.log(max(noises["level" in names], 0.01)) / 2
+            jumps = tuple(Jump(n, 0, 2 * math.hypot(sizes[n], 0.1), sizes[n], 1.0) for n in names)
             # A fitted variance has a price, as a fitted width has.
             cost = math.log(weight) - 1.5 * ("sigma" in names)
-            resets.append(
-                Reset("jump", cost, forget=names, jumps=tuple(jumps), is_level=names == ("level",))
-            )
+            is_level = names == ("level",)
+            resets.append(Reset("jump", cost, forget=names, jumps=jumps, is_level=is_level))
         return resets
 
     def moments(self, jumps: Sequence[Jump]) -> tuple[list[float], list[float]]:
         """Of the level, in the units of its jumps."""
-        filters = self.filter_state.filters
-        unit = filters.weights @ filters.variance
-        mean, variance = filters.weights @ filters.level, filters.weights @ filters.level_variance
-        return [mean / unit**0.5], [variance / unit]
+        weights, means, covariances = self.state.shared.bank
+        return [weights @ means[:, 0] / self.state.unit**0.5], [weights @ covariances[:, 0, 0]]
 
     def misfits(self, length: int) -> dict[str, float]:
         """Its spread and its tails are its own to learn, so only persistence can be left.
@@ -273,128 +243,63 @@ class StructuralPosterior(Posterior, Approximation):
         """
         if not self.is_proper:
             return {}
-        fit, filters, calibration, _ = self.filter_state
-        persistence = calibration.persistence(length) if calibration else 1.0
-        jacobian = fit.jacobian(fit.unscaled(filters.weights @ filters.level))
-        variances = np.array([LEVEL_STEPS, SLOPE_STEPS]) @ (filters.weights * filters.variance)
-        level, slope = (jacobian * variances**0.5).tolist()
+        state, persistence = self.state, self.persistence(length)
+        weights, means, _ = state.shared.bank
+        steps = np.column_stack([np.diagonal(equation(1)[1], 0, 1, 2)[:, :2], DEPARTURES])
+        jacobian = state.scale.jacobian(state.scale.unscaled(weights @ means @ SEEN))
+        sds = jacobian * np.sqrt(weights * state.noise.variances @ steps)
         rows = {"spread": 1.0, "persistence": persistence, "heavy tails": 1.0, "delay": persistence}
-        return rows | {"drift of level": level, "drift of slope": slope}
-
-    def describe_prior(self) -> dict[str, str]:
-        moved = self.jumps[-1][1] if self.jumps else None
-        words = dict.fromkeys(self.engine.layout.parameters, "vague, on the first values' scale")
-        return (
-            words if moved is None else {n: "free to jump" if n in moved else "kept" for n in words}
-        )
-
-    def _states(self, filters: Filters, count: int, rng: Generator) -> tuple[np.ndarray, ...]:
-        """The filter, level, slope and one-step variance of each draw."""
-        which = rng.choice(len(NOISE), count, p=filters.weights)
-        level, slope, own, link, bend, variance, seen = np.array(filters[:7])[:, which]
-        jacobian = seen / rng.chisquare(seen)
-        first, second = rng.standard_normal((2, count)) * np.sqrt(jacobian)
-        slope = (
-            slope + first * link / own**0.5 + second * np.sqrt(np.maximum(bend - link**2 / own, 0))
-        )
-        return which, level + first * own**0.5, slope, variance * jacobian
-
-    def draws(self, rng: Generator, period: Period | None = None) -> Draws:
-        """In the series' own units, at its present level."""
-        fit, count = self.filter_state.fit, self.engine.count
-        which, level, slope, variance = self._states(self.filter_state.filters, count, rng)
-        jacobian = fit.jacobian(level := fit.unscaled(level))
-        draws = {"level": level, "slope": slope * jacobian}
-        if terms := self.engine.layout.coords.get("term"):
-            means, errors = self.engine.family._harmonics(
-                [
-                    (s.length, e.means, e.error)
-                    for s, e in zip(fit.seasons, fit.effects, strict=True)
-                ]
-            )
-            draws["season"] = rng.normal(means, errors, (count, len(terms))) * jacobian[:, None]
-        return draws | {"sigma": np.hypot(np.sqrt(variance * NOISE[which]) * jacobian, fit.within)}
-
-    def _centres(self, period: Period, draws: Draws) -> np.ndarray:
-        fit, level = self.filter_state.fit, draws["level"]
-        rest = fit.scaled(level) + self._gap(period) * draws["slope"] / fit.jacobian(level)
-        return fit.unscaled(rest + self._effect(period))[:, None]
-
-    def _effect(self, period: Period) -> float:
-        fit = self.filter_state.fit
-        return fit.at(period)[0] + fit.holiday * self.engine.family._is_holiday(period)
-
-    def predict(self, period: Period, draws: Draws | int, rng: Generator) -> Draws:
-        fit, rows = self.filter_state.fit, len(period.data["y"])
-        if not isinstance(draws, int):
-            centres = self._centres(period, draws)
-            return {"y": rng.normal(centres, draws["sigma"][:, None], (len(centres), rows))}
-        filters = self.filter_state.filters.ahead(self._gap(period))
-        which, (freedom, share) = rng.choice(len(NOISE), draws, p=filters.weights), filters.tails
-        sds = np.sqrt(filters.total(fit.at(period)[1]) * share)[which]
-        # The far tail of a Student-t on a log scale has no mean.
-        errors = rng.standard_t(freedom[which]).clip(-12, 12)
-        means = fit.unscaled(filters.level[which] + self._effect(period) + sds * errors)
-        return self._rows(means, rng, period, {})
-
-    def _rows(self, means: np.ndarray, rng: Generator, period: Period, drawn: Draws) -> Draws:
-        within = rng.normal(0, self.filter_state.fit.within, (len(means), len(period.data["y"])))
-        return {"y": means[:, None] + within - within.mean(axis=1, keepdims=True)}
-
-    def course(self, count: int, rng: Generator) -> Course:
-        (fit, filters), elapsed = self.filter_state[:2], 0.0
-        which, level, slope, variance = self._states(filters, count, rng)
-        freedom, share = FREEDOM[which], filters.tails[1][which]
-
-        def following(period: Period) -> list[tuple[Period, Simulator]]:
-            nonlocal level, slope, elapsed
-            gap, elapsed = self._gap(period) - elapsed, self._gap(period)
-            # A period's shocks share one scale, so that its error is the filters' Student-t.
-            shocks = rng.standard_normal((4, count)) * np.sqrt(
-                share * freedom / rng.chisquare(freedom)
-            )
-            step, bend, wiggle, noise = shocks.clip(-12, 12)
-            turn = np.sqrt(gap * variance * SLOPE_STEPS[which])
-            level = level + gap * (slope + turn * (bend / 2 + wiggle / 12**0.5))
-            level, slope = (
-                level + np.sqrt(gap * variance * LEVEL_STEPS[which]) * step,
-                slope + turn * bend,
-            )
-            noise *= np.sqrt(variance * NOISE[which] + fit.at(period)[1])
-            means = fit.unscaled(level + self._effect(period) + noise)
-            return [(period, functools.partial(self._rows, means, rng))]
-
-        return following
-
-    def log_score(self, period: Period) -> float:
-        (fit, filters), (value, doubt) = self.filter_state[:2], self.filter_state.rest_of(period)
-        value -= fit.holiday * self.engine.family._is_holiday(period)
-        logs = filters.ahead(self._gap(period)).updated(value, fit.floor, doubt)[1]
-        values = period.data["y"][~np.isnan(period.data["y"])]
-        score = float(logsumexp(logs, b=filters.weights) - np.log(fit.jacobian(values.mean())))
-        if len(values) == 1:
-            return score
-        if not fit.within:
-            return math.nan
-        # The rows given their mean.
-        score += stats.norm.logpdf(values, values.mean(), fit.within).sum()
-        return float(score - stats.norm.logpdf(0, 0, fit.within / len(values) ** 0.5))
+        names = "drift of level", "drift of slope", "departures"
+        return rows | dict(zip(names, sds.tolist(), strict=True))
 
     def persistence(self, length: int) -> float:
-        calibration = self.engine.options.null != "model" and self.filter_state.calibration
-        return calibration.persistence(length) if calibration else 1.0
+        if self.evidence is None or self.engine.options.null == "model":
+            return 1.0
+        return self.evidence.calibration.persistence(length)
+
+    def describe_prior(self) -> dict[str, str]:
+        names = self.engine.layout.parameters
+        if not self.story.jumps:
+            return dict.fromkeys(names, "vague, on the first values' scale")
+        moved = [jump.variable for jump in self.story.jumps[-1][1]]
+        return {name: "free to jump" if name in moved else "kept" for name in names}
+
+    @property
+    def _outlook(self) -> predictions.Outlook:
+        state = self.state
+        assert self.last is not None
+        return predictions.Outlook(self.engine.family, state, self.last, Kind.up_to(self.last))
+
+    def draws(self, rng: Generator, period: Period | None = None) -> Draws:
+        return self._outlook.parameters(self.engine.count, rng)
+
+    def course(self, count: int, rng: Generator) -> Course:
+        return self._outlook.course(count, rng)
+
+    def predict(self, period: Period, draws: Draws | int, rng: Generator) -> Draws:
+        outlook = self._outlook
+        if isinstance(draws, int):
+            [(_, simulator)] = outlook.course(draws, rng)(period)
+            return simulator(period, {})
+        centres, sds = outlook.centres(period, draws), draws["sigma"][:, None]
+        shape = len(centres), len(period.data["y"])
+        return {"y": outlook.kind.kept(rng.normal(centres, sds, shape))}
+
+    def log_score(self, period: Period) -> float:
+        score = self.state.after(period, terms_of(self.engine.family, period), False).log_score
+        values = period.data["y"][~np.isnan(period.data["y"])]
+        if len(values) == 1:
+            return score
+        if not (within := self._outlook.kind.within):
+            return math.nan
+        # The rows given their mean.
+        score += stats.norm.logpdf(values, values.mean(), within).sum()
+        return float(score - stats.norm.logpdf(0, 0, within / len(values) ** 0.5))
 
     def pointwise(self, period: Period, draws: Draws) -> Draws:
-        centres, sds = self._centres(period, draws), draws["sigma"][:, None]
-        return {"y": stats.norm.logpdf(period.data["y"], centres, sds)}
+        centres = self._outlook.centres(period, draws)
+        return {"y": stats.norm.logpdf(period.data["y"], centres, draws["sigma"][:, None])}
 
 
-def rebuilt(
-    engine: StructuralSource, periods: Sequence[Period], count: int, start: int
-) -> StructuralPosterior:
-    """From the first so many of these periods alone, for a regime that begins at this position."""
-    if not count:
-        return StructuralPosterior(engine)
-    first, last, jumps = periods[0], periods[count - 1], ((start, _NAMES),) if start else ()
-    unsized = _NAMES if start > last.position else ()
-    return StructuralPosterior(engine, first, last, count, jumps, unsized=unsized)
+def unsized(names: Sequence[str]) -> tuple[Jump, ...]:
+    return tuple(Jump(name, 0, math.inf, 0.0, 1.0) for name in names)

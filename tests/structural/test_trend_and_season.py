@@ -155,7 +155,7 @@ def test_holidays_are_not_tested_and_are_predicted_from_earlier_ones(rng):
     series[holidays[:-1]] -= 30
     monitor = recipe(series, holidays=holidays)
     assert not starts(monitor) and starts(recipe(series))
-    assert monitor.predict()["y"].mean() == pytest.approx(20, abs=3)
+    assert monitor.predict()["y"].median() == pytest.approx(20, abs=3)
     with pytest.raises(klcp.DataError, match="labelled by dates"):
         recipe(series.to_numpy(), holidays=holidays)
     with pytest.raises(ValueError, match="must be dates"):
