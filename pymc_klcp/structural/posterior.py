@@ -32,6 +32,7 @@ from .values import Kind, back_from, value_of
 WARM_UP = 7  # values
 _GROWTH = 1.6  # of the values, at which the scale is chosen anew
 _MEMORY = 68  # periods. For a quarter of them a change is in question, which is over two weeks
+_TAUGHT = 128  # the last periods of a baseline, which teach the test
 _REMEMBERED = 32  # jumps, and ranges that were skipped
 _PATTERN = 0.05
 _WEIGHTS = {("level",): 0.6, ("level", "slope"): 0.1, ("sigma",): 0.1, ("level", "sigma"): 0.2}
@@ -132,7 +133,7 @@ class StructuralPosterior(Posterior, Approximation):
 
     def absorb(self, periods: Sequence[Period], rng: LazyGenerator) -> "StructuralPosterior":
         new = self
-        for period in periods:
+        for at, period in enumerate(periods):
             old = new._past(period)
             new = replace(old, last=period, count=old.count + 1)
             if old.anchor:
@@ -146,7 +147,8 @@ class StructuralPosterior(Posterior, Approximation):
                     log_evidence=old.log_evidence + step.log_score,
                 )
                 vars(old).pop("latest", None)
-            is_due = new.count >= new.due and period is periods[-1]
+            is_due = new.count >= new.due and at + _TAUGHT >= len(periods)
+            is_due |= new.is_proper and not self.count and period is periods[-1]
             if is_due and not (new.is_quick and new.anchor):
                 new = new._refitted(period)
         return new

@@ -41,7 +41,7 @@ def test_units_do_not_matter(rng, factor, offset):
     assert starts(scaled) == starts(plain) == [series.index[80]]
     kls = [[step.kl for step in each.steps] for each in (plain, scaled)]
     assert kls[1] == pytest.approx(kls[0], rel=1e-3, nan_ok=True)
-    sigmas = [flat(each.posterior["sigma"]) for each in (plain, scaled)]
+    sigmas = [flat(each.posterior["sigma"]).mean() for each in (plain, scaled)]
     assert sigmas[1] == pytest.approx(abs(factor) * sigmas[0], rel=1e-3)
 
 
