@@ -66,7 +66,13 @@ STUDIES = [
 
 
 def study(name: str, lookback: int, alpha: float, streams: int, periods: int) -> pd.Series:
-    options = {"lookback": lookback, "alpha": alpha, "random_seed": 1, "progressbar": False}
+    options = {
+        "lookback": lookback,
+        "alpha": alpha,
+        "random_seed": 1,
+        "progressbar": False,
+        "drift": None,
+    }
     options["draws"] = 500 if name in ("49 parameters", "network, K=7") else 1000
     return klcp.simulate_alarms(*MODELS[name](), streams=streams, periods=periods, **options)
 

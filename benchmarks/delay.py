@@ -39,7 +39,7 @@ def ours(family: Any, **options: Any) -> Detector:
 
     def first_alarm(periods: Any) -> int | None:
         monitor = klcp.SequentialKLMonitor(
-            family, alpha=RATE, random_seed=rng, progressbar=False, **options
+            family, alpha=RATE, random_seed=rng, progressbar=False, **{"drift": None} | options
         )
         for first in range(0, len(periods), 10):
             if monitor.run(periods[first : first + 10]).change_points:

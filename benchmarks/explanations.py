@@ -16,7 +16,7 @@ from cases import panel as regions
 import pymc_klcp as klcp
 
 PAST, MONTH = 400, 30
-OPTIONS = {"alpha": 1 / 365, "progressbar": False}
+OPTIONS = {"alpha": 1 / 365, "progressbar": False, "drift": None}
 
 
 @functools.cache
@@ -111,7 +111,7 @@ def slope(seed: int, is_count: bool) -> dict:
 def panel(seed: int, _: bool) -> dict:
     past, new = regions.tables(seed)
     monitor = klcp.SequentialKLMonitor(
-        regions.model(past), alpha=0.005, random_seed=seed, progressbar=False
+        regions.model(past), alpha=0.005, drift=None, random_seed=seed, progressbar=False
     )
     points = monitor.fit(past, by="week").run(new, by="week").change_points
     reports = [monitor.report(point)["groups"] for point in points]

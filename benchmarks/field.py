@@ -84,7 +84,7 @@ def _moments(predicted):
 
 def score(case: Case, seed: int) -> dict:
     warnings.simplefilter("ignore", klcp.MonitorWarning)
-    options = {"alpha": case.alpha, "random_seed": seed, "progressbar": False}
+    options = {"alpha": case.alpha, "random_seed": seed, "progressbar": False, "drift": None}
     monitor = klcp.SequentialKLMonitor(case.model(), **options).fit(case.baseline(), by="time")
     past, new = (residuals(monitor, table) for table in (case.baseline(), case.watched()))
     monitor.run(case.watched(), by="time")

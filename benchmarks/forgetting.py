@@ -14,7 +14,7 @@ import pymc as pm
 import pymc_klcp as klcp
 
 TRANSFERS = {"auto": klcp.MomentMatch(groups="auto"), "everything": klcp.MomentMatch()}
-OPTIONS: dict[str, Any] = {"alpha": 1 / 500, "progressbar": False}
+OPTIONS: dict[str, Any] = {"alpha": 1 / 500, "progressbar": False, "drift": None}
 
 
 def spread(monitor: klcp.SequentialKLMonitor, name: str) -> np.ndarray:

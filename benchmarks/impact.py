@@ -25,6 +25,7 @@ HORIZON = 14
 
 def monitor_of(model, seed: int, **options) -> klcp.SequentialKLMonitor:
     warnings.simplefilter("ignore")
+    options = {"drift": None} | options
     return klcp.SequentialKLMonitor(model, random_seed=seed, progressbar=False, **options)
 
 
@@ -70,7 +71,7 @@ def planted(kind: str, seed: int) -> dict:
 def quiet_stretch(number: int, seed: int, dates: int):
     """The monitor and the next periods' rows, at dates all through a life's quiet stretch."""
     case = lives()[number]
-    monitor = monitor_of(case.model(), seed, alpha=case.alpha)
+    monitor = monitor_of(case.model(), seed, alpha=case.alpha, drift="always")
     monitor.fit(case.baseline(), by="time")
     table = case.until(case.quiet_end)
     times, done = table["time"].unique()[:400], 0

@@ -71,7 +71,13 @@ def watch(case: Case, kind: str, null: str, step: np.ndarray, seed: int) -> tupl
     data = pd.DataFrame(case.simulate(np.random.default_rng(seed), step))
     data, first = data.rename(columns={0: "y"}), int(np.argmax(step != 0))
     model = case.family if kind == "family" else case.model()
-    options = {"alpha": ALPHA, "null": null, "random_seed": seed, "progressbar": False}
+    options = {
+        "alpha": ALPHA,
+        "null": null,
+        "random_seed": seed,
+        "progressbar": False,
+        "drift": None,
+    }
     monitor = klcp.SequentialKLMonitor(model, **options).fit(data[:BASELINE])
     false_alarms = len(monitor.run(data[BASELINE:first]).change_points)
     for at in range(first, len(data)):

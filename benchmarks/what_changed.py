@@ -21,7 +21,9 @@ def measure(step: float) -> str:
             {"X": rows.filter(like="x").to_numpy(), "y": rows["y"]}
             for _, rows in table.groupby("period")
         ]
-    monitors = klcp.run_streams(normal_regression(SIZE), streams, random_seed=1).monitors
+    monitors = klcp.run_streams(
+        normal_regression(SIZE), streams, drift=None, random_seed=1
+    ).monitors
     found = right = 0
     for run, monitor in monitors.items():
         if points := [point for point in monitor.change_points if point.detected_at >= PERIODS]:
