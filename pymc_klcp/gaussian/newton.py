@@ -186,4 +186,6 @@ def nested(prior: Normal, likelihood: LogDensity, log_weights: np.ndarray, outer
     axes = np.arange(outer)
     covariance[:, axes, axes] = np.maximum(covariance[:, axes, axes], _BETWEEN_NODES)
     mean = shifts.sum(axis=1) - (outer - 1) * places[:, 0]
-    return Tilted(centre[:, 0] + np.log(totals).sum(axis=1), Normal(mean, root_of(covariance)))
+    # Scales that could each explain a value do not add up, and no mean exceeds its largest term.
+    total = np.minimum(centre[:, 0] + np.log(totals).sum(axis=1), logs.max(axis=1))
+    return Tilted(total, Normal(mean, root_of(covariance)))
