@@ -6,7 +6,7 @@ from scipy import integrate, optimize, stats
 
 from pymc_klcp.gaussian.bank import Bank
 from pymc_klcp.gaussian.likelihood import LogDensity
-from pymc_klcp.gaussian.newton import GAUSS_HERMITE, LAPLACE, laplace, tilted
+from pymc_klcp.gaussian.newton import GAUSS_HERMITE, LAPLACE, laplace, nested, tilted
 from pymc_klcp.gaussian.normal import Normal, Quadratic
 from pymc_klcp.samplers.laplace import approximate
 from pymc_klcp.samplers.targets import Target, Term
@@ -104,3 +104,14 @@ def test_a_peak_is_found_whatever_the_first_guess_of_its_width(scale):
 )
 def test_a_ridge_and_a_saddle_are_no_peaks(density):
     assert approximate(Target([Term(density, lambda: None)]), np.zeros(2), np.ones(2), 10) is None
+
+
+def test_scales_that_could_each_explain_a_value_do_not_add_up(rng):
+    def value(points):
+        return stats.norm.logpdf(9, points[..., -1], np.exp(points[..., :-1]).sum(axis=-1) / 5)
+
+    prior = Normal(np.zeros((1, 6)), np.diag([0.6] * 5 + [0.3])[None])
+    fit = nested(prior, LogDensity(value, None), np.zeros(1), 5)
+    exact = np.log(np.exp(value(prior.at(rng.standard_normal((400_000, 6)))[0])).mean())
+    # No normal's density at that distance is higher than this.
+    assert exact - 3 < fit.log_evidence[0] < stats.norm.logpdf(8, 0, 8)
