@@ -58,6 +58,8 @@ def reconsidered(view: View, method: Method, is_sure: bool = False) -> tuple[Sta
         needed = max(
             math.log(count / _BY_CHANCE), _STRONGER * state.trial.doubt if state.trial else 0
         )
+        is_long_ago = not state.trial or count >= 2 * state.trial.position
+        is_sure = is_sure or (is_long_ago and state.has_too_many_alarms(count, alpha))
         if max(seen) < needed and not is_sure:
             return state, []
         trial = Trial(count, max(seen))

@@ -256,3 +256,10 @@ def test_a_fleet_from_before_the_default_goes_on_with_one_notice(rng, tmp_path):
         last = klcp.run_streams(normal_family(), {"a": y}, **options)
     assert not any("drift=None" in each for each in messages)
     assert account(last.monitors["a"]) == "model"
+
+
+def test_too_many_alarms_are_tried_and_then_warned_of_however_quiet_the_rest(rng):
+    y = rng.normal(np.tile(np.repeat([0, 8], 45), 4))
+    with pytest.warns(klcp.MonitorWarning, match="Unless it changes that often"):
+        monitor = monitor_of(normal_family(), alpha=1e-4).run(y)
+    assert account(monitor) == "model" and monitor.misfit().attrs["account_evidence"] < 14
