@@ -3,7 +3,6 @@
 import bisect
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from itertools import takewhile
 from typing import Any
 
 from ..data.period import Period
@@ -11,7 +10,7 @@ from ..detection.innovations import LONGEST
 from ..structural.fit import Jumps, Story, fitted, through
 from ..structural.posterior import StructuralPosterior, unsized
 from ..structural.state import FilterState
-from ..structural.values import back_from
+from ..structural.values import since
 from .facts import Facts
 
 
@@ -47,8 +46,7 @@ def _anchor(
     if old.story == new.story and last.position < old.anchor.position + LONGEST:
         return old.anchor
     state = old.state
-    later = takewhile(lambda period: period.position > state.position, back_from(last))
-    return through(family, state, list(later)[::-1], new.story)[0]
+    return through(family, state, since(state.position + 1, last), new.story)[0]
 
 
 def from_a_line(states: Sequence[Facts], periods: Sequence[Period]) -> list[Facts]:

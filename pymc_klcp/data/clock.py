@@ -54,7 +54,7 @@ def seconds_of(date: pd.Timestamp) -> tuple[float, float]:
     return instant, instant + (offset.total_seconds() if offset else 0.0)
 
 
-def _back_from(period: Any) -> Iterator[Any]:
+def walk_back(period: Any) -> Iterator[Any]:
     while period is not None:
         yield period
         period = period.earlier
@@ -62,7 +62,7 @@ def _back_from(period: Any) -> Iterator[Any]:
 
 def calendar_up_to(last: Any, date: pd.Timestamp | None = None) -> Calendar | None:
     """Of the dates of a period and of those before it, and of any `date` that follows."""
-    dates = itertools.takewhile(bool, (period.date for period in _back_from(last)))
+    dates = itertools.takewhile(bool, (period.date for period in walk_back(last)))
     times = map(seconds_of, itertools.chain([date] if date else [], dates))
     recent = list(itertools.islice(times, RECENT + 1))
     own = calendar.of_instants(
@@ -77,7 +77,7 @@ def calendar_up_to(last: Any, date: pd.Timestamp | None = None) -> Calendar | No
 
 
 def numbers_up_to(last: Any, *later: Any) -> Calendar | None:
-    labels = [period.label for period in itertools.islice(_back_from(last), RECENT)]
+    labels = [period.label for period in itertools.islice(walk_back(last), RECENT)]
     own = itertools.takewhile(lambda label: isinstance(label, numbers.Real), labels)
     return calendar.of_numbers(np.array([*list(own)[::-1], *later], dtype=float))
 

@@ -154,9 +154,13 @@ class EmpiricalNull:
         return self._dispersion(*self.tallies[1])
 
     @property
+    def tested(self) -> int:
+        """Which of the `tallies`: where the KL is infinite, those of the predictive density."""
+        return 0 if self.tallies[0].any() else 1
+
+    @property
     def law(self) -> Dispersion:
-        """Where the KL is infinite, the predictive density is what is tested."""
-        return self.kl if self.tallies[0].any() else self.density
+        return self.density if self.tested else self.kl
 
     @property
     def log_odds_of_misfit(self) -> float:

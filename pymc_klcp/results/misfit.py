@@ -87,10 +87,7 @@ def _by_the_null(view: View) -> dict[str, float]:
         )
     lengths = window_lengths(empirical_null.lookback)
     at = max(at for at, length in enumerate(lengths) if length <= _RUN)
-    law, tallies = (
-        empirical_null.law,
-        empirical_null.tallies[int(not empirical_null.tallies[0].any())],
-    )
+    law, tallies = empirical_null.law, empirical_null.tallies[empirical_null.tested]
     replicated = [each for each in tallies[:, : at + 1, 1].sum(axis=0) if each.any()][-1]
     ratios = rng.choice(ratios_of_bins(), _DRAWS, p=replicated / replicated.sum())
     ratios *= np.exp(rng.uniform(-0.1, 0.1, _DRAWS))

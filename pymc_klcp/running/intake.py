@@ -131,8 +131,8 @@ def take_baseline(
 def _warn_of_a_change(influence: np.ndarray, periods: Sequence[Period], drifts: bool) -> None:
     if not (odd := find_change(influence)):
         return
-    wanders = of_persistence(influence, [odd.start, odd.stop]) > _WANDERS
-    if drifts and wanders and not is_sharpest(influence, odd.start):
+    wanders = drifts and of_persistence(influence, [odd.start, odd.stop]) > _WANDERS
+    if wanders and not is_sharpest(influence, odd.start):
         return  # that is drift, which the filter has seen to
     end = "on" if odd.stop == len(periods) else f"to {text_of(periods[odd[-1]].label)}"
     taken = "drift, which widens" if drifts else "one regime, which blurs"

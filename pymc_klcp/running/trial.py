@@ -10,6 +10,7 @@ import numpy as np
 from ..data.clock import clock_after
 from ..data.period import Period, PeriodLog
 from ..drift.posterior import DriftingPosterior, check_can_drift
+from ..method.hypotheses import index_of
 from ..method.known_changes import with_known_change
 from ..method.loop import advance
 from ..method.regime import Regime
@@ -58,6 +59,7 @@ class Challenger:
         self._records, outliers = self._timed_records(), set(view.state.outliers)
         periods = [record.period for record in self._records]
         self._periods = [each for each in periods if each.size and each.position not in outliers]
+        self._in_baseline = index_of(view.baseline_length, self._periods)
         self._scores: dict[int, float] = {}
         self._before_changes: list[Posterior] = []
         self._states: deque[State] = deque(maxlen=int(self._prior.memory) + 1)
@@ -75,7 +77,7 @@ class Challenger:
 
     def _follow(self) -> None:
         view, periods, rng = self._view, self._periods, self._rng
-        count = sum(period.position < view.baseline_length for period in periods)
+        count = self._in_baseline
         first, baseline = periods[: max(count, len(periods) // 4)], view.state.baseline
         is_fitted = baseline and len(first) == count and self._records[0].period.position == 0
         if baseline and is_fitted and not view.source.has_paths:
@@ -99,7 +101,7 @@ class Challenger:
     def _as_written(self) -> Iterator[tuple[int, float]]:
         """Each period's position and log score. In the first quarter the priors would decide."""
         view, periods, rng = self._view, self._periods, self._rng
-        count = sum(period.position < view.baseline_length for period in periods)
+        count = self._in_baseline
         first = max(len(periods) // 4, count - _SCORED)
         if first < count:
             posterior = self._still
@@ -136,7 +138,7 @@ class Challenger:
         reported = old.changes[-1].detected if old.changes else -1
         change = own.changes[-1] if own.changes else None
         if change and change.start > reported and change.returns_to is None:
-            since = [period for period in self._periods if period.position >= change.start]
+            since = self._periods[index_of(change.start, self._periods) :]
             is_watched = change.start >= view.baseline_length and last is records[-1].period
             is_waived = self._method.rope or any(old.is_overruled_at(p.position) for p in since)
             if is_watched and not is_waived and len(since) < len(self._states):

@@ -5,7 +5,6 @@ import math
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -27,14 +26,15 @@ from .innovations import RECURS, Evidence
 from .rates import DEPARTURES, SEEN, equation
 from .state import FilterState, Step
 from .terms import holidays_in, terms_of
-from .values import Kind, back_from, value_of
+from .values import Kind, since, value_of
 
 WARM_UP = 7  # values
 _GROWTH = 1.6  # of the values, at which the scale is chosen anew
 _MEMORY = 68  # periods. For a quarter of them a change is in question, which is over two weeks
 _TAUGHT = 128  # the last periods of a baseline, which teach the test
 _REMEMBERED = 32  # jumps, and ranges that were skipped
-_PATTERN = 0.05
+_NOTED = 65  # the last periods of a skipped range, whose errors still count in their slots
+_PATTERN = 0.05  # the prior weight of a change in the season
 _WEIGHTS = {("level",): 0.6, ("level", "slope"): 0.1, ("sigma",): 0.1, ("level", "sigma"): 0.2}
 
 
@@ -103,13 +103,12 @@ class StructuralPosterior(Posterior, Approximation):
     def _past(self, period: Period) -> "StructuralPosterior":
         """Having passed over any periods before this one, which it has not taken in."""
         start = self.last.position + 1 if self.last else 0
-        between = list(takewhile(lambda each: each.position >= start, back_from(period.earlier)))
-        if not between:
+        if not (between := since(start, period.earlier)):
             return self
         skipped = (*self.story.skipped, (start, period.position))[-_REMEMBERED:]
         anchor, story = self.anchor and self.state, Story(skipped=skipped)
         if anchor and not self.is_quick:  # an outlier that recurs is a season
-            anchor = through(self.engine.family, anchor, between[_REMEMBERED * 2 :: -1], story)[0]
+            anchor = through(self.engine.family, anchor, between[-_NOTED:], story)[0]
         return replace(self, anchor=anchor, story=self.story._replace(skipped=skipped))
 
     def _step(self, period: Period) -> Step:

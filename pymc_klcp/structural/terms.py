@@ -8,6 +8,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from ..data.calendar import DAY, HOUR, WEEK
+from ..data.clock import Clock
 from ..data.period import Period
 from ..families.seasonal import TrendAndSeason
 
@@ -69,18 +70,19 @@ def _season(name: str, length: float, phase: float, slots: float, is_open: bool)
     return Season(name, length, phase % 1, slots, min(slots // 6, _MOST_WAVES), is_open)
 
 
+def _given(length: float, clock: Clock) -> Season:
+    """One that spans a day or a week keeps to the wall clock, whatever hours are closed."""
+    is_timed = length * clock.unit in (DAY, WEEK)
+    place = round(clock.reading / clock.unit) if is_timed else clock.time
+    return _season(f"{length:g} periods", length, place / length, length, length <= _LONGEST_OPEN)
+
+
 def seasons_of(family: TrendAndSeason, period: Period) -> list[Season]:
     """Those that were given; or else the shortest that the dates allow for."""
     clock = period.clock
     assert clock is not None
     if not family._is_automatic:
-        return [
-            # One that spans a day or a week keeps to the wall clock, whatever hours are closed.
-            _season(f"{n:g} periods", n, place / n, n, n <= _LONGEST_OPEN)
-            for n in family._lengths.tolist()
-            for is_timed in [n * clock.unit in (DAY, WEEK)]
-            for place in [round(clock.reading / clock.unit) if is_timed else clock.time]
-        ]
+        return [_given(length, clock) for length in family._lengths.tolist()]
     if clock.calendar is None or not clock.unit < 130 * DAY:
         return []
     week, reading = clock.calendar.per_week, clock.reading

@@ -1,11 +1,12 @@
 """The kind of value that a series holds: the scale on which it adds up, and its bounds."""
 
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..data.clock import walk_back
 from ..data.period import Period
 
 _RECENT = 512  # values
@@ -61,10 +62,12 @@ def value_of(period: Period) -> float:
 
 def back_from(period: Period | None) -> Iterator[Period]:
     """Those that hold values, from the latest."""
-    while period is not None:
-        if period.size:
-            yield period
-        period = period.earlier
+    return (each for each in walk_back(period) if each.size)
+
+
+def since(position: int, last: Period | None) -> list[Period]:
+    """Those from this position on, in order."""
+    return list(takewhile(lambda each: each.position >= position, back_from(last)))[::-1]
 
 
 class Kind(NamedTuple):
