@@ -10,6 +10,7 @@ from .plots.changes import plot_transfer
 from .plots.diagnostics import plot_calibration, plot_kl, plot_null
 from .plots.fleet import plot_streams
 from .plots.forecast import plot_forecast
+from .plots.hindsight import plot_hindsight
 from .plots.impact import plot_impact
 from .plots.series import plot_monitor, plot_parameters
 from .records import ChangePoint, Step
@@ -42,6 +43,7 @@ __all__ = [
     "plot_alpha_sensitivity",
     "plot_calibration",
     "plot_forecast",
+    "plot_hindsight",
     "plot_impact",
     "plot_kl",
     "plot_monitor",

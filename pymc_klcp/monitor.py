@@ -14,16 +14,18 @@ from .data.columns import separator_in_mind
 from .data.split import split
 from .data.times import moment
 from .errors import writable
+from .hindsight.result import Hindsight, hindsight
 from .options import Options
 from .pages.stream import write_page
 from .posteriors.randomness import seed_from
 from .records import ChangePoint, Step
-from .results import display, impact, inference_data, misfit, reports, tables
+from .results import display, impact, inference_data, misfit, ordinary_fits, reports, tables
 from .results.scales import Transforms, scales_for
 from .results.view import View
-from .running import ahead, new_model, overrules
+from .running import ahead, detectable, new_model, overrules
+from .running.arrivals import admitted
 from .running.combinations import check_combination
-from .running.intake import fitted
+from .running.intake import fitted, on_own_data
 from .running.progress import progress_bar
 from .running.run import Run
 from .running.seen import feed, feeding_choices
@@ -194,14 +196,14 @@ class SequentialKLMonitor:
         run = self._run
         when, reading = moment(label, run.notes.reading)
         with separator_in_mind(data):
-            for _ in run.feed(iter([(label, data, when)]), read_ahead=False):
+            for _ in run.feed(admitted(run, [(label, data, when)]), read_ahead=False):
                 pass
         if reading != run.notes.reading:
             run.notes = run.notes._replace(reading=reading)
         return run.history.records[-1].step()
 
     def run(
-        self, data: Any, by: Any = None, seen: str = "error", *, last: str | int = "take"
+        self, data: Any = None, by: Any = None, seen: str = "error", *, last: str | int = "take"
     ) -> "SequentialKLMonitor":
         """Call `update` on each period, with dates in order. If one fails, the earlier ones stand.
 
@@ -209,7 +211,8 @@ class SequentialKLMonitor:
         ----------
         data, by
             Without `by`, each row is a period, labelled by the index. `by` is a column, a list of
-            them, a dimension or a ``pd.Grouper``.
+            them, a dimension or a ``pd.Grouper``. With no `data`, the model's own are taken, and
+            `by` is as for `fit`.
         seen
             ``"skip"`` passes over the periods that were already monitored. If one was revised, or
             comes late, the run is replayed from there, as far back as the end of the baseline.
@@ -231,7 +234,11 @@ class SequentialKLMonitor:
         """
         run, choices = self._run, feeding_choices(seen, last)
         with separator_in_mind(data):
-            periods = split(data, by, run.notes.reading)
+            if data is None:
+                run, periods = on_own_data(run, by)
+                self._run = run
+            else:
+                periods = split(data, by, run.notes.reading)
             with progress_bar("periods", periods.total, run.options.progressbar) as report:
                 for done in feed(run, periods, *choices):
                     report(done, len(run.changes))
@@ -423,6 +430,67 @@ class SequentialKLMonitor:
         number, ci_prob = view.change_number(change), tables.interval_probability(ci_prob)
         return impact.table(view, number, by, ci_prob, scales_for(view, transform))
 
+    def hindsight(self, ci_prob: float | None = None) -> Hindsight:
+        """When things changed, given all the data so far. It changes nothing in the run.
+
+        It may find a change that raised no alarm, or one within the baseline, and may drop one
+        that did. Changes that you declared or dismissed stand, and outliers stay left out.
+
+        Parameters
+        ----------
+        ci_prob
+            The probability of each start's range. The default is ArviZ's.
+
+        Returns
+        -------
+        Hindsight
+            With ``probabilities`` of a change at each period, a table of likely
+            ``change_points``, and the smoothed ``posterior``. See `plot_hindsight`.
+
+        Examples
+        --------
+        >>> from pymc_klcp.families import GammaPoisson
+        >>> monitor = SequentialKLMonitor(GammaPoisson(2, 1), random_seed=1, progressbar=False)
+        >>> monitor.run([2, 1, 3, 2, 2, 1, 14, 12, 15]).hindsight().change_points["start"].tolist()
+        [6]
+        """
+        view, ci_prob = self._view, tables.interval_probability(ci_prob)
+        with progress_bar("per cent of hindsight", 100, view.options.progressbar) as report:
+            result = hindsight(view, ci_prob, lambda share: report(int(100 * share), None))
+            report(100, len(result.change_points))
+        return result
+
+    def detectable(
+        self, within: int | Sequence[int] = (1, 8, 32), power: float = 0.8
+    ) -> pd.DataFrame:
+        """The smallest lasting step that would raise an alarm soon, if it came now.
+
+        Steps are tried on simulated periods, with the covariates of the latest ones. That costs
+        about as much as 9 times `within` updates, and each size is good to about 15%.
+
+        Parameters
+        ----------
+        within
+            The numbers of periods by which the alarm must come.
+        power
+            The probability that it does.
+
+        Returns
+        -------
+        DataFrame
+            A row for each observed variable, and a column for each of `within`. A step is added
+            to every value, in that variable's units. It is infinite if no step would do.
+
+        Examples
+        --------
+        >>> from pymc_klcp.families import GammaPoisson
+        >>> monitor = SequentialKLMonitor(GammaPoisson(2, 0.1), random_seed=1, progressbar=False)
+        >>> sizes = monitor.run([21, 18, 25, 16, 22, 19, 17, 23]).detectable().loc["y"]
+        >>> bool(sizes[1] > sizes[8])
+        True
+        """
+        return detectable.detectable(self._run, within, power)
+
     def summary(
         self, var_names: str | Sequence[str] | None = None, ci_prob: float | None = None
     ) -> pd.DataFrame:
@@ -520,22 +588,30 @@ class SequentialKLMonitor:
         """
         return tables.start_probabilities(self._view, change)
 
-    def to_inference_data(self, period: Hashable = None) -> Any:
-        """The whole run or, given a label, that period as an ordinary fit.
+    def to_inference_data(self, period: Hashable = None, regime: int | None = None) -> Any:
+        """The whole run; or one period, or one regime, as an ordinary fit.
 
         Parameters
         ----------
         period
-            That label.
+            That period's label.
+        regime
+            That regime's number, from 0, or -1 for the present one. All its rows come together,
+            for ``az.loo`` and predictive checks. Under the filter they are fitted afresh, with the
+            model as written.
 
         Returns
         -------
         InferenceData or DataTree
             The type that ``pm.sample`` returns.
         """
+        if regime is not None:
+            if period is not None:
+                raise ValueError("Pass either period or regime, not both.")
+            return ordinary_fits.one_regime(self._view, regime)
         if period is None:
             return inference_data.whole_run(self._view)
-        return inference_data.one_period(self._view, period)
+        return ordinary_fits.one_period(self._view, period)
 
     def to_html(self, path: str | os.PathLike, transform: Transforms = None) -> None:
         """Write one page, with no script or outside link: what changed, when and by how much.
@@ -547,7 +623,8 @@ class SequentialKLMonitor:
         transform
             As for `impact`.
         """
-        write_page(self._view, self.withdrawn, writable(path), transform)
+        path = writable(path)
+        write_page(self._view, self.withdrawn, detectable.in_words(self._run), path, transform)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a checkpoint. An older file at `path` stays whole until the new one is.
@@ -609,4 +686,5 @@ class SequentialKLMonitor:
 
     def _repr_html_(self) -> str:
         run = self._run
-        return display.as_html(run.options, run.history, run.view() if run.state else None)
+        view = run.view() if run.state else None
+        return display.as_html(run.options, run.history, view, detectable.in_words(run))

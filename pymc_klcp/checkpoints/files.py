@@ -76,6 +76,7 @@ def content_of(run: Run) -> bytes:
         "options": options_facts(run.options),
         "first": first,
         "columns": run.source.columns,
+        "joined": dict(run.source.joined),
         "fingerprint": run.source.fingerprint(None) if run.state else {},
         "own_data": sameness.own_data_facts(run),
         "caches": (CACHES_VERSION, pm.__version__),
@@ -185,7 +186,7 @@ class Checkpoint:
         head = self._document(0)
         options = options_from(head["options"], {"transfer": transfer, "sampler": sampler})
         try:
-            run = reopen(model, options, head["first"], head["columns"])
+            run = reopen(model, options, head["first"], head["columns"], head.get("joined"))
         except (DataError, KeyError, AttributeError) as error:
             raise ModelError(
                 f"The checkpoint was saved with a different model ({error!r})."

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from ..models.bambi_model import reduce_environment
-from ..options import Options
 from ..running.run import Run
 from .sameness import check_structure
 from .snapshot import first_raw, progress_of, reopen, resume
@@ -28,7 +27,7 @@ class Pickled(NamedTuple):
                 return 0 if value is engine and engine is not None else None
 
         Pickler(buffer).dump(progress_of(run))
-        setting = run.options, first_raw(run), run.source.columns
+        setting = run.options, first_raw(run), run.source.columns, dict(run.source.joined)
         return cls(cloudpickle.dumps(setting), buffer.getvalue())
 
     def opened(self, model: Any) -> Run:
@@ -39,9 +38,7 @@ class Pickled(NamedTuple):
 
             return Unpickler(io.BytesIO(self.progress)).load()
 
-        options: Options
-        options, first, columns = pickle.loads(self.setting)
-        return resume(reopen(model, options, first, columns), read_progress)
+        return resume(reopen(model, *pickle.loads(self.setting)), read_progress)
 
 
 def pickled_with(model: Any, *others: Any) -> bytes:

@@ -25,10 +25,14 @@ def reread(run: Run, position: int, raw: Any) -> Period:
     return run.source.read(raw, None, Period(None, position - 1, {}, 0))
 
 
-def reopen(model: Any, options: Options, first: tuple[int, Any] | None, columns: Any = None) -> Run:
+def reopen(
+    model: Any, options: Options, first: tuple[int, Any] | None, columns: Any, joined: Any
+) -> Run:
     run = Run.open(model, options)
     if columns is not None:
         run = Run(run.source.for_columns(columns), options, run.model)
+    if joined:
+        run = Run(run.source.with_groups(joined), options, run.model)
     if first and run.source.engine is None:
         reread(run, *first)
     return run

@@ -41,6 +41,13 @@ def named_columns(data: Any) -> dict[Any, Any] | None:
     return {name: data[name] for name in names} if names else None
 
 
+def row_or_columns(data: Any) -> dict[Any, Any]:
+    """The same, and for a row of a table its cells. A bare value or array has none."""
+    if isinstance(data, pd.Series) and data.index.dtype.kind == "O":
+        return dict(data.items())
+    return named_columns(data) or {}
+
+
 def column_names(data: Any) -> list:
     """Of a table, a mapping or a row of a table."""
     if isinstance(data, pd.Series):

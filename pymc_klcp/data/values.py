@@ -59,19 +59,55 @@ def is_blank(item: Any) -> bool:
     return item is np.ma.masked or (pd.api.types.is_scalar(item) and bool(pd.isna(item)))
 
 
+def _plainly(item: Any) -> str:
+    return " ".join(str(item).casefold().split()).removesuffix(".0")
+
+
+def as_known(items: list, labels: tuple) -> list:
+    """Each name as the labels spell it, if it differs from one only in case or spaces."""
+    if not (others := set(items).difference(labels)):
+        return items
+    plain = list(map(_plainly, labels))
+    spellings = {
+        key: label for key, label in zip(plain, labels, strict=True) if plain.count(key) == 1
+    }
+    known = {item: spellings.get(_plainly(item), item) for item in others}
+    return [known.get(item, item) for item in items]
+
+
+def _takes_positions(labels: tuple) -> bool:
+    """Numbers are positions, unless no label could be mistaken for one."""
+    return isinstance(labels[0], str) or not set(labels).isdisjoint(range(len(labels)))
+
+
+def unknown_among(value: Any, labels: tuple, may_be_positions: bool = True) -> list:
+    """The groups that a column names beyond these labels, each once and in order."""
+    array = as_array(value)
+    is_category = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
+    items = as_known(list(dict.fromkeys(array.ravel().tolist())), labels)
+    new = [item for item in items if not (item in labels or is_blank(item))]
+    if array.dtype.kind in "biuf" and not isinstance(labels[0], str):
+        new = sorted(int(item) for item in new if item % 1 == 0)
+        follows_on = [*labels, *new] == list(range(len(labels) + len(new)))
+        return new if is_category or follows_on or not _takes_positions(labels) else []
+    names = {_plainly(item): item.strip() for item in new[::-1] if isinstance(item, str)}
+    if not isinstance(labels[0], str):
+        return []
+    are_positions = len(new) == len(items) and all(name.isdigit() for name in names)
+    return (
+        []
+        if are_positions and may_be_positions and not labels[0].isdigit()
+        else [*names.values()][::-1]
+    )
+
+
 def _as_codes(array: np.ndarray, levels: Sequence[tuple], is_category: bool) -> np.ndarray | None:
     plain_numbers = array.dtype.kind in "biuf" and not is_category
     for labels in levels:
         code = {label: position for position, label in enumerate(labels)}
-        # Numbers are positions, unless no label could be mistaken for one.
-        if plain_numbers and (
-            isinstance(labels[0], str) or any(position in code for position in range(len(labels)))
-        ):
+        if plain_numbers and _takes_positions(labels):
             continue
-        items = [
-            item.strip() if isinstance(item, str) and item not in code else item
-            for item in array.ravel().tolist()
-        ]
+        items = as_known(array.ravel().tolist(), labels)
         codes = [code.get(item, np.nan if is_blank(item) else None) for item in items]
         if None not in codes:
             return np.array(codes, dtype=float).reshape(array.shape)

@@ -1,6 +1,6 @@
 """Cheap signs that a model does not fit. Each is minus the log of a rough p-value.
 
-They decide nothing: they only say when a trial of the filter is worth its cost.
+They decide nothing: they only say when a trial of the filter, or hindsight, is worth its cost.
 """
 
 import math
@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.signal import lfilter
-from scipy.special import bdtrc, log_ndtr
+from scipy.special import bdtrc, chdtrc, log_ndtr
 
 _WILDEST = 6.0  # nats in one period, so that a step or a spike is no sign by itself
 _CHANGES = 0.02  # in a period
+_FEWEST = 12  # periods
 _MOST_DIRECTIONS = 12
 _FARTHEST = 3.0  # standard deviations, for the same reason
 _FADINGS = (0.0, 0.8)  # of the earlier scores, with which each one is compared
@@ -37,6 +38,22 @@ def of_spread(p_values: np.ndarray) -> float:
         return 0.0
     mean = max(float(np.mean(-np.log(p_values.clip(math.exp(-_WILDEST))))), 1.0)
     return len(p_values) * (mean - 1 - math.log(mean))
+
+
+def of_a_step(influence: np.ndarray) -> float:
+    """The largest mean of the periods' scores over any stretch, in their strongest directions."""
+    if len(influence) < _FEWEST or not np.isfinite(influence).all():
+        return 0.0
+    axes, sizes, _ = np.linalg.svd(influence - influence.mean(axis=0), full_matrices=False)
+    rank = int(np.count_nonzero(sizes > max(0.1 * sizes[0], 1e-6 * np.linalg.norm(influence))))
+    white = axes[:, : min(rank, _MOST_DIRECTIONS)] * math.sqrt(count := len(axes))
+    white = white.clip(-_FARTHEST, _FARTHEST)
+    sums, largest = np.vstack([0 * white[:1], (white - white.mean(axis=0)).cumsum(axis=0)]), 0.0
+    for length in np.unique(np.geomspace(_FEWEST // 3, count - _FEWEST // 3, 24).astype(int)):
+        squares = ((sums[length:] - sums[:-length]) ** 2).sum(axis=1) / (length - length**2 / count)
+        chance = chdtrc(white.shape[1], squares.max()) * count / length if rank else 1
+        largest = max(largest, -math.log(max(chance, 1e-300)))
+    return largest
 
 
 def of_persistence(influence: np.ndarray, starts: list[int]) -> float:

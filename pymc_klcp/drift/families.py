@@ -124,8 +124,7 @@ class FamilySpace(Space):
     def __init__(self, engine: FamilySource) -> None:
         self.engine, self.family = engine, engine.family
         self.state, self.has_equation = self.family._first_state(), isinstance(self.family, Trend)
-        if getattr(self.state, "floor", 0):
-            raise ModelError("drift does the work of a noise_floor. Give one or the other.")
+        self.floor = getattr(self.state, "floor", 0.0)
         draws = self.family._draw(self.state, 1, np.random.default_rng(0))
         parameters, first = {}, 0
         for name, values in draws.items():

@@ -124,7 +124,7 @@ def parametrised(
     shown = is_felt.sum(axis=0) / len(some)
     is_lone = max(period.size for period in some) == 1
     is_noisy = (shown > 1.5) | (bool(space.engine.layout.discrete) and not is_lone)
-    spreads = _spreads(space, mean, root, noncentring, directions[:, 0], some, rng)
+    spreads = spreads_of(space, mean, root, noncentring, directions[:, 0], some, rng)
     parametrisation = Parametrisation(
         noncentring,
         directions,
@@ -198,7 +198,7 @@ def _level(effects: np.ndarray, variables: np.ndarray, is_scale: np.ndarray) -> 
     return options[np.argmax(evenness >= _AS_EVEN * evenness.max())]
 
 
-def _spreads(
+def spreads_of(
     space: Space,
     mean: np.ndarray,
     root: np.ndarray,

@@ -70,6 +70,12 @@ def space_of(engine: Any) -> Space:
 def check_can_drift(engine: Any) -> None:
     if isinstance(space := space_of(engine), ModelSpace):
         check_unbounded(space.graph)
+    _check_no_floor(space)
+
+
+def _check_no_floor(space: Space) -> None:
+    if space.floor:
+        raise ModelError("drift does the work of a noise_floor. Give one or the other.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +98,7 @@ class DriftingPosterior(Posterior, Approximation):
     @classmethod
     def of(cls, still: Any, options: Options) -> "DriftingPosterior":
         """From the model's own prior."""
-        space = space_of(still.engine)
+        _check_no_floor(space := space_of(still.engine))
         for name, steps in options.drift.items() if isinstance(options.drift, Mapping) else ():
             space.steps_of(name, steps)
         if options.tail == "both" and options.ties != "random" and still.engine.layout.discrete:

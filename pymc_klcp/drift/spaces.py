@@ -43,6 +43,8 @@ class Space:
     has_equation = False
     """Whether there is that one, or a family's own."""
     prior: Target
+    floor = 0.0
+    """The least noise, where a family has one."""
 
     @property
     def pooling(self) -> np.ndarray:

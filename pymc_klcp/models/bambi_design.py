@@ -37,8 +37,19 @@ def _common(terms: list, centre: Any, frame: pd.DataFrame) -> np.ndarray:
     return np.column_stack([_evaluated(term, frame) for term in terms]) - centre
 
 
-def _group_index(factor: Any, frame: pd.DataFrame) -> np.ndarray:
-    return _evaluated(factor, frame).argmax(axis=1)
+class GroupIndex(NamedTuple):
+    """The place of each row's group, along a dim."""
+
+    factor: Any
+    dim: str | None
+
+    def __call__(self, frame: pd.DataFrame) -> np.ndarray:
+        return _evaluated(self.factor, frame).argmax(axis=1)
+
+    def names(self, frame: Any) -> list[str]:
+        """As Bambi's coords would have them, if the factor is made of plain columns."""
+        columns = [frame[min(each.var_names)] for each in self.factor.components]
+        return [":".join(map(str, row)) for row in zip(*columns, strict=True)]
 
 
 def _basis(term: Any) -> Rebuild:
@@ -63,9 +74,8 @@ def term_roles(part: Any, template: Template, is_centred: bool) -> Iterator[Role
         for pick in [
             n for n in nodes if "Subtensor" in type(n.op).__name__ and n.inputs[0] is effect
         ]:
-            yield Role(
-                term.name, partial(_group_index, term.term.factor), depends_on(pick.inputs[1:])
-            )
+            index = GroupIndex(term.term.factor, (*template.dims.get(name_of(term), ()), None)[0])
+            yield Role(term.name, index, depends_on(pick.inputs[1:]))
             products = [node.outputs[0] for node in nodes if pick.outputs[0] in node.inputs]
             scope = depends_on(products, pick.outputs)
             yield Role(term.name, partial(_evaluated, term.term.expr), scope)

@@ -1,5 +1,6 @@
 """A `bambi.Model`: its design matrices become inputs, coded and centred as in its own data."""
 
+import contextlib
 import copy
 import re
 import warnings
@@ -15,10 +16,10 @@ import xarray as xr
 
 from .._compat import bambi_parts, bambi_response, group, inference_data, posterior_of
 from ..data.clock import Clock
-from ..data.columns import find, named_columns, not_found
+from ..data.columns import find, named_columns, not_found, row_or_columns
 from ..data.period import Period
 from ..data.schema import is_empty
-from ..data.values import as_array, as_numbers
+from ..data.values import as_array, as_known, as_numbers, unknown_among
 from ..errors import DataError, ModelError
 from ..evaluation.lowering.loops import PYTENSOR_LOCK
 from ..evaluation.surgery import depends_on
@@ -26,7 +27,7 @@ from ..evaluation.template import Template
 from ..options import Options
 from ..samplers.nuts import quietly
 from . import ranges
-from .bambi_design import Rebuild, name_of, response_roles, term_roles
+from .bambi_design import GroupIndex, Rebuild, name_of, response_roles, term_roles
 from .bambi_rows import RowWise
 from .constants import dissect, with_inputs
 from .densities import open_closures
@@ -76,6 +77,14 @@ class CompiledBambi:
         self.description = Description(with_inputs(template, self._find_designs(template)))
         if not np.allclose(self.response(self.frame).ravel(), observation.example.ravel()):
             raise ModelError("The response cannot be rebuilt for new data. Use a plain column.")
+        self.indexes = {
+            name: each
+            for name, each in self.recipes.items()
+            if isinstance(each, GroupIndex)
+            and (labels := template.coords.get(each.dim or ""))
+            and each.names(self.frame) == [labels[at] for at in each(self.frame)]
+        }
+        """Those whose groups can be told by name, so that new ones can join."""
         self.recipes = {
             name: RowWise(each, self.frame, model) for name, each in self.recipes.items()
         }
@@ -173,11 +182,31 @@ def _logs_in(compiled: CompiledBambi) -> dict[str, tuple[str, Callable]]:
 
 
 class BambiSource(ModelSource):
-    def __init__(self, compiled: CompiledBambi, options: Options) -> None:
-        super().__init__(compiled.description, options)
+    def __init__(
+        self, compiled: CompiledBambi, options: Options, description: Description | None = None
+    ) -> None:
+        super().__init__(description or compiled.description, options)
         self._compiled, self.names = compiled, compiled.columns
         self.layout = replace(self.layout, logs=_logs_in(compiled))
         self._smooth = ranges.in_formula(str(compiled.model.formula), compiled.frame)
+        self.may_grow = bool(compiled.indexes)
+
+    def newcomers(self, raw: Any) -> dict[str, list]:
+        found: dict[str, list] = {}
+        with contextlib.suppress(DataError):  # reading them will say why
+            if self.may_grow and not is_empty(raw):
+                frame = self._frame(raw, self._compiled.responses).dropna()
+                for index in self._compiled.indexes.values():
+                    names = np.array(index.names(self._typed(frame)), dtype=object)
+                    known = self.layout.coords[str(index.dim)]
+                    found[str(index.dim)] = unknown_among(names, known, may_be_positions=False)
+        return {dim: labels for dim, labels in found.items() if labels}
+
+    def _indexes_along(self, dim: str) -> list[str]:
+        return [name for name, index in self._compiled.indexes.items() if index.dim == dim]
+
+    def _described(self, description: Description) -> "BambiSource":
+        return BambiSource(self._compiled, self.options, description)
 
     def own_data(self) -> tuple[Any, dict[str, Any]]:
         table = self._compiled.model.data
@@ -230,13 +259,8 @@ class BambiSource(ModelSource):
     def _frame(self, raw: Any, optional: list[str]) -> pd.DataFrame:
         """The formula's columns, in the types that the model was built with."""
         compiled = self._compiled
-        columns = (
-            dict(raw.items())
-            if isinstance(raw, pd.Series) and raw.index.dtype.kind == "O"
-            else None
-        )
-        columns = columns or named_columns(raw)
-        if columns is None:
+        columns = row_or_columns(raw)
+        if not columns and named_columns(raw) is None:
             if len(compiled.columns) > 1:
                 raise DataError(f"the formula needs {compiled.columns}. Pass a DataFrame.")
             columns = {compiled.columns[0]: raw}
@@ -257,20 +281,31 @@ class BambiSource(ModelSource):
         except ValueError:
             raise DataError("the columns differ in length. Pass a DataFrame.") from None
 
+    def _typed(self, frame: pd.DataFrame) -> pd.DataFrame:
+        for name, own in self._compiled.frame.items():
+            if own.dtype.kind in "iu" and (frame[name] % 1 == 0).all():
+                frame = frame.astype({name: np.int64})
+        return frame
+
+    def _coded(self, name: str, frame: pd.DataFrame) -> np.ndarray:
+        if not (index := self._compiled.indexes.get(name)):
+            return self._compiled.recipes[name](frame)
+        labels = self.layout.coords[str(index.dim)]
+        return np.array(list(map(labels.index, as_known(index.names(frame), labels))))
+
     def _design(self, frame: pd.DataFrame) -> dict[str, np.ndarray]:
         compiled = self._compiled
-        for name, own in compiled.frame.items():
+        for name in compiled.frame:
             if frame[name].isna().any():
                 raise DataError(
                     f"the covariate {name!r} has a missing value. Fill it in, or leave "
                     "that row out."
                 )
-            if own.dtype.kind in "iu" and (frame[name] % 1 == 0).all():
-                frame = frame.astype({name: np.int64})
+        frame = self._typed(frame)
         try:
             with PYTENSOR_LOCK, warnings.catch_warnings():
                 warnings.filterwarnings("error", "The levels")  # formulae may only warn of new ones
-                design = {name: recipe(frame) for name, recipe in compiled.recipes.items()}
+                design = {name: self._coded(name, frame) for name in compiled.recipes}
                 for role, value in compiled.folded:
                     if (role.rebuild(frame) != value).any():
                         raise DataError(

@@ -1,11 +1,13 @@
 """One checked description of a model: which data it takes, and its compiled graphs."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from ..data.schema import Field
-from ..errors import ModelError
+from ..errors import DataError, ModelError, NeedsBaseline, only_model_errors
 from ..evaluation.equation import StateEquation
 from ..evaluation.likelihood import Likelihood
 from ..evaluation.lowering.loops import PYTENSOR_LOCK, widen
@@ -27,12 +29,15 @@ from ..evaluation.surgery import (
 from ..evaluation.template import AS_A_SERIES, Template
 from ..posteriors.protocols import Lag
 from . import checks
+from .growth import grown, is_exchangeable
 from .memory import MemoryProbe
 from .rows import Data, RowProbe
 
 
 class Description:
     def __init__(self, template: Template, carry: int | None = 0, is_series: bool = False) -> None:
+        self.joined: dict[str, tuple] = {}
+        self._as_asked = carry, is_series
         with PYTENSOR_LOCK:
             checks.before_compiling(template)
             self.template = template
@@ -62,6 +67,25 @@ class Description:
             checks.after_compiling(graph)
             graph.can_simulate = checks.can_simulate(graph)
             graph.has_replicates = graph.can_simulate and not checks.is_censored_in_hindsight(graph)
+
+    def with_groups(self, dim: str, labels: tuple, indexes: Collection[str]) -> "Description":
+        """With more entries along a dim, which these covariates pick from."""
+        try:
+            with PYTENSOR_LOCK, only_model_errors(), np.errstate(all="ignore"):
+                new = Description(grown(self.template, dim, labels), *self._as_asked)
+                is_alike = is_exchangeable(self.graph, new.graph, dim, indexes)
+        except NeedsBaseline:
+            raise
+        except ModelError:
+            is_alike = False
+        if not is_alike:
+            raise DataError(
+                f"{labels[0]!r} is not in the model's coords for {dim!r}, and no prior can be told "
+                "for it, since the entries there are not exchangeable: they have priors or data of "
+                "their own, or a constraint. List every group there, those that come late too."
+            )
+        new.joined = self.joined | {dim: (*self.joined.get(dim, ()), *labels)}
+        return new
 
     def _read_data(self, template: Template) -> None:
         free = list(template.free.values())

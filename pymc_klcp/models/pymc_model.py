@@ -1,15 +1,18 @@
 """A `pm.Model` whose data are swapped from period to period."""
 
+import contextlib
+import copy
 import functools
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from ..data.clock import Clock
-from ..data.columns import find, named_columns
+from ..data.columns import find, named_columns, row_or_columns
 from ..data.period import Period, position_after
 from ..data.schema import Schema, make_period
+from ..data.values import unknown_among
 from ..errors import (
     DataError,
     ModelError,
@@ -86,6 +89,37 @@ class ModelSource(Source):
         self.engine = Engine(graph, self.layout, options.draws, options.sampler == "laplace", refit)
         self._warned: set[str] = set()
         self._ranges = ranges.in_template(graph.template)
+        self.joined, self.may_grow, self.options = (
+            description.joined,
+            bool(self.layout.indexes),
+            options,
+        )
+
+    def newcomers(self, raw: Any) -> dict[str, list]:
+        columns, found = row_or_columns(raw) if self.may_grow else {}, dict[str, list]()
+        for name, dim in self.layout.indexes.items():
+            if (key := find([name], columns, self.schema.columns)) is not None:
+                known = (*self.layout.coords[dim], *found.get(dim, ()))
+                with contextlib.suppress(DataError, TypeError):  # reading them will say why
+                    found[dim] = found.get(dim, []) + unknown_among(columns[key], known)
+        return {dim: labels for dim, labels in found.items() if labels}
+
+    def with_groups(self, groups: Mapping[str, tuple]) -> Source:
+        description = self.description
+        for dim, labels in groups.items():
+            if new := tuple(
+                each for each in labels if each not in self.layout.coords.get(dim, labels)
+            ):
+                description = description.with_groups(dim, new, self._indexes_along(dim))
+        return self._described(description)
+
+    def _indexes_along(self, dim: str) -> list[str]:
+        return [name for name, own in self.layout.indexes.items() if own == dim]
+
+    def _described(self, description: Description) -> Source:
+        other = copy.copy(self)
+        other.description = description
+        return other.with_options(self.options)
 
     def prior(self, rng: LazyGenerator) -> DrawsPosterior:
         return self.engine.start(RegimePrior(), rng())

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from ..data.labels import text_of
 from ..results.wording import counted
 
+COULD_BE_SEEN = "What would be noticed"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 56rem;
   margin: 0 auto; padding: 1rem; overflow-wrap: anywhere }

@@ -1,7 +1,8 @@
 """A fleet's page."""
 
+import math
 import os
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 from ..data.labels import text_of
@@ -9,11 +10,13 @@ from ..plots.fleet import plot_streams
 from ..results.scales import Transforms, scales_for
 from ..results.tables import interval_probability
 from ..results.wording import counted, percentage, share_of
+from ..running.detectable import in_words
 from . import document
 from .document import element
 from .incidents import Story, figures, set_apart
 
 _MOST_CARDS, _MOST_PICTURES, _MOST_ROWS = 10, 5, 200
+_MOST_TRIED = 4
 Ranked = list[tuple[Hashable, Story]]
 
 
@@ -34,6 +37,7 @@ def write_page(results: Any, path: str | os.PathLike, transform: Transforms) -> 
     for rank, (name, incident) in enumerate(ranked[:_MOST_CARDS], 1):
         parts.append(incident.card(f"{rank}. {text_of(name)}: "))
     parts += [document.card(title, ["The stream then failed."]) for title in unsized[:_MOST_CARDS]]
+    parts += _detectable(results.monitors)
     parts += set_apart(false, [list(pair) for pair in results._withdrawn], "stream")
     if pictures := "".join(i.picture(f"{text_of(n)}: ") for n, i in ranked[:_MOST_PICTURES]):
         parts += [element("h2", "Against what was expected"), pictures]
@@ -46,6 +50,15 @@ def write_page(results: Any, path: str | os.PathLike, transform: Transforms) -> 
         run = results.monitors[name]._run
         parts.append(document.footer(run.options.alpha, run.view().noun if run.state else "period"))
     document.write(path, title, parts)
+
+
+def _detectable(monitors: Mapping[Hashable, Any]) -> list[str]:
+    """It takes some simulation, so a few streams from all over the fleet stand for the rest."""
+    names = list(monitors)[:: math.ceil(len(monitors) / _MOST_TRIED) or 1]
+    texts = {name: text for name in names if (text := in_words(monitors[name]._run))}
+    some = f", in {len(texts)} of the streams" * (len(texts) < len(monitors))
+    lines = [element("p", f"{text_of(name)}: {text}") for name, text in texts.items()]
+    return [element("h2", document.COULD_BE_SEEN + some), *lines] if lines else []
 
 
 def _incidents(

@@ -20,7 +20,11 @@ _MOST_SERIES = 16
 
 
 def write_page(
-    view: View, withdrawn: Sequence[ChangePoint], path: str | os.PathLike, transform: Transforms
+    view: View,
+    withdrawn: Sequence[ChangePoint],
+    detectable: str,
+    path: str | os.PathLike,
+    transform: Transforms,
 ) -> None:
     ci_prob, scales = tables.interval_probability(None), scales_for(view, transform)
     every = [Story(view, number, ci_prob, scales) for number in firsts(view)[::-1]]
@@ -32,6 +36,7 @@ def write_page(
     incidents, names = incidents[:_MOST_INCIDENTS], ", ".join(e.title for e in scales.values())
     title = f"{names}: {counted(len(real), 'incident') if real else 'no change found'}"
     parts = [element("p", _extent(view)), *_cards(incidents, len(real))]
+    parts += [element("h2", document.COULD_BE_SEEN), element("p", detectable)] * bool(detectable)
     parts += set_apart(false, [[point] for point in withdrawn])
     parts += [*_pictures(view, incidents), *_tables(view, incidents, ci_prob)]
     document.write(path, title, [*parts, document.footer(view.options.alpha, view.noun)])

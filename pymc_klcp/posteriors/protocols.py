@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -271,6 +272,19 @@ class Source(Protocol):
     columns: Any = None
     """For a model of the whole series, the baseline's columns that it was matched to."""
 
+    joined: Mapping[str, tuple] = MappingProxyType({})
+    """By dim, the groups that came after the model was built."""
+    may_grow: bool = False
+    """Whether any can."""
+
+    def newcomers(self, raw: Any) -> dict[str, list]:
+        """By dim, the groups that these data name and the model does not."""
+        return {}
+
+    def with_groups(self, groups: Mapping[str, tuple]) -> Source:
+        """The same with these too, after the others. Raises `DataError` if they have no prior."""
+        return self
+
     def for_baseline(self, data: Any, labels: Callable[[], list | None], like: Any) -> Source:
         """The source that goes on from this baseline, or from the model's own data if None.
 
@@ -299,7 +313,9 @@ class Source(Protocol):
 
     def own_data(self) -> tuple[Any, dict[str, Any]]:
         """The data that the model was built on; and, by name, columns that could label its rows."""
-        raise DataError("This kind of model holds no data. Pass the baseline, as in fit(data).")
+        raise DataError(
+            "This kind of model holds no data. Pass some, as in fit(data) or run(data)."
+        )
 
     def in_own_terms(self, idata: Any) -> Any:
         """A fit made with the model's own library, with draws of the variables monitored here."""

@@ -24,6 +24,8 @@ class Purpose(enum.IntEnum):
     INNOVATION = 8
     IMPACT = 9
     TRIAL = 10
+    HINDSIGHT = 11
+    DETECTABLE = 12
 
 
 def seed_from(random_seed: Any) -> int:

@@ -31,10 +31,16 @@ def as_text(options: Options, history: History, points: Sequence[ChangePoint]) -
     )
 
 
-def _cell(value: object, tag: str = "td") -> str:
+def cell(value: object, tag: str = "td") -> str:
     # A span for each dollar sign keeps MathJax from pairing two of them up.
     text = escape(text_of(value)).replace("$", "<span>&#36;</span>")
     return f"<{tag}>{text}</{tag}>"
+
+
+def table_of(titles: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    head = "".join(cell(title, "th") for title in titles)
+    body = "".join(f"<tr>{''.join(map(cell, row))}</tr>" for row in rows)
+    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
 
 
 def _moved(state: State, change: Change) -> str:
@@ -65,10 +71,10 @@ def _impacts(view: View) -> str:
                 + wording.size(own, ci_prob, view.noun)
                 for name, own in incident.totals.items()
             ]
-    return "".join(_cell(line, "p") for line in lines)
+    return "".join(cell(line, "p") for line in lines)
 
 
-def as_html(options: Options, history: History, view: View | None) -> str:
+def as_html(options: Options, history: History, view: View | None, detectable: str) -> str:
     records, rows, state = history.records, [], view.state if view else None
     changes, outliers = (state.changes, state.outliers) if state else ((), ())
     baseline = state.baseline.length if state and state.baseline else 0
@@ -89,11 +95,10 @@ def as_html(options: Options, history: History, view: View | None) -> str:
             cells += [""] * 3
         cells += [changes[regime - 1].point.incident if regime else ""] * has_incidents
         cells += [note_on(state, regime, first, last)] if state and is_overruled else []
-        rows.append(f"<tr>{''.join(map(_cell, cells))}</tr>")
+        rows.append(cells)
     titles = ["regime", "from", "to", "periods", "detected at", "p-value", "what moved"]
     titles += ["incident from"] * has_incidents + ["note"] * is_overruled
-    head = "".join(_cell(title, "th") for title in titles)
-    table = f"<table><thead><tr>{head}</tr></thead><tbody>{''.join(rows)}</tbody></table>"
+    table = table_of(titles, rows)
     facts = [counted(len(records), "period"), counted(len(changes), "change")]
     facts[0] += f" ({baseline:,} of baseline)" * bool(baseline)
     facts[1] += f" in {counted(incidents, 'incident')}" * has_incidents
@@ -103,5 +108,6 @@ def as_html(options: Options, history: History, view: View | None) -> str:
     return (
         '<div class="tex2jax_ignore mathjax_ignore"><p><strong>SequentialKLMonitor</strong>: '
         f"alpha = {options.alpha:g}, {', '.join(facts)}</p>{table if rows else ''}"
-        f"{_cell(account_of(view).reason, 'p') + _impacts(view) if view else ''}</div>"
+        f"{cell(account_of(view).reason, 'p') + _impacts(view) if view else ''}"
+        f"{cell(detectable, 'p') if detectable else ''}</div>"
     )

@@ -1,7 +1,6 @@
-"""A run, or one period of it, as InferenceData that netCDF can hold."""
+"""A whole run as InferenceData that netCDF can hold."""
 
-from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,9 @@ import xarray as xr
 
 from .. import _compat
 from ..data.groups import Grouping
-from ..data.period import Period
 from ..method.changes import origin_of
-from ..posteriors.labelled import apart, as_dataset, coordinate, labelled
-from ..posteriors.protocols import Draws, Layout, Posterior, chains_of
+from ..posteriors.labelled import apart, coordinate, labelled
+from ..posteriors.protocols import Posterior, chains_of
 from ..posteriors.randomness import Purpose
 from .accounts import account_of
 from .by_period import by_period, is_usable, padded, row_coords
@@ -20,7 +18,7 @@ from .digest import QUANTILES, STATISTICS, null_sample
 from .segments import MOST_SEGMENTS, groupings, means_by
 from .view import View
 
-_ATTRS = {"inference_library": "pymc_klcp"}
+ATTRS = {"inference_library": "pymc_klcp"}
 
 
 def _stacked_draws(view: View, items: Sequence[tuple[Posterior, int]], dim: str) -> xr.Dataset:
@@ -180,71 +178,4 @@ def whole_run(view: View, has_draws: bool = True) -> Any:
         kept_periods["null_draws"] = xr.Dataset({"kl": (("period", "replicate"), padded(nulls))})
     groups = {n: g.assign_coords(period=periods[kept]) for n, g in kept_periods.items() if g}
     groups |= {n: g.assign_coords(period=periods) for n, g in every_period.items() if g}
-    return _compat.inference_data(groups | _changes(view, periods), _ATTRS | account.attrs)
-
-
-def one_period(view: View, label: Hashable) -> Any:
-    position, layout = view.position_of(label), view.layout
-    period, posterior = view.records[position].period, view.records[position].after
-    if posterior is not None and not posterior.is_proper:
-        raise ValueError(f"At period {label} the flat priors still left the posterior improper.")
-    if position < view.baseline_length - 1:
-        raise ValueError(
-            f"Period {label} is inside the baseline, which has one posterior: that of its last "
-            f"period, {view.records[view.baseline_length - 1].period.label}."
-        )
-    if posterior is None or not view.has_draws(position):
-        raise ValueError(
-            f"The draws of period {label} were dropped, since history={view.history.kept}. Its "
-            "summary is in to_inference_data(); history=None keeps all draws."
-        )
-    draws, chains = view.draws(posterior, position, period), chains_of(posterior)
-    groups = {"posterior": as_dataset(draws, layout, chains)}
-    if posterior.sampling:
-        groups["sample_stats"] = as_dataset(posterior.sampling.sample_stats, layout, chains)
-    if period.size:
-        rng = view.rng(position, Purpose.PREDICTION)
-        replicates, pointwise = (
-            posterior.predict(period, draws, rng),
-            posterior.pointwise(period, draws),
-        )
-        groups |= _observed_groups(layout, period, replicates, pointwise, chains)
-    return _compat.inference_data(view.source.as_own_fit(groups, period), _ATTRS)
-
-
-def _observed_groups(
-    layout: Layout, period: Period, replicates: Draws, pointwise: Draws, chains: int
-) -> dict[str, xr.Dataset]:
-    """ArviZ cannot skip NaN, so what is missing is left out. The rest keeps its labels."""
-    groups: dict[str, dict] = defaultdict(dict)
-    for name in layout.observed:
-        data = labelled(period.data[name], name, layout, ())
-        is_seen, dims = data.notnull(), data.dims
-        # Entries that no row holds go first, and then the rows that still lack some.
-        kept = {dim: is_seen.any([d for d in dims if d != dim]).to_numpy() for dim in dims[1:]}
-        kept[dims[0]] = is_seen.isel(kept).all(dims[1:]).to_numpy()
-        if not (own := data.isel(kept)).size:
-            continue
-        groups["observed_data"][name] = own.astype(int) if name in layout.discrete else own
-        for group, draws in {
-            "posterior_predictive": replicates,
-            "log_likelihood": pointwise,
-        }.items():
-            if (values := draws.get(name)) is not None:
-                own_dims = dims[: values.ndim - 1]
-                values = values.reshape(chains, -1, *values.shape[1:])
-                coords = dict(zip(("chain", "draw"), map(np.arange, values.shape), strict=False))
-                coords |= {dim: data[dim].to_numpy() for dim in own_dims}
-                array = xr.DataArray(values, coords, ("chain", "draw", *own_dims))
-                groups[group][name] = array.isel({dim: kept[dim] for dim in own_dims})
-    return {group: _apart_in_rows(arrays) for group, arrays in groups.items()}
-
-
-def _apart_in_rows(arrays: dict[str, xr.DataArray]) -> xr.Dataset:
-    """Variables that share a dim, and lack different labels of it, get one each."""
-    dataset = xr.Dataset()
-    for name, array in arrays.items():
-        shared = [dim for dim in array.dims if dim in dataset.dims]
-        differing = [dim for dim in shared if not dataset.indexes[dim].equals(array.indexes[dim])]
-        dataset[name] = array.rename({dim: f"{name}_{dim}" for dim in differing})
-    return dataset
+    return _compat.inference_data(groups | _changes(view, periods), ATTRS | account.attrs)

@@ -91,6 +91,8 @@ class Memory:
         """Otherwise the user has shifted columns by rows, whatever their dates."""
         self._kept = max([lag.rows or lag.carried for lag in lags], default=0)
         self._values: Draws = {}
+        self.latest: Draws = {}
+        """The series, in the period that was last simulated."""
         for lag in lags:
             values = _last_rows(past, lag.series, self._kept).astype(float)
             if len(values):  # the last known value stands in for a missing one
@@ -148,4 +150,5 @@ class Memory:
                         lag, period, first, drawn, result[lag.outcome]
                     )
         self.note(own)
+        self.latest = own
         return result

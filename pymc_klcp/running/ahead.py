@@ -11,8 +11,9 @@ from ..data.labels import is_before, text_of, time_of
 from ..data.period import Period
 from ..data.split import Item, split
 from ..data.upcoming import upcoming
-from ..errors import DataError, naming
+from ..errors import DataError, collected_warnings, naming, warn
 from ..results import forecasts
+from .arrivals import admit
 from .run import Run
 
 _RECENT = 36  # periods, whose dates show the day of the month that they keep to
@@ -20,6 +21,7 @@ _MOST_PERIODS = 10**6
 
 
 def predict(run: Run, data: Any) -> xr.Dataset:
+    run = _with_groups_of(run, [(None, data, None)])
     view, previous = run.view(), run.history.last_period()
     with naming("to be predicted"):
         period = run.source.read_covariates(data, previous)
@@ -29,9 +31,10 @@ def predict(run: Run, data: Any) -> xr.Dataset:
 
 
 def forecast(run: Run, data: Any, by: Any, wanted: Any) -> xr.Dataset:
-    view, previous, periods = run.view(), run.history.last_period(), list[Period]()
-    size = 0
-    for item in _items(run, data, by, wanted):
+    run.view()  # which says why there is nothing to go on from
+    run = _with_groups_of(run, items := _items(run, data, by, wanted))
+    view, previous, periods, size = run.view(), run.history.last_period(), list[Period](), 0
+    for item in items:
         label, raw, when = item
         with naming(text_of(label)):
             _check_ahead(run, label, when)
@@ -44,6 +47,17 @@ def forecast(run: Run, data: Any, by: Any, wanted: Any) -> xr.Dataset:
     if not periods:
         raise DataError("There are no periods to forecast: data is empty.")
     return forecasts.forecast(view, periods)
+
+
+def _with_groups_of(run: Run, items: list[Item]) -> Run:
+    """A group that is only asked about is drawn from the population, and does not join."""
+    if not any(run.source.newcomers(raw) for _, raw, _ in items):
+        return run
+    with collected_warnings() as messages:
+        admit(run := run.copy(), items)
+    for message in messages:
+        warn(message.partition(" It joins")[0] + " It is predicted from the population.")
+    return run
 
 
 def _items(run: Run, data: Any, by: Any, wanted: Any) -> list[Item]:

@@ -1,31 +1,33 @@
 """Read a baseline and take it in whole, as the run's first regime."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ..data.labels import text_of
 from ..data.period import Period
 from ..data.schema import is_empty
-from ..data.split import Item, split, split_by_labels
+from ..data.split import Item, Split, split, split_by_labels
 from ..detection.assessment import Verdict
-from ..detection.hindsight import find_change, is_sharpest
 from ..detection.learned import EmpiricalNull, LearnedNull
-from ..detection.signs import of_persistence
+from ..detection.signs import of_a_step
 from ..errors import DataError, ForeignDraws, naming, warn
 from ..evaluation.threads import single_blas
+from ..hindsight.baseline import change_in
 from ..method.calibration import calibration_counts_of
 from ..method.regime import Regime
 from ..method.rope import Reference
 from ..method.state import Baseline, State
-from ..posteriors.protocols import LazyGenerator, Posterior
+from ..posteriors.protocols import LazyGenerator, Posterior, Source
 from ..posteriors.randomness import Purpose, lazy_generator
 from ..results.history import Record
 from .progress import progress_bar
+from .room import with_room
 from .run import Run
 
-_WANDERS = 4.0  # nats
+_WORTH_A_LOOK = 6.0  # nats
 
 
 def fitted(
@@ -49,8 +51,15 @@ def fitted(
         return [label if when is None else when for label, raw, when in items if not is_empty(raw)]
 
     source, notes = run.source.for_baseline(data, labels, like), run.notes
+    items: Iterable[Item]
+    items, total, table = _split(run, source, data, by)
+    if source.may_grow:
+        items = list(items)
+        source, messages = with_room(source, [raw for _, raw, _ in items])
+        for message in messages:
+            warn(f"In the baseline, {message}")
     run = run if source is run.source else Run(source, run.options, run.model)
-    periods, reading = _read(run, data, by)
+    periods, reading = _read(run, items, total), table.arrangement.reading if table else None
     if may_be_empty and not any(period.size for period in periods):
         warn("its baseline holds no observed value, so it starts without one.")
     else:
@@ -60,11 +69,33 @@ def fitted(
     return run
 
 
-def _read(run: Run, data: Any, by: Any) -> tuple[list[Period], int | None]:
-    if data is not None:
-        items, total, table = split(data, by, run.notes.reading)
-    else:
-        items, total, table = split_by_labels(*run.source.own_data(), by)
+def on_own_data(run: Run, by: Any) -> tuple[Run, Split]:
+    """The model's own data as periods, by default its rows; with a run that can take them."""
+    if not run.history.records:
+        source = run.source.for_baseline(None, lambda: None, None)
+        if source is not run.source:
+            old, run = run, Run(source, run.options, run.model)
+            run.notes = old.notes
+            if run.state and old.state:
+                run.state = replace(run.state, declared=old.state.declared)
+    data, columns = run.source.own_data()
+    if by is not None:
+        return run, split_by_labels(data, columns, by)
+    if isinstance(data, pd.DataFrame):
+        return run, split(data, None)
+    name = run.source.layout.observed[0]
+    rows, dim = len(next(iter(data.values()))), (*run.source.layout.dims.get(name, ()), None)[0]
+    labels = columns[dim] if len(columns.get(dim or "", ())) == rows else range(rows)
+    return run, split_by_labels(data, columns, labels)
+
+
+def _split(run: Run, source: Source, data: Any, by: Any) -> Split:
+    if data is None:
+        return split_by_labels(*source.own_data(), by)
+    return split(data, by, run.notes.reading)
+
+
+def _read(run: Run, items: Iterable[Item], total: int | None) -> list[Period]:
     periods: list[Period] = []
     is_long = run.options.progressbar and (total is None or total > 100)
     with progress_bar("periods read", total, is_long) as report:
@@ -76,7 +107,7 @@ def _read(run: Run, data: Any, by: Any) -> tuple[list[Period], int | None]:
 
         # A model of the whole series was written for these very rows, one after the other.
         run.read(counted(), None, periods, has_gaps=run.source.columns is None)
-    return periods, table.arrangement.reading if table else None
+    return periods
 
 
 def take_baseline(
@@ -99,10 +130,8 @@ def take_baseline(
         regime = Regime(prior, options.lookback).extended(filled, [posterior])
         report(25, None)
         # A stuck value says nothing of ordinary ones.
-        can_teach, calibration_counts = (
-            posterior.is_proper and not (regime.constants or run.drifts),
-            [],
-        )
+        can_teach = posterior.is_proper and not (regime.constants or run.drifts)
+        calibration_counts = []
         if can_teach and options.null != "model":
             calibration_counts = calibration_counts_of(
                 posterior,
@@ -125,22 +154,18 @@ def take_baseline(
     records[-1].after = posterior.summary
     run.commit(state, records)
     run.reconsider()
-    _warn_of_a_change(influence, filled, run.drifts)
+    if of_a_step(influence) > _WORTH_A_LOOK:
+        _warn_of_a_change(run)
 
 
-def _warn_of_a_change(influence: np.ndarray, periods: Sequence[Period], drifts: bool) -> None:
-    if not (odd := find_change(influence)):
-        return
-    wanders = drifts and of_persistence(influence, [odd.start, odd.stop]) > _WANDERS
-    if wanders and not is_sharpest(influence, odd.start):
-        return  # that is drift, which the filter has seen to
-    end = "on" if odd.stop == len(periods) else f"to {text_of(periods[odd[-1]].label)}"
-    taken = "drift, which widens" if drifts else "one regime, which blurs"
-    warn(
-        f"The baseline seems to hold a change, from period {text_of(periods[odd[0]].label)} "
-        f"{end}. It is taken as {taken} the posterior and delays alarms. "
-        "Keep only the periods that are like today's, or put the change in the model."
-    )
+def _warn_of_a_change(run: Run) -> None:
+    if where := change_in(run.view()):
+        taken = "drift, which widens" if run.drifts else "one regime, which blurs"
+        warn(
+            f"The baseline seems to hold a change, {where}. It is taken as {taken} the posterior "
+            "and delays alarms. Keep only the periods that are like today's, or put the change in "
+            "the model. hindsight() says more."
+        )
 
 
 def _posterior(

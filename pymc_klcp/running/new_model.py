@@ -25,10 +25,17 @@ from .run import Run
 
 def with_model(old: Run, model: Any, data: Any, by: Any) -> Run:
     if not old.history.records or old.state is None:
-        run = Run.open(model, old.options)
+        return retold(old, Run.open(model, old.options), [])
+    return retold(old, *reread(old, model, data, by))
+
+
+def retold(old: Run, run: Run, periods: list[Period]) -> Run:
+    """`run` is empty, and `periods` are those of the `old` one as it reads them."""
+    if not periods or old.state is None:
         run.history.extend(map(replace, old.history.records))  # none holds a value
+        if run.state and old.state:
+            run.state = replace(run.state, declared=old.state.declared)
         return run
-    run, periods = reread(old, model, data, by)
     if old.baseline:
         take_baseline(run, periods[: old.baseline.length])
         for at in range(old.baseline.length, len(periods)):

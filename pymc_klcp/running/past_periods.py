@@ -14,6 +14,7 @@ from ..data.split import split
 from ..errors import DataError, ModelError, collected_warnings, warn
 from ..families.base import ConjugateFamily
 from ..models import compile_once, outcomes_of, own_columns
+from .room import with_room
 from .run import Run
 
 Form = Callable[[Period], Any]
@@ -61,6 +62,8 @@ def _read(
         labels = [p.label if p.when is None else p.when for p, raw in first if raw is not None]
         source = run.source.for_baseline(raws[: count or None], lambda: labels, like)
         run = run if source is run.source else Run(source, run.options, run.model)
+    if (source := with_room(run.source, raws)[0]) is not run.source:
+        run = Run(source, run.options, run.model)
     for period, raw in zip(periods, raws, strict=True):
         try:
             item, has_gaps = (period.label, raw, period.when), run.source.columns is None

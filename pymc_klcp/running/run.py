@@ -88,6 +88,8 @@ class Run:
         self.state: State | None = None
         """None until the model is known: a function gives it only with the first data."""
         self.warned: frozenset[str] = frozenset()
+        self.stated: tuple[State, str] | None = None
+        """What could be seen from a recent state, in words."""
         self.test = ChangeTest(
             options.alpha, options.lookback, options.tail, options.ties, options.null_draws
         )

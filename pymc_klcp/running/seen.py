@@ -13,6 +13,7 @@ import numpy as np
 from ..data.labels import SKIP, is_before, key_of, text_of, time_of
 from ..data.split import Item, Split, Table
 from ..errors import DataError, ModelError, warn
+from .arrivals import admit, admitted
 from .bins import continuing
 from .corrections import as_reported, note_amendments, replay
 from .revisions import is_as_it_was, is_part, is_same, read_again
@@ -43,7 +44,7 @@ def feed(run: Run, split: Split, skips: bool, waits: int) -> Iterator[int]:
         return
     _refuse_a_repeated_day(run, split.table)
     periods = _all_but_the_last(split.periods, waits) if waits else split.periods
-    yield from run.feed(periods, read_ahead=split.total is not None)
+    yield from run.feed(admitted(run, periods), read_ahead=split.total is not None)
 
 
 def _all_but_the_last(items: Iterator[Item], count: int) -> Iterator[Item]:
@@ -74,8 +75,13 @@ def _feed_unseen(run: Run, split: Split, waits: int) -> Iterator[int]:
     items = list(table.items(first) if table else split.periods)
     offset = bookmark.offset if bookmark else _offset(run, items)
     positions = _positions(run, items, first + offset, _ties_before(table, first))
+    length = run.baseline.length if run.baseline else 0
+    admit(
+        run, [e for e, at in zip(items, positions, strict=True) if at is not None and at >= length]
+    )
     seen, revised = _compared(run, items, positions, starts_table=not first)
     late, new = _late_and_new(run, items, positions, waits)
+    admit(run, list(itertools.chain(*late.values())))
     count, corrected = len(run.history.records), [*revised, *late]
     # Where reports come in over some days, the state from before those is the one to keep.
     reach = max([run.notes.reach, *[count - at for at in corrected if count - at <= _FURTHEST]])
@@ -87,7 +93,7 @@ def _feed_unseen(run: Run, split: Split, waits: int) -> Iterator[int]:
     if new and (not run.notes.undo or run.notes.undo[0] < kept - _FURTHEST):
         kept = max(kept, len(run.history.records))
     try:
-        for done in run.feed(iter(new), True, kept):
+        for done in run.feed(admitted(run, new), True, kept):
             yield first + len(items) - len(new) + done
     finally:
         note_amendments(run, before)

@@ -266,19 +266,19 @@ class StructuralPosterior(Posterior, Approximation):
         return {name: "free to jump" if name in moved else "kept" for name in names}
 
     @property
-    def _outlook(self) -> predictions.Outlook:
+    def outlook(self) -> predictions.Outlook:
         state = self.state
         assert self.last is not None
         return predictions.Outlook(self.engine.family, state, self.last, Kind.up_to(self.last))
 
     def draws(self, rng: Generator, period: Period | None = None) -> Draws:
-        return self._outlook.parameters(self.engine.count, rng)
+        return self.outlook.parameters(self.engine.count, rng)
 
     def course(self, count: int, rng: Generator) -> Course:
-        return self._outlook.course(count, rng)
+        return self.outlook.course(count, rng)
 
     def predict(self, period: Period, draws: Draws | int, rng: Generator) -> Draws:
-        outlook = self._outlook
+        outlook = self.outlook
         if isinstance(draws, int):
             [(_, simulator)] = outlook.course(draws, rng)(period)
             return simulator(period, {})
@@ -291,14 +291,14 @@ class StructuralPosterior(Posterior, Approximation):
         values = period.data["y"][~np.isnan(period.data["y"])]
         if len(values) == 1:
             return score
-        if not (within := self._outlook.kind.within):
+        if not (within := self.outlook.kind.within):
             return math.nan
         # The rows given their mean.
         score += stats.norm.logpdf(values, values.mean(), within).sum()
         return float(score - stats.norm.logpdf(0, 0, within / len(values) ** 0.5))
 
     def pointwise(self, period: Period, draws: Draws) -> Draws:
-        centres = self._outlook.centres(period, draws)
+        centres = self.outlook.centres(period, draws)
         return {"y": stats.norm.logpdf(period.data["y"], centres, draws["sigma"][:, None])}
 
 

@@ -1,7 +1,7 @@
 """Draws of the parameters and of values to come, in the series' own units."""
 
 import functools
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
@@ -18,7 +18,8 @@ from .values import Kind
 _FARTHEST = 12.0  # standard deviations
 
 
-class Outlook(NamedTuple):
+@dataclass(frozen=True)
+class Outlook:
     family: TrendAndSeason
     state: FilterState
     last: Period
@@ -40,7 +41,7 @@ class Outlook(NamedTuple):
         which, loadings = self.state.effects.loadings(terms)
         return np.bincount(np.array(which, int), loadings, len(self.state.effects.places))
 
-    @property
+    @functools.cached_property
     def _usual(self) -> np.ndarray:
         """The slots' mean is part of the level."""
         effects = self.state.effects
@@ -48,6 +49,11 @@ class Outlook(NamedTuple):
             effects.cycles < np.inf
         )
         return effects.visits * is_slot / self.state.count
+
+    def effect(self, period: Period) -> float:
+        """Of its seasons and holidays, at their means, on the filters' scale."""
+        loadings = self._loadings(terms_of(self.family, period)) - self._usual
+        return float(loadings @ self.state.shared.effects.mean)
 
     def _harmonics(self, season: Season) -> np.ndarray:
         """Their loadings on the effects, as (sine and cosine, harmonics, effects)."""
@@ -73,11 +79,11 @@ class Outlook(NamedTuple):
 
     def centres(self, period: Period, draws: Draws) -> np.ndarray:
         """At each draw of the parameters, with the effects and the departure at their means."""
-        scale, level, (bank, _, effects) = self.state.scale, draws["level"], self.state.shared
-        loadings, gap = self._loadings(terms_of(self.family, period)), self.state.gap(period)
+        scale, level, bank = self.state.scale, draws["level"], self.state.shared.bank
+        gap = self.state.gap(period)
         rest = scale.scaled(level) + gap * draws["slope"] / scale.jacobian(level)
         rest += bank.weights @ (equation(gap)[0][:, 2, 2] * bank.means[:, 2])
-        return scale.unscaled(rest + (loadings - self._usual) @ effects.mean)[:, None]
+        return scale.unscaled(rest + self.effect(period))[:, None]
 
     def course(self, count: int, rng: Generator) -> Course:
         state, elapsed = self.state, 0.0

@@ -19,6 +19,7 @@ from ..plots.changes import draw_alpha_sensitivity
 from ..posteriors.labelled import coordinate
 from ..posteriors.protocols import Draws, Posterior
 from ..posteriors.randomness import seed_from
+from ..running.arrivals import admit
 from ..running.intake import fitted, take_baseline
 from ..running.progress import progress_bar
 from ..running.run import Run
@@ -59,7 +60,8 @@ def _prepared(
         if baseline is not None:
             run = fitted(run, baseline, by)
         periods: list[Period] = []
-        run.read(iter(()) if data is None else split(data, by).periods, None, periods)
+        admit(run, items := [] if data is None else list(split(data, by).periods))
+        run.read(iter(items), None, periods)
         return run, periods
     if data is not None or baseline is not None:
         raise ValueError(

@@ -20,6 +20,7 @@ from ..method.mixture import log_score, predict
 from ..monitor import SequentialKLMonitor
 from ..posteriors.randomness import Purpose
 from ..results.history import History
+from ..running.arrivals import admit, admitted
 from ..running.intake import fitted
 from ..running.progress import progress_bar
 from ..running.run import Run
@@ -175,7 +176,7 @@ def _followed(trial: _Trial, tell: Callable[[float], None]) -> tuple[pd.DataFram
     for at, item in enumerate(items):
         if at in places:
             copies[at] = run.copy()
-        list(run.feed(iter([item]), read_ahead=False))
+        list(run.feed(admitted(run, [item]), read_ahead=False))
         rows.append(_scored(run))
         run.history.records[-1].release()
         tell(at / total)
@@ -196,6 +197,7 @@ def _delay(run: Run, items: list[Item], alarms: set[int]) -> float:
     for delay, item in enumerate(items, 1):
         try:
             with collected_warnings():
+                admit(run, [item])
                 run.read(iter([item]), 1, own := list[Period]())
                 if own[0].position in alarms or not run.state:
                     run.take(own)

@@ -15,11 +15,12 @@ def _count_bin(counts: np.ndarray, fired: np.ndarray) -> None:
 
 @numba_kernel()
 def simulate(beta: np.ndarray, n_bins: int, rng: np.random.Generator) -> np.ndarray:
-    """One trial for each (neurons, neurons) matrix of connections."""
+    """One trial for each matrix of connections, with its last column of intercepts."""
     size = beta.shape[1]
     spikes = np.zeros((len(beta), n_bins, size), dtype=np.int64)
     for trial in range(len(beta)):
-        counts, chance = np.zeros((size, size), dtype=np.int64), np.full(size, 0.5)
+        counts = np.zeros((size, size), dtype=np.int64)
+        chance = 1 / (1 + np.exp(-beta[trial, :, size]))
         for at in range(n_bins):
             any_fired = False
             for k in range(size):
@@ -28,7 +29,7 @@ def simulate(beta: np.ndarray, n_bins: int, rng: np.random.Generator) -> np.ndar
             if any_fired:
                 _count_bin(counts, spikes[trial, at])
                 for k in range(size):
-                    voltage = 0.0
+                    voltage = beta[trial, k, size]
                     for other in range(size):
                         voltage += beta[trial, k, other] * counts[k, other]
                     chance[k] = 1 / (1 + np.exp(-voltage))
@@ -67,8 +68,8 @@ def _stretches(values: np.ndarray, multipliers: np.ndarray) -> tuple:
 def distinct_states(values: np.ndarray) -> tuple:
     """Merge the bins of (groups, trials, bins, neurons) that share a neuron and its counts.
 
-    Returns each state's neuron, in order, and its counts; and as sparse (groups, states) matrices
-    the numbers of bins spent in it and of spikes fired from it.
+    Returns each state's neuron, in order, and its counts followed by a 1; and as sparse (groups,
+    states) matrices the numbers of bins spent in it and of spikes fired from it.
     """
     if values.shape[-1] > 256:
         raise ValueError("RenewalNetwork takes at most 256 neurons.")
@@ -81,4 +82,5 @@ def distinct_states(values: np.ndarray) -> tuple:
         )
         for at in (1, 2)
     )
-    return (distinct >> np.uint64(56)).astype(int), states[first].astype(float), bins, spikes
+    counts = np.column_stack([states[first], np.ones(len(first))])
+    return (distinct >> np.uint64(56)).astype(int), counts, bins, spikes

@@ -1,0 +1,1 @@
+"""What all the data say of the past: a linear normal model between jumps, smoothed."""

@@ -1,0 +1,139 @@
+"""The ways in which the state may move, between jumps and at them, with their priors.
+
+Sizes are in the variance of the level's usual one-step error, so that they suit any series.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .sites import Site
+from .subject import Subject
+
+_QUICKEST, _RATES = 2.0, 10  # of the level's steps: the largest variance, and how many are tried
+_DEPARTURES = (0.5, 1.0), (0.8, 0.4), (0.8, 1.2), (0.95, 0.6)  # autocorrelation, and what is new
+_BESIDE = 0.0, 0.01, 0.15  # the level's steps, where there are departures
+_BENDS, _BESIDE_A_BEND = (0.0, 1e-4, 3e-3, 0.1, 1.0, 4.0), (0.0, 0.1, 1.0, 2.5)
+WILD = np.array([12.0, 1e3])
+"""The variances of a wild value."""
+_HEAVY, _LIGHT = (0.03, 2e-3), (1e-4, 1e-5)  # their chances
+PULSE = 0
+"""The kind of jump that is no change, since it is in the departure and fades."""
+_FADING = 0.6  # what is kept of it, where there are no other departures
+_CHANGES, _PULSES = 1.0, 1.0  # in a series, beforehand
+_OF_LEVEL, _OF_SLOPE, _OF_OTHERS = (0.4, 0.17, 0.08), (0.1, 0.1), 0.35  # shares of the changes
+_SMALL, _LARGE = 2.0, 16.0  # standard deviations of the level's jumps; the large ones at least
+_OF_A_SLOPE = 0.1, 1.0
+
+
+class Settings(NamedTuple):
+    """Each entry is one account of the quiet periods. All are variances, unless they say."""
+
+    prior: np.ndarray
+    """Its probability."""
+    step: np.ndarray
+    bend: np.ndarray
+    has_slope: np.ndarray
+    kept: np.ndarray
+    """The autocorrelation of a departure from the level."""
+    fresh: np.ndarray
+    noise: np.ndarray
+    wild: np.ndarray
+    """The chances of `WILD`."""
+
+    def taken(self, which: np.ndarray) -> "Settings":
+        return Settings(*[each[which] for each in self])
+
+    @property
+    def has_pulses(self) -> np.ndarray:
+        """Where departures are slow to fade, a pulse would pass for a step."""
+        return self.kept <= _FADING
+
+    @property
+    def departure(self) -> np.ndarray:
+        return self.fresh / (1 - self.kept**2)
+
+
+class Level(NamedTuple):
+    """What single instants say of the level, less the path that they were expanded around."""
+
+    errors: np.ndarray
+    unit: float
+    """The variance of a one-step error, or near it."""
+    own: float
+    """The likelihood's part of that."""
+    largest: float
+    """The largest move."""
+
+    @classmethod
+    def of(cls, subject: Subject, sites: Sequence[Site | None], path: np.ndarray) -> "Level":
+        pairs = [(site, state) for site, state in zip(sites, path, strict=True) if site]
+        reach = np.array([site.rows[0] @ subject.level for site, _ in pairs])
+        errors = np.array([site.values[0] - site.rows[0] @ state for site, state in pairs])
+        is_seen = np.abs(reach) > 1e-3 * np.abs(reach).max(initial=0)
+        if not is_seen.any():
+            return cls(np.zeros(1), *[float(subject.sds @ np.abs(subject.level)) ** 2] * 2, 0)
+        reach, errors = reach[is_seen], errors[is_seen] / reach[is_seen]
+        levels = np.array([state for _, state in pairs])[is_seen] @ subject.level
+        levels = levels / (subject.level @ subject.level) + errors
+        own = _trimmed(reach**-2.0)
+        order = 1 if subject.slope is None else 2
+        if len(levels) < order + 3:
+            return cls(errors, own, own, 0)
+        moves = np.diff(levels, order) / (2, 6)[order - 1] ** 0.5
+        unit = _trimmed(moves**2)
+        has_scale = np.mean([site.scale is not None for site, _ in pairs]) > 0.5
+        unit = max(unit, subject.floor, own * (1e-6 if has_scale else 1))
+        return cls(errors, unit, np.inf if has_scale else own, np.abs(np.diff(levels)).max())
+
+
+def _trimmed(squares: np.ndarray) -> float:
+    """Their mean, with the wildest cut down."""
+    return float(np.mean(np.minimum(squares, 5 * np.quantile(squares, 0.8))))
+
+
+def settings_for(subject: Subject, level: Level, is_strict: bool) -> Settings:
+    """If the model `is_strict`ly taken at its word, there is only the first."""
+    count = max(len(level.errors), 10)
+    rates = np.geomspace(min(20 / count**2, 0.01), _QUICKEST, _RATES) if subject.may_drift else ()
+    beside = _BESIDE if subject.may_drift else _BESIDE[:1]
+    departures = [(step, 0, *each) for each in _DEPARTURES for step in beside]
+    kinds: list[tuple[float, Sequence]] = [(0.2, [(0, 0, 0, 0)]), (0.1, [(0, 0, 0, 0)])]
+    kinds += [(0.5, [(step, 0, 0, 0) for step in rates]), (0.2, departures)]
+    has_slope = subject.slope is not None and not subject.may_be_flat
+    rows = [(odds / len(own), *each, has_slope) for odds, own in kinds for each in own]
+    if subject.slope is not None and subject.may_drift:
+        lines = list(itertools.product(_BESIDE_A_BEND, _BENDS))
+        own = [(step, bend, 0, 0) for step, bend in lines] + departures[::3]
+        rows += [(0.5 / len(own), *each, True) for each in own]
+    prior, step, bend, kept, fresh, has_slopes = np.array(rows[:1] if is_strict else rows).T
+    step, bend, fresh = (level.unit * each for each in (step, bend, fresh))
+    # What neither the likelihood nor the movement explains of the usual error is a period's own.
+    noise = np.maximum(level.unit - level.own - step / 2 - fresh / (1 + kept), subject.floor)
+    wild = np.tile(_HEAVY, (len(prior), 1))
+    noise[0], wild[0] = subject.floor, _LIGHT
+    kept = np.where(kept > 0, kept, _FADING)
+    return Settings(prior / prior.sum(), step, bend, has_slopes, kept, fresh, noise, wild)
+
+
+def jumps_for(subject: Subject, level: Level) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance of each kind, with a last column for the departure; and how many to expect.
+
+    The first is a `PULSE`, and the last moves everything.
+    """
+    sd, direction = level.unit**0.5, np.outer(subject.level, subject.level)
+    large = max(min(max(_LARGE * sd, level.largest), 2 * subject.radius), _SMALL * sd)
+    sizes = np.geomspace(min(_SMALL * sd, subject.radius / 2), large, len(_OF_LEVEL))
+    kinds, shares = [size**2 * direction for size in sizes], list(_OF_LEVEL)
+    if subject.slope is not None:
+        slope = np.diag(np.arange(len(direction)) == subject.slope) * level.unit
+        kinds += [_OF_A_SLOPE[0] ** 2 * slope, _OF_A_SLOPE[1] ** 2 * slope + kinds[1]]
+        shares += _OF_SLOPE
+    *others, everything = subject.jumps
+    kinds += [*others, everything + kinds[-1]]
+    shares += [_OF_OTHERS / len(subject.jumps)] * len(subject.jumps)
+    jumps = np.pad(np.array(kinds), [(1, 0), (0, 1), (0, 1)])
+    jumps[PULSE, -1, -1] = sizes[1] ** 2
+    return jumps, np.append(_PULSES, _CHANGES * np.array(shares) / sum(shares))

@@ -1,0 +1,149 @@
+"""Expand the likelihood around a path, choose how the state moves, smooth, and expand again."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from scipy.linalg import block_diag
+from scipy.special import softmax
+
+from .backward import Paths, sample
+from .chain import Chain
+from .dynamics import PULSE, Level, jumps_for, settings_for
+from .sites import Site, sites_of
+from .subject import Subject
+
+_MOST_ROUNDS, _ROUGH_DRAWS = 5, 48
+_SETTLED = 0.15  # in standard deviations, by which a usual reading may still move
+_MOST_GROUPS, _GROUP_WORK = 4, 2e4  # settings that are sampled side by side; and their numbers
+_MOST_WORK = 3e5  # numbers in a mixture over all the settings
+
+
+class Smoothed(NamedTuple):
+    paths: Paths
+    passing: np.ndarray
+    """For each path, the variance that a period adds to the level for itself alone."""
+
+
+def _chain(
+    subject: Subject,
+    sites: Sequence[Site | None],
+    path: np.ndarray,
+    odds: np.ndarray,
+    is_strict: bool,
+    tell: Callable[[], None],
+) -> Chain:
+    level, size = Level.of(subject, sites, path), len(subject.level)
+    # The prior is normal only near the run's longest regime, and the series may start far off.
+    gap = (path[0] - subject.prior.mean) * ~subject.held
+    start = np.median(level.errors[:5]) * subject.level
+    covariance = subject.prior.covariance + np.outer(gap, gap) + np.outer(start, start)
+    return Chain(
+        sites,
+        np.array([instant.gap for instant in subject.instants]),
+        odds,
+        subject.equation(path),
+        subject.level,
+        subject.slope,
+        subject.prior.mean,
+        covariance,
+        subject.drift + np.zeros((size, size)),
+        level.unit,
+        settings_for(subject, level, is_strict),
+        *jumps_for(subject, level),
+        True,
+        tell,
+    )
+
+
+def _on_the_level(chain: Chain, path: np.ndarray) -> tuple[Chain, np.ndarray]:
+    """The same with only the level and its scale free, and which kinds of jump are left.
+
+    The rest stays on the path, which is close enough for choosing among many settings.
+    """
+    scales = [site.scale for site in chain.sites if site and site.scale is not None]
+    basis = np.column_stack([chain.level, np.mean(scales, axis=0)] if scales else [chain.level])
+    inverse = np.linalg.pinv(basis)
+    rest, sites = path - path @ inverse.T @ basis.T, list[Site | None]()
+    for site, state in zip(chain.sites, rest, strict=True):
+        if site:
+            rows, values, scale, offset = site
+            site = Site(rows[:1] @ basis, values[:1] - rows[:1] @ state)
+            if scale is not None:
+                site = site._replace(scale=scale @ basis, offset=offset - scale @ state)
+        sites.append(site)
+    jumps = block_diag(inverse, 1) @ chain.jumps @ block_diag(inverse, 1).T
+    own = np.diagonal(chain.jumps, 0, 1, 2)[:, :-1] @ (np.abs(basis).sum(axis=1) == 0) == 0
+    is_left = own | (np.arange(len(jumps)) == len(jumps) - 1)
+    return replace(
+        chain,
+        sites=sites,
+        level=np.eye(len(inverse))[0],
+        mean=inverse @ chain.mean,
+        covariance=inverse @ chain.covariance @ inverse.T,
+        drift=inverse @ chain.drift @ inverse.T,
+        jumps=jumps[is_left],
+        shares=chain.shares[is_left],
+    ), is_left
+
+
+def _choose(chain: Chain, path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each setting's probability, and the jumps of each kind to expect beside any one."""
+    small, is_left = chain, np.ones(len(chain.shares), bool)
+    if chain.equation is None:
+        small, is_left = _on_the_level(chain, path)
+    elif chain.jumps.size * 8 * len(chain.settings.prior) > _MOST_WORK:
+        small = replace(
+            chain, settings=chain.settings.taken(np.arange(len(chain.settings.prior))[:2])
+        )
+    logs, counts = small.evidence()
+    weights, shares = softmax(logs + np.log(small.settings.prior)), chain.shares.copy()
+    # A change must not make itself likelier.
+    for own in np.split(counts, [PULSE + 1], axis=1):
+        own *= 1 - 1 / np.maximum(own.sum(axis=1, keepdims=True), 1)
+    shares[is_left] += weights @ counts
+    return weights, shares
+
+
+def _moved(old: Sequence[Site | None], new: Sequence[Site | None], path: np.ndarray) -> float:
+    """How much the readings differ, in their errors at this path and in their precisions."""
+
+    def facts(site: Site, state: np.ndarray) -> tuple[float, float]:
+        sd = 1 if site.scale is None else np.exp(site.scale @ state - site.offset)
+        error = abs(site.values[0] - site.rows[0] @ state) / sd
+        return np.arcsinh(error), np.log(np.abs(site.rows[0]).sum() / sd + 1e-300)
+
+    triples = [each for each in zip(old, new, path, strict=True) if each[0] and each[1]]
+    gaps = [np.subtract(facts(was, state), facts(now, state)) for was, now, state in triples]  # type: ignore[arg-type]
+    return float(np.sqrt(np.mean(np.square(gaps)))) if gaps else 0.0
+
+
+@np.errstate(all="ignore")
+def smoothed(
+    subject: Subject,
+    odds: np.ndarray,
+    is_strict: bool,
+    draws: int,
+    rng: Generator,
+    tell: Callable[[], None],
+) -> Smoothed:
+    """`odds` are as for `Chain`, and `tell` is called for each instant of each pass."""
+    likelihoods = [subject.likelihood(each) if each.size else None for each in subject.instants]
+    path, sites = subject.guess, sites_of(subject, likelihoods, subject.guess, tell)
+    for rounds in range(1, _MOST_ROUNDS + 1):
+        chain = _chain(subject, sites, path, odds, is_strict, tell)
+        weights, shares = _choose(chain, path)
+        chain = replace(chain, shares=shares, learns=False)
+        rough = replace(chain, settings=chain.settings.taken(weights.argmax()[None]))
+        path = sample(rough, _ROUGH_DRAWS, rng).states.mean(axis=0)
+        old, sites = sites, sites_of(subject, likelihoods, path, tell)
+        if _moved(old, sites, path) < _SETTLED or rounds == _MOST_ROUNDS:
+            break
+    groups = int(np.clip(_GROUP_WORK // chain.jumps.size, 1, _MOST_GROUPS))
+    which = np.searchsorted(weights.cumsum(), (np.arange(groups) + 0.5) / groups)
+    which = which[:1] if np.ptp(which) == 0 else which
+    settings, each = chain.settings.taken(which), -(-draws // len(which))
+    chain = replace(chain, sites=sites, equation=subject.equation(path), settings=settings)
+    return Smoothed(sample(chain, each, rng), settings.noise.repeat(each))
