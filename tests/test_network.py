@@ -8,14 +8,15 @@ from scipy.special import expit
 
 import pymc_klcp as klcp
 
-from .helpers import assert_same_posterior, flat, monitor_of, reference_fit, starts
+from .helpers import assert_recovers, assert_same_posterior, flat, monitor_of, reference_fit, starts
 
 
-def plain_log_probability(spikes, beta):
+def plain_log_probability(spikes, beta, intercept=0.0):
     total = 0.0
     for at, neuron in np.ndindex(spikes.shape):
         own = np.flatnonzero(spikes[:at, neuron])
-        chance = expit(beta[neuron] @ spikes[own[-1] if len(own) else 0 : at].sum(axis=0))
+        counts = spikes[own[-1] if len(own) else 0 : at].sum(axis=0)
+        chance = expit((intercept + beta @ counts)[neuron])
         total += np.log(chance if spikes[at, neuron] else 1 - chance)
     return total
 
@@ -39,13 +40,33 @@ def test_the_log_probability_equals_a_plain_loop(rng):
     )
 
 
-def test_the_simulator_matches_the_log_probability(rng):
+def test_an_intercept_is_the_log_odds_with_no_input(rng):
+    beta, spikes = rng.normal(0, 0.5, (3, 3)), rng.binomial(1, 0.2, (2, 40, 3))
+    for intercept in (-2.0, rng.normal(size=3), rng.normal(size=(2, 3))):
+        logp = pm.logp(klcp.RenewalNetwork.dist(beta, 40, intercept), spikes)
+        each = zip(spikes, np.broadcast_to(intercept, (2, 3)), strict=True)
+        exact = [plain_log_probability(trial, beta, own) for trial, own in each]
+        assert logp.eval(mode="FAST_COMPILE") == pytest.approx(exact)
+
+
+def test_a_monitor_recovers_the_intercepts(rng):
+    with pm.Model() as model:
+        beta, base = pm.Normal("beta", 0, 0.3, shape=(2, 2)), pm.Normal("base", -2, 2, shape=2)
+        klcp.RenewalNetwork("spikes", beta, intercept=base, observed=np.zeros((400, 2)))
+    trials = list(rng.binomial(1, expit([-1, -3]), (4, 400, 2)))
+    assert_recovers(monitor_of(model, draws=400).run(trials).posterior["base"], [-1, -3])
+
+
+@pytest.mark.parametrize("intercept", [0.0, np.array([-1.0, 0.5])])
+def test_the_simulator_matches_the_log_probability(intercept, rng):
     beta = rng.normal(0, 0.7, (2, 2))
     draws = pm.draw(
-        klcp.RenewalNetwork.dist(beta, 3, size=40_000), random_seed=1, mode="FAST_COMPILE"
+        klcp.RenewalNetwork.dist(beta, 3, intercept, size=40_000),
+        random_seed=1,
+        mode="FAST_COMPILE",
     )
     trains = np.array(list(itertools.product([0, 1], repeat=6))).reshape(-1, 3, 2)
-    expected = 40_000 * np.exp([plain_log_probability(train, beta) for train in trains])
+    expected = 40_000 * np.exp([plain_log_probability(train, beta, intercept) for train in trains])
     counts = np.bincount(draws.reshape(-1, 6) @ 2 ** np.arange(5, -1, -1), minlength=64)
     assert stats.chisquare(counts, expected).pvalue > 0.001
 

@@ -40,19 +40,21 @@ def of_spread(p_values: np.ndarray) -> float:
     return len(p_values) * (mean - 1 - math.log(mean))
 
 
-def of_a_step(influence: np.ndarray) -> float:
-    """The largest mean of the periods' scores over any stretch, in their strongest directions."""
-    if len(influence) < _FEWEST or not np.isfinite(influence).all():
-        return 0.0
+def of_a_step(influence: np.ndarray) -> tuple[float, np.ndarray]:
+    """The largest mean of the periods' scores over any stretch, and the scores in its direction."""
+    largest, count = (0.0, np.zeros(0)), len(influence)
+    if count < _FEWEST or not np.isfinite(influence).all():
+        return largest
     axes, sizes, _ = np.linalg.svd(influence - influence.mean(axis=0), full_matrices=False)
     rank = int(np.count_nonzero(sizes > max(0.1 * sizes[0], 1e-6 * np.linalg.norm(influence))))
-    white = axes[:, : min(rank, _MOST_DIRECTIONS)] * math.sqrt(count := len(axes))
-    white = white.clip(-_FARTHEST, _FARTHEST)
-    sums, largest = np.vstack([0 * white[:1], (white - white.mean(axis=0)).cumsum(axis=0)]), 0.0
-    for length in np.unique(np.geomspace(_FEWEST // 3, count - _FEWEST // 3, 24).astype(int)):
-        squares = ((sums[length:] - sums[:-length]) ** 2).sum(axis=1) / (length - length**2 / count)
-        chance = chdtrc(white.shape[1], squares.max()) * count / length if rank else 1
-        largest = max(largest, -math.log(max(chance, 1e-300)))
+    white = (axes[:, : min(rank, _MOST_DIRECTIONS)] * math.sqrt(count)).clip(-_FARTHEST, _FARTHEST)
+    sums = np.vstack([0 * white[:1], (white - white.mean(axis=0)).cumsum(axis=0)])
+    lengths = np.geomspace(_FEWEST // 3, count // 2, 24 if rank else 0).astype(int)
+    for length in np.unique(lengths):
+        each = (sums[length:] - sums[:-length]) / math.sqrt(length - length**2 / count)
+        best = each[(each**2).sum(axis=1).argmax()]
+        sign = -math.log(max(chdtrc(len(best), best @ best) * count / length, 1e-300))
+        largest = (sign, white @ best) if sign > largest[0] else largest
     return largest
 
 

@@ -78,9 +78,7 @@ def _before(
     for group, kind in sorted(set(zip(np.nonzero(kinds >= 0)[0], kinds[kinds >= 0], strict=True))):
         one, which = slice(group, group + 1), np.flatnonzero(kinds[group] == kind)
         old, wider = (Mixture(*[each[one] for each in whole]) for whole in (mixture, ahead))
-        # What merging its parents has added to the new hypothesis is part of its step.
-        leading = wider.covariances[0, wider.weights.argmax()] + chain.jumps[kind]
-        step = chain.jumps[kind] + np.diag(np.diag(born.covariances[group, kind] - leading).clip(0))
+        step = chain.jumps[kind]
         wider = wider._replace(covariances=wider.covariances + step)
         weights, whiten = _responsibilities(wider, states[one, which])
         earlier[one, which] = _given(

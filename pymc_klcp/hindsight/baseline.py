@@ -3,41 +3,59 @@
 import math
 
 import numpy as np
+from numpy.random import Generator
+from scipy import stats
 
-from ..data.labels import text_of
+from ..detection.signs import of_a_step
 from ..errors import ModelError
-from ..evaluation.threads import single_blas
-from ..posteriors.randomness import Purpose
 from ..results.view import View
 from .changes import likely_changes
-from .result import smoothed_run, subject_of
+from .smoothing import smoothed
+from .subject import ModelSubject, Subject
+from .trends import SeriesSubject
 
-_MOST_INSTANTS, _DRAWS = 160, 100
-_CLEAR = 0.95
+_WORTH_A_LOOK = 8.0  # nats
+_MOST_INSTANTS, _DRAWS = 128, 100
+_CLEAR = 0.8
+_SHORTEST = 4  # instants, at either end
 
 
-def change_in(view: View) -> str | None:
-    """Where, in words. A long baseline's periods are pooled, so that its dates are rough."""
-    pooled = math.ceil(len(view.records) / _MOST_INSTANTS)
+def change_in(view: View, influence: np.ndarray, rng: Generator) -> range | None:
+    """The positions that differ from the rest. Many are pooled, so that their ends are rough.
+
+    `influence` has a row for each period that holds values.
+    """
+    sign, scores = of_a_step(influence)
+    if sign < _WORTH_A_LOOK:
+        return None
+    firsts = np.arange(
+        0, len(view.records), pooled := math.ceil(len(view.records) / _MOST_INSTANTS)
+    )
     try:
-        with single_blas:
-            subject = subject_of(view, pooled, view.rng(len(view.records), Purpose.DRAWS))
-            subject.may_drift = True  # wandering is no change, whatever the run makes of it
-            paths = smoothed_run(view, subject, _DRAWS, False, lambda: None).paths
-    except ModelError:  # hindsight does not take this model
+        subject: Subject = ModelSubject(view, rng, pooled)
+        subject.may_drift = True  # wandering is no change, whatever the run makes of it
+    except ModelError:
+        subject = _in_its_place(view, scores, pooled)
+    paths = smoothed(subject, np.sign(firsts), False, _DRAWS, rng, lambda: None).paths
+    starts = [each.start for each in likely_changes(paths) if each.probability >= _CLEAR]
+    starts = [at for at in starts if _SHORTEST <= at <= len(firsts) - _SHORTEST]
+    if not starts:
         return None
-    clear = [each for each in likely_changes(paths) if each.probability >= _CLEAR]
-    if not clear:
-        return None
-    starts, means = [each.start for each in clear], paths.states.mean(axis=0) / subject.sds
-    steps = [means[at] - means[at - 1] for at in starts]
-    largest = int(np.argmax([np.linalg.norm(step) for step in steps]))
-    first, end = starts[largest], None
-    for other in (each for each in (largest - 1, largest + 1) if 0 <= each < len(starts)):
-        if np.linalg.norm(steps[other] + steps[largest]) < np.linalg.norm(steps[largest]) / 2:
-            first, end = sorted([starts[other], starts[largest]])  # one undoes the other
+    steps = np.diff(np.median(paths.states, axis=0), axis=0)[np.subtract(starts, 1)] / subject.sds
+    largest = int(np.linalg.norm(steps, axis=1).argmax())
+    left = np.linalg.norm(steps + steps[largest], axis=1)
+    if left.min() < np.linalg.norm(steps[largest]) / 2:  # another change undoes it
+        return range(*sorted(firsts[[starts[largest], starts[left.argmin()]]]))
+    return range(firsts[starts[largest]], len(view.records))
 
-    def label(instant: int, back: int = 0) -> str:
-        return text_of(view.history.period(subject.instants[instant].position - back).label)
 
-    return f"from period {label(first)} " + ("on" if end is None else f"to {label(end, 1)}")
+def _in_its_place(view: View, scores: np.ndarray, pooled: int) -> Subject:
+    """For a model that hindsight does not take: its scores, made normal by their ranks."""
+    instants = [period.position // pooled for period in view.history.periods() if period.size]
+    normal, length = (
+        stats.norm.ppf(stats.rankdata(scores) / (len(scores) + 1)),
+        math.ceil(len(view.records) / pooled),
+    )
+    counts = np.bincount(instants, minlength=length)
+    values = np.bincount(instants, normal, length) / np.where(counts, counts, np.nan)
+    return SeriesSubject(values, np.ones(length), float(np.nanstd(values)))

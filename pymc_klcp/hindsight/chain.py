@@ -21,6 +21,11 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _BETWEEN_NODES = 0.25  # the least variance that they can tell
 _MOST_OFTEN = 0.2  # the odds of one kind of jump
+_CERTAIN = 1e20  # the factor on the odds of one that is known
+_BLUR = (
+    0.5  # twice the most that one hypothesis adds to a merged variance, as a share of the leader's
+)
+_AT_ODDS = 0.02
 TINY = 1e-250
 
 
@@ -35,27 +40,38 @@ class Mixture(NamedTuple):
     def part(self, which: slice) -> "Mixture":
         return Mixture(*[each[:, which] for each in self])
 
-    def collapsed(self) -> "Mixture":
+    @property
+    def variances(self) -> np.ndarray:
+        return np.diagonal(self.covariances, 0, -1, -2)
+
+    def merged(self) -> "Mixture":
+        """As one hypothesis, by matching moments.
+
+        An unlikely one that is far wider counts for less. It would blur what the leader knows to
+        have stayed put, and the backward pass would then have to put that down to a jump.
+        """
         total = self.weights.sum(axis=1, keepdims=True)
-        shares = (self.weights / total)[:, None]
-        centre = self.means[:, :1]
-        mean = centre + shares @ (self.means - centre)
-        gaps, flat = self.means - mean, self.covariances.reshape(*self.weights.shape, -1)
+        leader = np.arange(len(total))[:, None], self.weights.argmax(axis=1)[:, None]
+        gaps, shares = self.means - self.means[leader], self.weights / total
+        ratios = ((self.variances + gaps**2) / self.variances[leader]).max(axis=2)
+        counts, shares = (
+            shares[:, None] @ self.counts,
+            shares / (1 + (shares * (ratios - 1).clip(0) / _BLUR) ** 2),
+        )
+        shares = (shares / shares.sum(axis=1, keepdims=True))[:, None]
+        shift = shares @ gaps
+        gaps, flat = gaps - shift, self.covariances.reshape(*self.weights.shape, -1)
         between = transposed(gaps) * shares @ gaps
         covariance = (shares @ flat).reshape(between.shape) + between
-        return Mixture(total, mean, covariance[:, None], shares @ self.counts)
+        return Mixture(total, self.means[leader] + shift, covariance[:, None], counts)
 
     def absorb(self, which: slice, other: "Mixture") -> None:
-        """In place, by matching moments."""
+        """In place, each into its counterpart."""
         own = self.part(which)
-        share = (other.weights / (own.weights + other.weights))[..., None]
-        gaps = other.means - own.means
-        own.covariances[:] = (1 - share[..., None]) * own.covariances + share[..., None] * (
-            other.covariances + ((1 - share) * gaps)[..., None] * gaps[..., None, :]
-        )
-        own.means[:] = (1 - share) * own.means + share * other.means
-        own.counts[:] += share * (other.counts - own.counts)
-        own.weights[:] += other.weights
+        pairs = [np.stack(each, axis=2) for each in zip(own, other, strict=True)]
+        merged = Mixture(*[each.reshape(-1, *each.shape[2:]) for each in pairs]).merged()
+        for each, values in zip(own, merged, strict=True):
+            each[:] = values.reshape(each.shape)
 
 
 @dataclass
@@ -71,7 +87,9 @@ class Chain:
     slope: int | None
     mean: np.ndarray
     covariance: np.ndarray
-    drift: np.ndarray
+    given: np.ndarray
+    learned: np.ndarray
+    """Both are covariances of one period's steps, as for the subject."""
     unit: float
     settings: Settings
     jumps: np.ndarray
@@ -83,7 +101,7 @@ class Chain:
 
     def __post_init__(self) -> None:
         self._quiet = functools.lru_cache(16)(self._between)
-        self._open = max(np.count_nonzero(self.odds), 1)
+        self._open = max(int(np.count_nonzero(self.odds)), 1)
 
     def _between(self, gap: float) -> tuple[np.ndarray, np.ndarray]:
         """For each setting: what is kept of each column, and the covariance that is added."""
@@ -93,9 +111,8 @@ class Chain:
             np.zeros((len(own.prior), size + 1, size + 1)),
         )
         kept[:, -1] = own.kept**gap
-        fresh[:, :-1, :-1] = gap * (
-            self.drift + own.step[:, None, None] * np.outer(*[self.level] * 2)
-        )
+        steps = np.multiply.outer(own.step, np.outer(self.level, self.level)) + self.given
+        fresh[:, :-1, :-1] = gap * (steps + np.multiply.outer(own.others, self.learned))
         fresh[:, -1, -1] = own.departure * (1 - kept[:, -1] ** 2) + 1e-10 * self.unit
         if self.slope is not None:
             fresh[:, self.slope, self.slope] += gap * own.bend
@@ -128,11 +145,10 @@ class Chain:
         rates = self.shares / (2 * self._open)
         if self.learns:
             rates = (self.shares + counts[:, 0]) / (self._open + at)
-        odds = np.full((len(counts), kinds), min(self.odds[at], 1e100))
+        odds = np.full((len(counts), kinds), min(self.odds[at], _CERTAIN))
         odds[:, PULSE] = self.settings.has_pulses
         odds = odds * np.minimum(rates, _MOST_OFTEN) + TINY
-        # Unlikely hypotheses are wide, and at their full weight would blur all that stays put.
-        whole = ahead._replace(weights=ahead.weights**2).collapsed()
+        whole = ahead.merged()
         ahead.weights[:] /= (total := 1 + odds.sum(axis=1, keepdims=True))
         return Mixture(
             odds / total,
@@ -153,7 +169,9 @@ class Chain:
             means, covariances = means * factors, covariances * factors[..., None]
             covariances *= factors[..., None, :]
         weights = np.full(shape, TINY)
-        weights[:, -1] = 1
+        # The prior may be at odds with the first values, and that is no change.
+        weights[:, -2:] = _AT_ODDS, 1 - _AT_ODDS
+        covariances[:, -2] += self.jumps[-1]
         return Mixture(weights, means, covariances, np.zeros((*shape, kinds)))
 
     def next(self, mixture: Mixture | None, at: int) -> tuple[Mixture, np.ndarray]:
@@ -166,7 +184,7 @@ class Chain:
         for age in reversed(range(min((at & -at).bit_length(), _AGES))):
             own = new.part(slice(age * kinds, (age + 1) * kinds))
             older = slice((age + 1) * kinds, (age + 2) * kinds)
-            new.absorb(older, own if age + 1 < _AGES else own.collapsed())
+            new.absorb(older, own if age + 1 < _AGES else own.merged())
             own.weights[:] = TINY
         for each, values in zip(new, born, strict=True):
             each[:, :kinds] = values
@@ -241,7 +259,7 @@ class Chain:
             mixture, own = self.next(mixture, at)
             total += own
         assert mixture is not None
-        return total, mixture.collapsed().counts[:, 0]
+        return total, mixture.merged().counts[:, 0]
 
 
 def _along(covariances: np.ndarray, row: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ from .backward import Paths
 
 LIKELY = 0.5
 _REACH = 128  # instants, to either side
-_FAINT = 0.02  # of the peak: below it, a probability is that of the background
 
 
 class Found(NamedTuple):
@@ -20,31 +19,34 @@ class Found(NamedTuple):
     """Its instant on each of them."""
 
 
-def _extent(gains: np.ndarray) -> int:
-    """How many of these, from the first, have the largest sum."""
-    return int(np.append(0, gains.cumsum()).argmax())
+def _extent(jumps: np.ndarray, has_one: np.ndarray) -> int:
+    """How many of these instants, from the first, offer other places for the same change.
+
+    Their jumps then fall on paths that have none so far. Those of another change, or of the
+    background, fall on all paths alike.
+    """
+    covered = np.logical_or.accumulate(np.column_stack([has_one, jumps]), axis=1)[:, :-1]
+    by_chance, doubles = covered.mean(axis=0) * jumps.sum(axis=0), (covered & jumps).sum(axis=0)
+    return int(np.append(0, (by_chance - 2 * doubles).cumsum()).argmax())
 
 
 def likely_changes(paths: Paths) -> list[Found]:
     """Each peak in turn takes from every path its nearest jump, within the peak's own extent."""
-    left, count = paths.has_jumped.copy(), len(paths.has_jumped)
-    chances, found = paths.probabilities.copy(), []
-    background = 2 * float(np.median(chances))
+    left, chances, found = paths.has_jumped.copy(), paths.probabilities, []
     for peak in np.argsort(-chances):
-        if not (chances[peak] > background and left[:, peak].any()):
+        first, stop = max(peak - _REACH, 0), peak + _REACH + 1
+        if not left[:, peak].any() or left[:, first:stop].any(axis=1).mean() < LIKELY:
             continue
-        least = max(background, _FAINT * chances[peak])
-        before, after = chances[:peak][::-1][:_REACH], chances[peak + 1 :][:_REACH]
-        near = np.arange(peak - _extent(before - least), peak + _extent(after - least) + 1)
-        near = near[np.argsort(np.abs(near - peak), kind="stable")]
-        # Beyond the mass of one change, the rest belongs to its neighbours.
-        mass = left[:, near].mean(axis=0).cumsum()
-        near = near[: np.searchsorted(mass, 1.25) + 1]
+        first = peak - _extent(left[:, first:peak][:, ::-1], left[:, peak])
+        stop = peak + 1 + _extent(left[:, peak + 1 : stop], left[:, first : peak + 1].any(axis=1))
+        near = np.array(sorted(range(first, stop), key=lambda at: abs(at - peak)))
         draws = np.flatnonzero(left[:, near].any(axis=1))
         places = near[left[np.ix_(draws, near)].argmax(axis=1)]
-        start = near[(chances[near] * np.isin(near, places)).argmax()]
+        shares = np.bincount(places - first, minlength=len(near)) / (
+            paths.has_jumped[:, first:stop].sum(axis=0) + 1
+        )
         left[draws, places] = False
-        chances[near] = np.minimum(chances[near], left[:, near].mean(axis=0))
-        if len(draws) >= LIKELY * count:
-            found.append(Found(int(start), len(draws) / count, draws, places))
+        if len(draws) >= LIKELY * len(left):
+            start = first + (chances[first:stop] * shares).argmax()
+            found.append(Found(int(start), len(draws) / len(left), draws, places))
     return sorted(found, key=lambda each: each.start)

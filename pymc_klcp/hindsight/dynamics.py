@@ -9,13 +9,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .sites import Site
+from .sites import Site, trimmed
 from .subject import Subject
 
 _QUICKEST, _RATES = 2.0, 10  # of the level's steps: the largest variance, and how many are tried
-_DEPARTURES = (0.5, 1.0), (0.8, 0.4), (0.8, 1.2), (0.95, 0.6)  # autocorrelation, and what is new
+_DEPARTURES = (
+    (0.5, 1.0),
+    (0.8, 0.4),
+    (0.8, 1.2),
+    (0.9, 0.12),
+    (0.95, 0.6),
+)  # autocorrelation, and what is new
 _BESIDE = 0.0, 0.01, 0.15  # the level's steps, where there are departures
 _BENDS, _BESIDE_A_BEND = (0.0, 1e-4, 3e-3, 0.1, 1.0, 4.0), (0.0, 0.1, 1.0, 2.5)
+_TRENDS = 0.2  # the odds that a model with no slope drifts with one
+_ROUNDED = 0.1  # a share of ties, beyond which they are taken for rounding
 WILD = np.array([12.0, 1e3])
 """The variances of a wild value."""
 _HEAVY, _LIGHT = (0.03, 2e-3), (1e-4, 1e-5)  # their chances
@@ -42,6 +50,8 @@ class Settings(NamedTuple):
     noise: np.ndarray
     wild: np.ndarray
     """The chances of `WILD`."""
+    others: np.ndarray
+    """A factor on the steps that the run has learned for the other elements."""
 
     def taken(self, which: np.ndarray) -> "Settings":
         return Settings(*[each[which] for each in self])
@@ -66,6 +76,8 @@ class Level(NamedTuple):
     """The likelihood's part of that."""
     largest: float
     """The largest move."""
+    floor: float
+    """The least noise."""
 
     @classmethod
     def of(cls, subject: Subject, sites: Sequence[Site | None], path: np.ndarray) -> "Level":
@@ -74,24 +86,23 @@ class Level(NamedTuple):
         errors = np.array([site.values[0] - site.rows[0] @ state for site, state in pairs])
         is_seen = np.abs(reach) > 1e-3 * np.abs(reach).max(initial=0)
         if not is_seen.any():
-            return cls(np.zeros(1), *[float(subject.sds @ np.abs(subject.level)) ** 2] * 2, 0)
+            own = float(subject.sds @ np.abs(subject.level)) ** 2
+            return cls(np.zeros(1), own, own, 0, 0)
         reach, errors = reach[is_seen], errors[is_seen] / reach[is_seen]
         levels = np.array([state for _, state in pairs])[is_seen] @ subject.level
         levels = levels / (subject.level @ subject.level) + errors
-        own = _trimmed(reach**-2.0)
+        own = trimmed(reach**-2.0)
         order = 1 if subject.slope is None else 2
         if len(levels) < order + 3:
-            return cls(errors, own, own, 0)
+            return cls(errors, own, own, 0, subject.floor)
         moves = np.diff(levels, order) / (2, 6)[order - 1] ** 0.5
-        unit = _trimmed(moves**2)
+        unit = trimmed(moves**2)
         has_scale = np.mean([site.scale is not None for site, _ in pairs]) > 0.5
-        unit = max(unit, subject.floor, own * (1e-6 if has_scale else 1))
-        return cls(errors, unit, np.inf if has_scale else own, np.abs(np.diff(levels)).max())
-
-
-def _trimmed(squares: np.ndarray) -> float:
-    """Their mean, with the wildest cut down."""
-    return float(np.mean(np.minimum(squares, 5 * np.quantile(squares, 0.8))))
+        sizes, floor = np.abs(np.diff(levels)), subject.floor
+        if has_scale and (is_tie := sizes < 1e-6 * own**0.5).mean() > _ROUNDED:
+            floor = max(floor, own if is_tie.all() else sizes[~is_tie].min() ** 2 / 12)
+        unit = max(unit, floor, own * (1e-6 if has_scale else 1))
+        return cls(errors, unit, np.inf if has_scale else own, sizes.max(), floor)
 
 
 def settings_for(subject: Subject, level: Level, is_strict: bool) -> Settings:
@@ -104,18 +115,21 @@ def settings_for(subject: Subject, level: Level, is_strict: bool) -> Settings:
     kinds += [(0.5, [(step, 0, 0, 0) for step in rates]), (0.2, departures)]
     has_slope = subject.slope is not None and not subject.may_be_flat
     rows = [(odds / len(own), *each, has_slope) for odds, own in kinds for each in own]
-    if subject.slope is not None and subject.may_drift:
+    if subject.may_drift:
         lines = list(itertools.product(_BESIDE_A_BEND, _BENDS))
         own = [(step, bend, 0, 0) for step, bend in lines] + departures[::3]
-        rows += [(0.5 / len(own), *each, True) for each in own]
+        odds = 0.5 if subject.slope is not None else _TRENDS
+        rows += [(odds / len(own), *each, True) for each in own]
     prior, step, bend, kept, fresh, has_slopes = np.array(rows[:1] if is_strict else rows).T
     step, bend, fresh = (level.unit * each for each in (step, bend, fresh))
     # What neither the likelihood nor the movement explains of the usual error is a period's own.
-    noise = np.maximum(level.unit - level.own - step / 2 - fresh / (1 + kept), subject.floor)
+    noise = np.maximum(level.unit - level.own - step / 2 - fresh / (1 + kept), level.floor)
     wild = np.tile(_HEAVY, (len(prior), 1))
-    noise[0], wild[0] = subject.floor, _LIGHT
+    noise[0], wild[0] = level.floor, _LIGHT
     kept = np.where(kept > 0, kept, _FADING)
-    return Settings(prior / prior.sum(), step, bend, has_slopes, kept, fresh, noise, wild)
+    return Settings(
+        prior / prior.sum(), step, bend, has_slopes, kept, fresh, noise, wild, 0 * prior
+    )
 
 
 def jumps_for(subject: Subject, level: Level) -> tuple[np.ndarray, np.ndarray]:

@@ -41,7 +41,7 @@ def fits_of(
         parts[instant.position] += [at] * bool(instant.size)
     fits: dict[str, np.ndarray] = defaultdict(lambda: np.full((4, len(periods)), np.nan))
     for period in (each for each in periods if each.size):
-        own = [(subject.instants[at].periods[0], states[:, at]) for at in parts[period.position]]
+        own = [(subject.instants[at].rows[0], states[:, at]) for at in parts[period.position]]
         with single_blas:  # the same noise in every period keeps the lines smooth
             rng = np.random.default_rng([seed, 1])
             drawn = [subject.simulate(each + noise, part, rng) for part, each in own]

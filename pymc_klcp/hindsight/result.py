@@ -19,7 +19,7 @@ from ..results.wording import counted
 from ..structural.posterior import StructuralPosterior
 from .changes import Found, likely_changes
 from .fits import fits_of
-from .smoothing import Smoothed, smoothed
+from .smoothing import smoothed
 from .subject import ModelSubject, Subject
 from .trends import TrendSubject
 
@@ -77,12 +77,12 @@ class Hindsight:
         return f'<div class="tex2jax_ignore mathjax_ignore">{cell(self._headline, "p")}{body}</div>'
 
 
-def subject_of(view: View, pooled: int, rng: np.random.Generator) -> Subject:
+def _subject_of(view: View, rng: np.random.Generator) -> Subject:
     if not any(period.size for period in view.history.periods()):
         raise ModelError("There is no past to look back on yet. Call fit, update or run first.")
     if isinstance(posterior := view.state.regime.posterior, StructuralPosterior):
         return TrendSubject(view, posterior)
-    return ModelSubject(view, pooled, rng)
+    return ModelSubject(view, rng)
 
 
 def _odds(view: View, subject: Subject) -> np.ndarray:
@@ -97,16 +97,9 @@ def _odds(view: View, subject: Subject) -> np.ndarray:
     return odds
 
 
-def smoothed_run(
-    view: View, subject: Subject, draws: int, is_strict: bool, tell: Callable[[], None]
-) -> Smoothed:
-    rng = view.rng(len(view.records), Purpose.HINDSIGHT)
-    return smoothed(subject, _odds(view, subject), is_strict, draws, rng, tell)
-
-
 def hindsight(view: View, ci_prob: float, report: Callable[[float], None]) -> Hindsight:
     """`report` takes the share of the work that is done."""
-    rng, done = view.rng(len(view.records), Purpose.DRAWS), 0
+    rng, done = view.rng(len(view.records), Purpose.HINDSIGHT), 0
 
     def tell() -> None:
         nonlocal done
@@ -114,11 +107,11 @@ def hindsight(view: View, ci_prob: float, report: Callable[[float], None]) -> Hi
         report(-np.expm1(-2 * done / _PASSES / len(subject.instants)))
 
     with single_blas:
-        subject = subject_of(view, 1, rng)
+        subject = _subject_of(view, rng)
         affordable = _NUMBERS // (len(subject.instants) * len(subject.level))
         count = min(view.options.draws, int(np.clip(affordable, _FEWEST_DRAWS, _MOST_DRAWS)))
         is_strict = view.options.null == "model" and view.options.drift is None
-        paths, passing = smoothed_run(view, subject, count, is_strict, tell)
+        paths, passing = smoothed(subject, _odds(view, subject), is_strict, count, rng, tell)
         positions = np.array([instant.position for instant in subject.instants])
         ends = np.flatnonzero(np.diff(positions, append=np.inf))
         draws = subject.draws(paths.states[:, ends], rng)
@@ -175,7 +168,7 @@ def _moved(found: Found, draws: Draws, layout: Layout) -> tuple[str, ...]:
         low, middle, high = np.quantile(steps, [0.16, 0.5, 0.84], axis=0)
         floor = 1e-3 * after.std(axis=0)  # rounding moves what stands still
         scores[name] = np.nan_to_num(np.abs(middle) / ((high - low) / 2 + floor))
-    least, names = min(_CLEAR, max(each.max() for each in scores.values())), []
+    least, names = min(_CLEAR, max(each.max() for each in scores.values())), list[str]()
     for name, own in scores.items():
         elements = np.array(element_labels(name, labelled(own, name, layout, ())))
         is_moved = own.ravel() >= least

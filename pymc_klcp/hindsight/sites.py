@@ -12,6 +12,7 @@ from .subject import Subject
 _RUNGS = np.array([0.25, 0.5, 1, 1.5, 2.2, 3.2, 4.5, 7, 12, 25, 64, 256, 1e3, 1e4])
 _LADDER = np.concatenate([-_RUNGS[::-1], [0], _RUNGS])
 _CENTRE = len(_RUNGS)
+_FEWEST = 8  # instants
 _RESOLVED = 0.25  # the share by which slopes may differ from a parabola's
 _NEGLIGIBLE = 1e-6  # information, in that of a usual period
 
@@ -97,9 +98,11 @@ def _quadratic(subject: Subject, likelihood: LogDensity, state: np.ndarray) -> Q
     for own in filter(np.any, (spreads, ~spreads)):
         step = inverse @ (score * own)
         if (length := np.sqrt(score @ step)) > 1:
-            heights = likelihood(state + _LADDER[:, None] * step / length * subject.sds)
-            factor = _secant(np.where(heights > -np.inf, heights, -np.inf), length)
-            information[np.ix_(own, own)] *= factor or 1
+            rung = 1 / max(length, np.abs(step).max())  # where it is flat, the step is far too long
+            heights = likelihood(state + _LADDER[:, None] * rung * step * subject.sds)
+            heights = np.where(heights > -np.inf, heights, -np.inf)
+            factor = _secant(heights, rung * length**2) / (rung * length) ** 2
+            information += ((factor or 1) - 1) * np.outer(score * own, score * own) / length**2
     return Quadratic(np.zeros(()), score, information)
 
 
@@ -111,10 +114,29 @@ def _readings(subject: Subject, quadratic: Quadratic, state: np.ndarray) -> Site
     return Site(rows, rows @ state + axes @ quadratic.score / roots)
 
 
-def _level_first(subject: Subject, site: Site) -> Site:
+def trimmed(squares: np.ndarray) -> float:
+    """Their mean, with the wildest cut down."""
+    return float(np.mean(np.minimum(squares, 5 * np.quantile(squares, 0.8))))
+
+
+def _noise(subject: Subject, quadratics: Sequence[Quadratic]) -> np.ndarray | None:
+    """The run's, as far as neighbouring instants bear it out. It may have been a step."""
+    if subject.noise is None or len(quadratics) < _FEWEST:
+        return None
+    along, shares = subject.noise / subject.sds[:, None], []
+    scores = np.array([each.score @ along for each in quadratics])
+    precisions = np.array([(each.information @ along * along).sum(axis=0) for each in quadratics])
+    for score, precision in zip(scores.T, precisions.T, strict=True):
+        is_seen = precision > precision.mean() / 10
+        moves = np.diff(score[is_seen] / precision[is_seen])
+        shares.append(trimmed(moves**2) / 2 - trimmed(1 / precision[is_seen]) if len(moves) else 0)
+    return subject.noise * np.sqrt(np.clip(shares, 0, 1))
+
+
+def _level_first(subject: Subject, site: Site, noise: np.ndarray | None) -> Site:
     rows, values = site.rows, site.values
-    if subject.noise is not None:
-        felt = rows @ subject.noise
+    if noise is not None:
+        felt = rows @ noise
         whiten = np.linalg.inv(np.linalg.cholesky(np.eye(len(rows)) + felt @ felt.T))
         rows, values = whiten @ rows, whiten @ values
     turn = np.linalg.qr((rows @ subject.level)[:, None], mode="complete")[0].T
@@ -129,15 +151,28 @@ def sites_of(
     tell: Callable[[], None],
 ) -> list[Site | None]:
     sites: list[Site | None] = [None] * len(path)
-    peaks: dict[int, _Peak] = {}
+    peaks, quadratics = dict[int, _Peak](), dict[int, Quadratic]()
     for at, (likelihood, state) in enumerate(zip(likelihoods, path, strict=True)):
         tell()
         if likelihood is None:
             continue
         if subject.instants[at].size == 1 and (peak := _peak_of(subject, likelihood, state)):
             peaks[at] = peak
-        elif len((site := _readings(subject, _quadratic(subject, likelihood, state), state)).rows):
-            sites[at] = _level_first(subject, site)
+        else:
+            quadratics[at] = _quadratic(subject, likelihood, state)
+    # A few values' curvature in the spreads is too noisy to go by, so half of it is the usual one.
+    block, sizes = (
+        np.ix_(subject.spreads, subject.spreads),
+        [each.size for each in subject.instants],
+    )
+    usual = sum(each.information[block] / sizes[at] for at, each in quadratics.items())
+    noise = _noise(subject, list(quadratics.values()))
+    for at, each in quadratics.items():
+        each.information[block] = (
+            each.information[block] + usual * sizes[at] / len(quadratics)
+        ) / 2
+        if len((site := _readings(subject, each, path[at])).rows):
+            sites[at] = _level_first(subject, site, noise)
     rests = np.reshape([peak.rest for peak in peaks.values()], (-1, path.shape[1])) * subject.sds
     usual = rests.T @ rests / max(len(rests), 1)
     for (at, (row, error, scale, _)), rest in zip(peaks.items(), rests, strict=True):

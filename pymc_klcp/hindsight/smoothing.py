@@ -11,13 +11,15 @@ from scipy.special import softmax
 
 from .backward import Paths, sample
 from .chain import Chain
-from .dynamics import PULSE, Level, jumps_for, settings_for
+from .dynamics import PULSE, Level, Settings, jumps_for, settings_for
 from .sites import Site, sites_of
-from .subject import Subject
+from .subject import Equation, Subject
 
 _MOST_ROUNDS, _ROUGH_DRAWS = 5, 48
 _SETTLED = 0.15  # in standard deviations, by which a usual reading may still move
-_MOST_GROUPS, _GROUP_WORK = 4, 2e4  # settings that are sampled side by side; and their numbers
+_OTHERS = np.array([0, 0.1, 1])
+_MOST_GROUPS, _GROUP_WORK = 12, 2e4  # settings that are sampled side by side; and their numbers
+_SLOPE = 0.1  # its prior variance, in that of a one-step error
 _MOST_WORK = 3e5  # numbers in a mixture over all the settings
 
 
@@ -49,7 +51,8 @@ def _chain(
         subject.slope,
         subject.prior.mean,
         covariance,
-        subject.drift + np.zeros((size, size)),
+        subject.given + np.zeros((size, size)),
+        subject.learned + np.zeros((size, size)),
         level.unit,
         settings_for(subject, level, is_strict),
         *jumps_for(subject, level),
@@ -83,10 +86,50 @@ def _on_the_level(chain: Chain, path: np.ndarray) -> tuple[Chain, np.ndarray]:
         level=np.eye(len(inverse))[0],
         mean=inverse @ chain.mean,
         covariance=inverse @ chain.covariance @ inverse.T,
-        drift=inverse @ chain.drift @ inverse.T,
+        given=inverse @ chain.given @ inverse.T,
+        learned=0 * inverse @ inverse.T,
         jumps=jumps[is_left],
         shares=chain.shares[is_left],
     ), is_left
+
+
+def _with_a_slope(chain: Chain) -> Chain:
+    """Where the model has none, one more column lets the level's drift keep to a direction."""
+    if chain.equation or not chain.settings.has_slope.any():
+        return chain
+    size, count = len(chain.level), len(chain.sites)
+    slopes = np.tile(np.eye(size + 1), (count, 1, 1))
+    slopes[:, :size, size] = np.outer(chain.gaps, chain.level)
+
+    def longer(array: np.ndarray, *axes: int) -> np.ndarray:
+        for axis in axes:
+            array = np.insert(array, size, 0, axis)
+        return array
+
+    sites = [
+        site
+        and site._replace(
+            rows=longer(site.rows, 1), scale=None if site.scale is None else longer(site.scale, 0)
+        )
+        for site in chain.sites
+    ]
+    return replace(
+        chain,
+        sites=sites,
+        equation=Equation(slopes, np.zeros((count, size + 1)), np.broadcast_to(0.0, slopes.shape)),
+        level=longer(chain.level, 0),
+        slope=size,
+        mean=longer(chain.mean, 0),
+        covariance=block_diag(chain.covariance, _SLOPE * chain.unit),
+        given=longer(chain.given, 0, 1),
+        learned=longer(chain.learned, 0, 1),
+        jumps=longer(chain.jumps, 1, 2),
+    )
+
+
+def _sampled(chain: Chain, each: int, rng: Generator) -> Paths:
+    paths = sample(_with_a_slope(chain), each, rng)
+    return paths._replace(states=paths.states[..., : len(chain.level)])
 
 
 def _choose(chain: Chain, path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -98,7 +141,7 @@ def _choose(chain: Chain, path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         small = replace(
             chain, settings=chain.settings.taken(np.arange(len(chain.settings.prior))[:2])
         )
-    logs, counts = small.evidence()
+    logs, counts = _with_a_slope(small).evidence()
     weights, shares = softmax(logs + np.log(small.settings.prior)), chain.shares.copy()
     # A change must not make itself likelier.
     for own in np.split(counts, [PULSE + 1], axis=1):
@@ -107,17 +150,41 @@ def _choose(chain: Chain, path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return weights, shares
 
 
-def _moved(old: Sequence[Site | None], new: Sequence[Site | None], path: np.ndarray) -> float:
-    """How much the readings differ, in their errors at this path and in their precisions."""
+def _taken(chain: Chain, which: np.ndarray, others: np.ndarray) -> Settings:
+    return chain.settings.taken(which)._replace(others=_OTHERS[others])
 
-    def facts(site: Site, state: np.ndarray) -> tuple[float, float]:
+
+def _weigh_others(chain: Chain, best: int) -> np.ndarray:
+    """The run may have taken a step in an element for its drift, so that is put to the test."""
+    if not chain.learned.any():
+        return np.ones(1)
+    settings = _taken(chain, np.full(len(_OTHERS), best), np.arange(len(_OTHERS)))
+    return softmax(_with_a_slope(replace(chain, settings=settings)).evidence()[0])
+
+
+def _strata(weights: np.ndarray, count: int) -> np.ndarray:
+    """So many indices, each as often as its weight has it."""
+    order = np.argsort(-weights)
+    return order[np.searchsorted(weights[order].cumsum(), (np.arange(count) + 0.5) / count)]
+
+
+def _moved(
+    old: Sequence[Site | None], new: Sequence[Site | None], path: np.ndarray, sds: np.ndarray
+) -> float:
+    """How much the readings differ at this path: in their scores, and in the level's precision."""
+
+    def facts(site: Site, state: np.ndarray) -> np.ndarray:
+        rows, errors = site.rows * sds, site.values - site.rows @ state
         sd = 1 if site.scale is None else np.exp(site.scale @ state - site.offset)
-        error = abs(site.values[0] - site.rows[0] @ state) / sd
-        return np.arcsinh(error), np.log(np.abs(site.rows[0]).sum() / sd + 1e-300)
+        rows[0], errors[0] = rows[0] / sd, errors[0] / sd
+        return np.append(np.arcsinh(errors @ rows), np.log(np.abs(rows[0]).sum() + 1e-300))
 
-    triples = [each for each in zip(old, new, path, strict=True) if each[0] and each[1]]
-    gaps = [np.subtract(facts(was, state), facts(now, state)) for was, now, state in triples]  # type: ignore[arg-type]
-    return float(np.sqrt(np.mean(np.square(gaps)))) if gaps else 0.0
+    gaps = [
+        facts(was, state) - facts(now, state)
+        for was, now, state in zip(old, new, path, strict=True)
+        if was and now
+    ]
+    return float(np.sqrt(np.mean(np.square(gaps).max(axis=1)))) if gaps else 0.0
 
 
 @np.errstate(all="ignore")
@@ -136,14 +203,17 @@ def smoothed(
         chain = _chain(subject, sites, path, odds, is_strict, tell)
         weights, shares = _choose(chain, path)
         chain = replace(chain, shares=shares, learns=False)
-        rough = replace(chain, settings=chain.settings.taken(weights.argmax()[None]))
-        path = sample(rough, _ROUGH_DRAWS, rng).states.mean(axis=0)
+        others = _weigh_others(chain, int(weights.argmax()))
+        rough = replace(
+            chain, settings=_taken(chain, weights.argmax()[None], others.argmax()[None])
+        )
+        path = _sampled(rough, _ROUGH_DRAWS, rng).states.mean(axis=0)
         old, sites = sites, sites_of(subject, likelihoods, path, tell)
-        if _moved(old, sites, path) < _SETTLED or rounds == _MOST_ROUNDS:
+        if _moved(old, sites, path, subject.sds) < _SETTLED or rounds == _MOST_ROUNDS:
             break
-    groups = int(np.clip(_GROUP_WORK // chain.jumps.size, 1, _MOST_GROUPS))
-    which = np.searchsorted(weights.cumsum(), (np.arange(groups) + 0.5) / groups)
-    which = which[:1] if np.ptp(which) == 0 else which
-    settings, each = chain.settings.taken(which), -(-draws // len(which))
+    groups = int(np.clip((_GROUP_WORK / chain.jumps.size) ** 0.5, 1, _MOST_GROUPS))
+    pairs = np.array([_strata(weights, groups), rng.permutation(_strata(others, groups))])
+    settings = _taken(chain, *(pairs if np.ptp(pairs, axis=1).any() else pairs[:, :1]))
+    each = -(-draws // len(settings.prior))
     chain = replace(chain, sites=sites, equation=subject.equation(path), settings=settings)
-    return Smoothed(sample(chain, each, rng), settings.noise.repeat(each))
+    return Smoothed(_sampled(chain, each, rng), settings.noise.repeat(each))

@@ -29,18 +29,15 @@ _FAINT = 1e-6  # of a standard deviation: all that is left to a column that is h
 class Instant(NamedTuple):
     """Some rows that share one state."""
 
-    periods: Sequence[Period]
-    """Those that hold values."""
+    rows: Sequence[Period]
     position: int
-    """Of its period, or the first of them."""
+    """Of its period, or of the first that it pools."""
     gap: float
     """The time since the instant before."""
     steps: int
     """Of the state equation, since then."""
-
-    @property
-    def size(self) -> int:
-        return sum(period.size for period in self.periods)
+    size: int
+    """The number of values."""
 
 
 class Equation(NamedTuple):
@@ -69,8 +66,10 @@ class Subject:
     """Of the state at each instant, from the run's regimes."""
     jumps: list[np.ndarray]
     """The covariance of each kind of jump beside the level's. The last moves everything."""
-    drift: np.ndarray | float = 0.0
-    """The covariance of one period's steps, as far as the run has learned or was given them."""
+    given: np.ndarray | float = 0.0
+    """The covariance of one period's steps, where the user has given them."""
+    learned: np.ndarray | float = 0.0
+    """The same as the run has learned them, beside the level's."""
     noise: np.ndarray | None = None
     """A root of what the run has learned of each period's own noise, beside the level's."""
     may_drift = True
@@ -113,10 +112,17 @@ def line(instants: Sequence[Instant], size: int) -> Equation:
     return Equation(slopes, np.zeros((len(instants), size)), np.zeros_like(slopes))
 
 
-class ModelSubject(Subject):
-    """A PyMC model or a conjugate family. With `pooled`, so many periods share an instant."""
+def _as_one(instants: Sequence[Instant]) -> Instant:
+    rows, positions, gaps, steps, sizes = zip(*instants, strict=True)
+    return Instant(
+        [each for own in rows for each in own], positions[0], sum(gaps), sum(steps), sum(sizes)
+    )
 
-    def __init__(self, view: View, pooled: int, rng: Generator) -> None:
+
+class ModelSubject(Subject):
+    """A PyMC model or a conjugate family. An instant may hold several periods, if `pooled`."""
+
+    def __init__(self, view: View, rng: Generator, pooled: int = 1) -> None:
         engine = view.source.engine
         try:
             self._space = space = space_of(engine)
@@ -133,7 +139,10 @@ class ModelSubject(Subject):
             )
         self.has_path, self.floor = bool(space.equation), space.floor**2
         self.slope = 1 if space.has_equation and not self.has_path else None
-        self.instants = self._instants(view, 1 if self.has_path else pooled)
+        instants = list(self._instants(view))
+        self.instants = [
+            _as_one(instants[at : at + pooled]) for at in range(0, len(instants), pooled)
+        ]
         spans = [span for span in view.spans() if span.posterior.is_proper]
         if not spans:
             view.current_posterior()  # which says why there is none
@@ -156,28 +165,19 @@ class ModelSubject(Subject):
             posterior = posterior.start.still
         return self._space.points_of(posterior, rng)
 
-    def _instants(self, view: View, pooled: int) -> list[Instant]:
-        instants = []
+    def _instants(self, view: View) -> Iterator[Instant]:
+        usual = next(period for period in view.history.periods() if period.size)
         for period, gap in times_of(view):
-            if not period.size and self.has_path:
-                own = next(each for each in view.history.periods() if each.size)
-                steps = sum(each.steps for each in self._space.instants(own, gap, 1))
-                instants.append(Instant([], period.position, gap, steps))
+            parts = self._space.instants(period if period.size else usual, gap, 1)
+            if not period.size:
+                yield Instant((), period.position, gap, sum(part.steps for part in parts), 0)
                 continue
-            for part, steps, own_gap in self._space.instants(period, gap, 1):
-                instants.append(Instant([part] * bool(part.size), period.position, own_gap, steps))
-        blocks = [instants[first : first + pooled] for first in range(0, len(instants), pooled)]
-        return [
-            own[0]._replace(
-                periods=[period for each in own for period in each.periods],
-                gap=sum(each.gap for each in own),
-            )
-            for own in blocks
-        ]
+            for rows, steps, own_gap in parts:
+                yield Instant([rows] * bool(rows.size), period.position, own_gap, steps, rows.size)
 
     def _parametrise(self, view: View, rng: Generator) -> None:
         space, points = self._space, self._points_of_longest
-        parts = [period for instant in self.instants for period in instant.periods]
+        parts = [rows for instant in self.instants for rows in instant.rows]
         own, mean, root = parametrised(space, points, parts, "always", rng)
         self._own, self.level, self.radius = own, own.directions[:, 0], float(own.radius[0])
         self._width = np.linalg.norm(root, axis=1)
@@ -236,12 +236,14 @@ class ModelSubject(Subject):
             return
         directions = state.parametrisation.directions * ~self.held[:, None]
         self.may_drift = state.parametrisation.learns_level
-        self.drift = directions * state.steps[0] @ directions.T
+        given = state.parametrisation.given**2
+        self.given = directions * given @ directions.T
+        self.learned = directions * (state.steps[0] - given).clip(0) @ directions.T
         if not state.parametrisation.is_plain and (is_noisy := state.rates.noise[1:] > 0).any():
             self.noise = (directions * np.sqrt(state.rates.noise))[:, 1:][:, is_noisy]
 
     def likelihood(self, instant: Instant) -> LogDensity:
-        return Likelihood(self._space.graph, instant.periods, self._own.noncentring)
+        return Likelihood(self._space.graph, instant.rows, self._own.noncentring)
 
     def equation(self, path: np.ndarray) -> Equation | None:
         space, size = self._space, len(self.level)

@@ -1,4 +1,4 @@
-"""`TrendAndSeason` as a subject: a line through what its seasons and holidays leave."""
+"""A plain series as a subject; and `TrendAndSeason`, which is one without its seasons."""
 
 import numpy as np
 from numpy.random import Generator
@@ -15,31 +15,21 @@ from .subject import Equation, Instant, Subject, line, times_of
 _SIGMA_JUMP = 1.2  # a standard deviation, in its log
 
 
-class TrendSubject(Subject):
-    """The state is the level, the slope and the log of sigma, on the run's scale."""
+class SeriesSubject(Subject):
+    """Normal values, or NaN. The state is their level, its slope and the log of their sigma."""
 
     level, slope, may_be_flat, radius = np.array([1.0, 0, 0]), 1, True, np.inf
     spreads, held = np.array([False, False, True]), np.zeros(3, bool)
 
-    def __init__(self, view: View, posterior: StructuralPosterior) -> None:
-        self._outlook, state = posterior.outlook, posterior.state
-        self.instants = [
-            Instant([period] * bool(period.size), period.position, gap, 1)
-            for period, gap in times_of(view)
-        ]
-        periods = [period for instant in self.instants for period in instant.periods]
-        raw = np.array([value_of(period) for period in periods])
-        values = state.scale.scaled(raw) - [self._outlook.effect(period) for period in periods]
-        positions = [period.position for period in periods]
-        self._values = dict(zip(positions, values, strict=True))
-        sd, moves = state.unit**0.5, np.diff(values)
-        least = state.scale.resolution / np.median(state.scale.jacobian(raw))
-        self.floor = max(posterior.engine.family._floor * state.move, least) ** 2
-        self.sds = np.array([sd, sd, 0.7])
-        spreads = [10 * sd + np.ptp(values[:5]), np.hypot(sd, np.median(moves)), 1.5]
-        self.prior = Normal(np.array([np.median(values[:3]), 0, np.log(sd)]), np.diag(spreads))
-        self.guess = np.tile(self.prior.mean, (len(self.instants), 1))
-        self.guess[:, 0] = np.interp(np.arange(len(self.instants)), positions, values) + sd
+    def __init__(self, values: np.ndarray, gaps: np.ndarray, sd: float) -> None:
+        """`sd` is that of a one-step error, roughly."""
+        is_seen, self._values = ~np.isnan(values), values
+        self.instants = [Instant((), at, gap, 1, is_seen[at]) for at, gap in enumerate(gaps)]
+        seen, self.sds = values[is_seen], np.array([sd, sd, 0.7])
+        spreads = [10 * sd + np.ptp(seen[:5]), np.hypot(sd, np.median(np.diff(seen))), 1.5]
+        self.prior = Normal(np.array([np.median(seen[:3]), 0, np.log(sd)]), np.diag(spreads))
+        self.guess = np.tile(self.prior.mean, (len(values), 1))
+        self.guess[:, 0] = np.interp(np.arange(len(values)), np.flatnonzero(is_seen), seen)
         self.jumps = [np.diag([0, 0, _SIGMA_JUMP]) ** 2, np.diag([4 * sd, 0, _SIGMA_JUMP]) ** 2]
 
     def likelihood(self, instant: Instant) -> LogDensity:
@@ -53,6 +43,22 @@ class TrendSubject(Subject):
 
     def equation(self, path: np.ndarray) -> Equation:
         return line(self.instants, 3)
+
+
+class TrendSubject(SeriesSubject):
+    """On the run's scale, with the seasons and holidays as they were last known."""
+
+    def __init__(self, view: View, posterior: StructuralPosterior) -> None:
+        self._outlook, state = posterior.outlook, posterior.state
+        periods, gaps = zip(*times_of(view), strict=True)
+        raw = np.array([value_of(each) if each.size else np.nan for each in periods])
+        effects = [self._outlook.effect(each) if each.size else 0 for each in periods]
+        super().__init__(state.scale.scaled(raw) - effects, np.array(gaps), state.unit**0.5)
+        self.instants = [
+            own._replace(rows=[p]) for own, p in zip(self.instants, periods, strict=True)
+        ]
+        least = state.scale.resolution / np.nanmedian(state.scale.jacobian(raw))
+        self.floor = max(posterior.engine.family._floor * state.move, least) ** 2
 
     def draws(self, states: np.ndarray, rng: Generator) -> Draws:
         scale, kind = self._outlook.state.scale, self._outlook.kind

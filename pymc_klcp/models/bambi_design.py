@@ -1,6 +1,7 @@
 """Which term of a Bambi model each array in its graph belongs to, and how to rebuild it."""
 
 from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -37,7 +38,8 @@ def _common(terms: list, centre: Any, frame: pd.DataFrame) -> np.ndarray:
     return np.column_stack([_evaluated(term, frame) for term in terms]) - centre
 
 
-class GroupIndex(NamedTuple):
+@dataclass(frozen=True)
+class GroupIndex:
     """The place of each row's group, along a dim."""
 
     factor: Any

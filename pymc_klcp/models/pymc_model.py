@@ -64,6 +64,7 @@ def layout_of(description: Description) -> Layout:
 
 class ModelSource(Source):
     engine: Engine
+    options: Options
 
     def __init__(self, description: Description, options: Options) -> None:
         self.description, self.layout = description, layout_of(description)

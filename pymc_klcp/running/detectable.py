@@ -31,7 +31,6 @@ _RECENT = 36  # periods, whose dates show the calendar
 _SIZES = np.geomspace(0.3, 300, 200)  # in standard errors
 _LOG_PRIOR = -2 * np.log1p(np.log(_SIZES / 3.3) ** 2 / 0.8)
 _BLUR, _LAPSE = 0.13, 0.02  # of one trial: in the log of the size, and the chance that it misleads
-_BEYOND = 200.0  # a size from which no step is taken to do
 _ATTEMPTS = 6
 _STATED = 8  # periods
 
@@ -129,7 +128,9 @@ class Steps:
         for period, values in zip(self.future.periods[:within], self.future.values, strict=False):
             data = period.data | {series: each[path] for series, each in values.items()}
             data[self.series[name]] = self._shifted(period, data, name, step)
-            if self._lags and not memory.is_models_own:
+            if memory.is_models_own:  # which it works out from the series
+                data |= {lag.outcome: data[lag.series] for lag in self._lags if lag.rows}
+            elif self._lags:
                 own = {lag.series: data[lag.series][None] for lag in self._lags}
                 data |= {key: each[0] for key, each in memory.covariates(period, own).items()}
                 memory.note(own)
@@ -163,6 +164,7 @@ class Steps:
             by_chance.std(),
             0.1 / within * (name in self._view.layout.discrete and not np.ptp(means)),
         )
+        ever_found = False
         for path in range(_TRIALS):
             size = _median(logs)
             try:
@@ -173,9 +175,10 @@ class Steps:
                 found = True
             chances = _LAPSE + (1 - 2 * _LAPSE) * ndtr(np.log(size / _SIZES) / _BLUR)
             logs += np.log(chances if found else 1 - chances)
-        if (size := _median(logs)) > _BEYOND or not error:
+            ever_found |= found
+        if not (ever_found and error):
             return math.inf
-        return float(size * error + np.quantile(-by_chance, power))
+        return float(_median(logs) * error + np.quantile(-by_chance, power))
 
     def _is_near_the_top(self, name: str) -> bool:
         period, values = self.future.periods[0], self.future.values[0]

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.labels import text_of
 from ..data.period import Period
 from ..data.schema import is_empty
 from ..data.split import Item, Split, split, split_by_labels
 from ..detection.assessment import Verdict
 from ..detection.learned import EmpiricalNull, LearnedNull
-from ..detection.signs import of_a_step
 from ..errors import DataError, ForeignDraws, naming, warn
 from ..evaluation.threads import single_blas
 from ..hindsight.baseline import change_in
@@ -26,8 +26,6 @@ from ..results.history import Record
 from .progress import progress_bar
 from .room import with_room
 from .run import Run
-
-_WORTH_A_LOOK = 6.0  # nats
 
 
 def fitted(
@@ -85,8 +83,8 @@ def on_own_data(run: Run, by: Any) -> tuple[Run, Split]:
         return run, split(data, None)
     name = run.source.layout.observed[0]
     rows, dim = len(next(iter(data.values()))), (*run.source.layout.dims.get(name, ()), None)[0]
-    labels = columns[dim] if len(columns.get(dim or "", ())) == rows else range(rows)
-    return run, split_by_labels(data, columns, labels)
+    labels = columns.get(dim or "", ())
+    return run, split_by_labels(data, columns, labels if len(labels) == rows else range(rows))
 
 
 def _split(run: Run, source: Source, data: Any, by: Any) -> Split:
@@ -154,18 +152,19 @@ def take_baseline(
     records[-1].after = posterior.summary
     run.commit(state, records)
     run.reconsider()
-    if of_a_step(influence) > _WORTH_A_LOOK:
-        _warn_of_a_change(run)
+    with single_blas:
+        if odd := change_in(run.view(), influence, rng()):
+            _warn_of_a_change(periods, odd, run.drifts)
 
 
-def _warn_of_a_change(run: Run) -> None:
-    if where := change_in(run.view()):
-        taken = "drift, which widens" if run.drifts else "one regime, which blurs"
-        warn(
-            f"The baseline seems to hold a change, {where}. It is taken as {taken} the posterior "
-            "and delays alarms. Keep only the periods that are like today's, or put the change in "
-            "the model. hindsight() says more."
-        )
+def _warn_of_a_change(periods: Sequence[Period], odd: range, drifts: bool) -> None:
+    end = "on" if odd.stop == len(periods) else f"to {text_of(periods[odd[-1]].label)}"
+    taken = "drift, which widens" if drifts else "one regime, which blurs"
+    warn(
+        f"The baseline seems to hold a change, from period {text_of(periods[odd[0]].label)} "
+        f"{end}. It is taken as {taken} the posterior and delays alarms. Keep only the periods "
+        "that are like today's, or put the change in the model. hindsight() says more."
+    )
 
 
 def _posterior(

@@ -27,5 +27,6 @@ def with_room(source: Source, raws: Iterable[Any]) -> tuple[Source, list[str]]:
             "joins the run, and starts from the population. If it is a misspelling, correct the "
             "table and run again."
         )
-    labels = {dim: tuple(own) for dim, own in groups.items()}
-    return source.with_groups(labels) if groups else source, messages
+    if groups:
+        source = source.with_groups({dim: tuple(own) for dim, own in groups.items()})
+    return source, messages
