@@ -1,6 +1,6 @@
 """Change points of real series, in the layout of the Turing Change Point Dataset.
 
-python benchmarks/real_series.py [FOLDER] [--json OUT]
+python benchmarks/real_series.py [FOLDER] [--hindsight] [--json OUT]
 """
 
 import argparse
@@ -23,7 +23,7 @@ NAMES = """bank businv children_per_woman construction gdp_argentina gdp_iran gl
 jfk_passengers nile rail_lines shanghai_license us_population well_log""".split()  # noqa: SIM905
 
 
-def monitored(series: pd.Series, alpha: float = 0.002) -> tuple[klcp.ChangePoint, ...]:
+def _monitor(series: pd.Series, alpha: float) -> klcp.SequentialKLMonitor:
     """The recipe that docs/choosing.md gives for a series with no model."""
     monitor = klcp.SequentialKLMonitor(
         klcp.families.TrendAndSeason(),
@@ -33,11 +33,20 @@ def monitored(series: pd.Series, alpha: float = 0.002) -> tuple[klcp.ChangePoint
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", klcp.MonitorWarning)
-        return monitor.run(series).change_points
+        return monitor.run(series)
+
+
+def monitored(series: pd.Series, alpha: float = 0.002) -> tuple[klcp.ChangePoint, ...]:
+    return _monitor(series, alpha).change_points
 
 
 def monitored_starts(series: pd.Series) -> list[int]:
     return [series.index.get_loc(point.start) for point in monitored(series)]
+
+
+def starts_in_hindsight(series: pd.Series) -> list[int]:
+    starts = _monitor(series, 0.002).hindsight().change_points["start"]
+    return [series.index.get_loc(start) for start in starts]
 
 
 def pelt(values: np.ndarray) -> list[int]:
@@ -114,6 +123,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, nargs="?", help="by default, the 13 of NAMES")
     parser.add_argument("--json", type=Path, help="where to write {name: [start indices]}")
+    parser.add_argument("--hindsight", action="store_true", help="in place of the online alarms")
     arguments = parser.parse_args()
     if folder := arguments.folder:
         marks, paths = folder / "annotations.json", sorted(folder.glob("datasets/*/*.json"))
@@ -123,7 +133,8 @@ def main() -> None:
     series = {name: read_series(path) for name, path in paths.items()}
     if not series:
         parser.error(f"there is no datasets/NAME/NAME.json in {arguments.folder}")
-    starts = {name: monitored_starts(values) for name, values in series.items()}
+    find = starts_in_hindsight if arguments.hindsight else monitored_starts
+    starts = {name: find(values) for name, values in series.items()}
     if arguments.json:
         arguments.json.write_text(json.dumps(starts, indent=1))
     if marks.exists():

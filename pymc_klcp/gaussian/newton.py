@@ -22,7 +22,7 @@ a level that follows the data for a sign of little noise."""
 _FIRST_NODES = 1e-3  # in standard deviations: none can tell yet how narrow the posterior is
 _LEAST_PRECISION = 0.25  # as a share of the prior's
 _LINE_SEARCH = np.array([16, 4, 2, 1, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-4, 1e-6, 1e-9, 0])
-_MOST_ITERATIONS = 40
+_MOST_ITERATIONS = {LAPLACE: 40, GAUSS_HERMITE: 16}
 _CLOSE, _TRUSTED, _NEGLIGIBLE = 0.05, 2.0, 12.0  # nats
 _NODES, _WEIGHTS = (each[[2, 0, 1, 3, 4]] for each in np.polynomial.hermite_e.hermegauss(5))
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
@@ -104,7 +104,7 @@ def tilted(
     spread, radius = np.tile(np.eye(size), (count, 1, 1)), np.full(count, _FIRST_NODES)
     origin, step = 0 * place, place
     floor, volume = np.full(count, -np.inf), np.full(count, np.inf)
-    for iteration in range(_MOST_ITERATIONS):
+    for iteration in range(_MOST_ITERATIONS[rule]):
         here = _expanded(likelihood, prior, place, spread * radius[:, None, None])
         earlier, (root, volume) = volume, _root(here.precision)
         white = times(transposed(root), here.slope)
@@ -112,11 +112,13 @@ def tilted(
         reached = np.where(here.is_valid, here.height + here.excess + volume, -np.inf)
         has_risen = here.height > floor
         is_on, weighted = here.is_valid & has_risen, reached + gain + log_weights
-        is_done = is_on & (gain < _CLOSE) & (np.abs(volume - earlier) < 0.1 * size)
-        best = np.where(is_done, weighted, -np.inf).max()
-        is_done |= is_on & (iteration > 1) & (weighted < best - _NEGLIGIBLE)
+        error = np.maximum(gain / _CLOSE, np.abs(volume - earlier) / (0.1 * size))
+        best = np.where(is_on & (error < 1), weighted, -np.inf).max()
+        # The less a normal counts, the less exact it need be.
+        behind = np.maximum(best - weighted, 0) * (iteration > 1) if best > -np.inf else 0
+        is_done = is_on & ((error < np.exp(behind / 2)) | (behind > _NEGLIGIBLE))
         is_done |= ~np.isfinite(here.height) & ~place.any(axis=1)
-        if is_done.all() or iteration + 1 == _MOST_ITERATIONS:
+        if is_done.all() or iteration + 1 == _MOST_ITERATIONS[rule]:
             break
         # Where nodes fall outside the model's support, they are drawn in.
         radius = np.where(here.is_valid, np.where(radius == _FIRST_NODES, rule, radius), radius / 4)
