@@ -3,7 +3,6 @@
 Sizes are in the variance of the level's usual one-step error, so that they suit any series.
 """
 
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -105,31 +104,44 @@ class Level(NamedTuple):
         return cls(errors, unit, np.inf if has_scale else own, sizes.max(), floor)
 
 
+class _Motion(NamedTuple):
+    """As in `Settings`, but in units of the one-step variance."""
+
+    step: float = 0
+    bend: float = 0
+    has_slope: bool = False
+    kept: float = _FADING
+    fresh: float = 0
+
+
+def _motions(subject: Subject, count: int) -> list[tuple[float, list[_Motion]]]:
+    """Kinds of motion, with their prior odds. The first two stand still."""
+    beside = _BESIDE if subject.may_drift else _BESIDE[:1]
+    departures = [_Motion(step, kept=k, fresh=f) for k, f in _DEPARTURES for step in beside]
+    kinds = [(0.2, [_Motion()]), (0.1, [_Motion()]), (0.2, departures)]
+    if subject.may_drift:
+        rates = np.geomspace(min(20 / count**2, 0.01), _QUICKEST, _RATES)
+        kinds.append((0.5, [_Motion(step) for step in rates]))
+        lines = [_Motion(step, bend) for step in _BESIDE_A_BEND for bend in _BENDS]
+        sloping = [each._replace(has_slope=True) for each in lines + departures[::3]]
+        kinds.append((0.2 if subject.slope is None else 0.5, sloping))
+    if subject.slope is None or subject.may_be_flat:
+        return kinds
+    return [(odds, [each._replace(has_slope=True) for each in own]) for odds, own in kinds]
+
+
 def settings_for(subject: Subject, level: Level, is_strict: bool) -> Settings:
     """If the model `is_strict`ly taken at its word, there is only the first."""
-    count = max(len(level.errors), 10)
-    rates = np.geomspace(min(20 / count**2, 0.01), _QUICKEST, _RATES) if subject.may_drift else ()
-    beside = _BESIDE if subject.may_drift else _BESIDE[:1]
-    departures = [(step, 0, *each) for each in _DEPARTURES for step in beside]
-    kinds: list[tuple[float, Sequence]] = [(0.2, [(0, 0, 0, 0)]), (0.1, [(0, 0, 0, 0)])]
-    kinds += [(0.5, [(step, 0, 0, 0) for step in rates]), (0.2, departures)]
-    has_slope = subject.slope is not None and not subject.may_be_flat
-    rows = [(odds / len(own), *each, has_slope) for odds, own in kinds for each in own]
-    if subject.may_drift:
-        lines = list(itertools.product(_BESIDE_A_BEND, _BENDS))
-        own = [(step, bend, 0, 0) for step, bend in lines] + departures[::3]
-        odds = 0.5 if subject.slope is not None else _TRENDS
-        rows += [(odds / len(own), *each, True) for each in own]
-    prior, step, bend, kept, fresh, has_slopes = np.array(rows[:1] if is_strict else rows).T
+    kinds = _motions(subject, max(len(level.errors), 10))[: 1 if is_strict else None]
+    rows = [(odds / len(own), *each) for odds, own in kinds for each in own]
+    prior, step, bend, has_slope, kept, fresh = np.array(rows).T
     step, bend, fresh = (level.unit * each for each in (step, bend, fresh))
     # What neither the likelihood nor the movement explains of the usual error is a period's own.
     noise = np.maximum(level.unit - level.own - step / 2 - fresh / (1 + kept), level.floor)
     wild = np.tile(_HEAVY, (len(prior), 1))
     noise[0], wild[0] = level.floor, _LIGHT
-    kept = np.where(kept > 0, kept, _FADING)
-    return Settings(
-        prior / prior.sum(), step, bend, has_slopes, kept, fresh, noise, wild, 0 * prior
-    )
+    prior /= prior.sum()
+    return Settings(prior, step, bend, has_slope, kept, fresh, noise, wild, 0 * prior)
 
 
 def jumps_for(subject: Subject, level: Level) -> tuple[np.ndarray, np.ndarray]:
@@ -145,8 +157,8 @@ def jumps_for(subject: Subject, level: Level) -> tuple[np.ndarray, np.ndarray]:
         slope = np.diag(np.arange(len(direction)) == subject.slope) * level.unit
         kinds += [_OF_A_SLOPE[0] ** 2 * slope, _OF_A_SLOPE[1] ** 2 * slope + kinds[1]]
         shares += _OF_SLOPE
-    *others, everything = subject.jumps
-    kinds += [*others, everything + kinds[-1]]
+    *parts, everything = subject.jumps
+    kinds += [*parts, everything + kinds[-1]]
     shares += [_OF_OTHERS / len(subject.jumps)] * len(subject.jumps)
     jumps = np.pad(np.array(kinds), [(1, 0), (0, 1), (0, 1)])
     jumps[PULSE, -1, -1] = sizes[1] ** 2

@@ -88,7 +88,9 @@ def _subject_of(view: View, rng: np.random.Generator) -> Subject:
 def _odds(view: View, subject: Subject) -> np.ndarray:
     """A change starts with a period, between values. What the user declared or dismissed stands."""
     positions = np.array([instant.position for instant in subject.instants])
-    first, last = positions[np.flatnonzero([each.size for each in subject.instants])[[0, -1]]]
+    totals = np.cumsum([each.size for each in subject.instants])
+    # One value alone is no regime.
+    first, last = positions[np.searchsorted(totals, np.minimum([2, np.inf], totals[-1]))]
     odds = 1.0 * (np.diff(positions, prepend=-1) > 0) * (first < positions) * (positions <= last)
     for each in view.state.dismissed:
         odds[(each.start <= positions) & (positions <= each.detected)] = 0
