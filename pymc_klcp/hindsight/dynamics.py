@@ -28,7 +28,7 @@ WILD = np.array([12.0, 1e3])
 _HEAVY, _LIGHT = (0.03, 2e-3), (1e-4, 1e-5)  # their chances
 PULSE = 0
 """The kind of jump that is no change, since it is in the departure and fades."""
-_FADING = 0.6  # what is kept of it, where there are no other departures
+_FADING = 0.5  # what is kept of it, where there are no other departures
 _CHANGES, _PULSES = 1.0, 1.0  # in a series, beforehand
 _OF_LEVEL, _OF_SLOPE, _OF_OTHERS = (0.4, 0.17, 0.08), (0.1, 0.1), 0.35  # shares of the changes
 _SMALL, _LARGE = 2.0, 16.0  # standard deviations of the level's jumps; the large ones at least

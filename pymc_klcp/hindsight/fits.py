@@ -45,7 +45,7 @@ def fits_of(
         with single_blas:  # the same noise in every period keeps the lines smooth
             rng = np.random.default_rng([seed, 1])
             drawn = [subject.simulate(each + noise, part, rng) for part, each in own]
-        for name in layout.observed:
+        for name in (name for name in layout.observed if len(period.data[name])):
             data = period.data[name]
             titles = element_labels(name, labelled(data[0], name, layout, ()))
             titles = titles if len(titles) <= _MOST_SERIES else [name]

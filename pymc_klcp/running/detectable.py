@@ -139,7 +139,13 @@ class Steps:
     def _raises_alarm(self, name: str, step: float, path: int, within: int) -> bool:
         """An alarm is not explained, which would cost far more than the test."""
         state, method = self._view.state, self._run.method
-        for count, period in enumerate(self._stepped(name, step, path, within), 1):
+        periods = list(self._stepped(name, step, path, within))
+        if self._posterior.sampling and not method.confirm and within > 1:
+            # Draws are slow to update. The longest window decides, and it needs only the present.
+            regime = state.regime.forgetting_windows(1)
+            regime = regime.extended(periods[:-1], [self._posterior] * (within - 1))
+            state, periods = replace(state, regime=replace(regime, sketches=())), periods[-1:]
+        for period in periods:
             rng = lazy_generator(self._view.options.seed + path, period.position, Purpose.STEP)
             if method.confirm:
                 state, decision = advance(method, replace(state, declared=()), period, rng)
@@ -147,7 +153,7 @@ class Steps:
                     return True
             elif (verdict := method.verdict(state, period, rng)).alarm:
                 return True
-            elif count < within:
+            elif period is not periods[-1]:
                 regime = state.regime
                 regime = regime.extended([period], [regime.posterior.absorb([period], rng)])
                 state = replace(state, regime=regime.noting(verdict.sketch))
