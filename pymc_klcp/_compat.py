@@ -1,14 +1,17 @@
-"""Every difference between the supported lines of PyMC, PyTensor and ArviZ."""
+"""Every difference between the supported lines of PyMC, PyTensor and ArviZ; and private names."""
 
 from collections.abc import Mapping, Sequence
+from importlib.metadata import version
 from typing import Any
 
 import arviz as az
 import pymc as pm
 import xarray as xr
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 from pytensor.scalar import ScalarType
 from pytensor.tensor import get_scalar_constant_value
+
+from .errors import ModelError
 
 RETURNS_DATATREE = int(pm.__version__.split(".")[0]) >= 6
 
@@ -38,15 +41,35 @@ def default_ci_prob() -> float:
     return float(az.rcParams["stats.ci_prob"])
 
 
+def _internal(owner: Any, name: str, library: str) -> Any:
+    """A name that the library does not promise to keep."""
+    if not hasattr(owner, name):
+        raise ModelError(
+            f"{library} {version(library)} has no {name!r}, which this pymc-klcp needs to read the "
+            f"model. Upgrade pymc-klcp, or install an earlier {library}."
+        )
+    return getattr(owner, name)
+
+
+def default_transform(rv: Variable) -> Any:
+    return _internal(pm.distributions.transforms, "_default_transform", "pymc")(rv.owner.op, rv)
+
+
+def bambi_pymc_model(model: Any) -> pm.Model:
+    return _internal(_internal(model, "backend", "bambi"), "model", "bambi")
+
+
 def bambi_parts(model: Any) -> list:
     """The parameters of a Bambi model that have a formula."""
     if hasattr(type(model), "conditional_parameters"):
         return list(model.conditional_parameters.values())
-    return list(model.distributional_components.values())
+    return list(_internal(model, "distributional_components", "bambi").values())
 
 
 def bambi_response(model: Any) -> Any:
-    return model.response_term if hasattr(model, "response_term") else model.response_component.term
+    if hasattr(model, "response_term"):
+        return model.response_term
+    return _internal(model, "response_component", "bambi").term
 
 
 def index_of(node: Apply, values: Sequence[Any]) -> tuple:

@@ -128,6 +128,17 @@ def write(content: bytes, path: Path) -> None:
         ) from None
     finally:
         partial.unlink(missing_ok=True)
+    _sync(path.parent)
+
+
+def _sync(folder: Path) -> None:
+    """A rename outlasts a power cut only once its folder is synced. Not every system can."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 class Checkpoint:

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
-from pymc.distributions.transforms import _default_transform
 from pytensor.graph.basic import Variable
 
+from .._compat import default_transform
 from ..data.schema import MAX_PARAMETERS
 from ..errors import NeedsBaseline, reading
 from .lowering.program import Program
@@ -60,12 +60,12 @@ class Parameter:
     @property
     def has_usual_transform(self) -> bool:
         """False where the transform narrows the support, as `ordered` does."""
-        usual = _default_transform(self.rv.owner.op, self.rv)
+        usual = default_transform(self.rv)
         return self.transform is None or type(usual) is type(self.transform)
 
     @property
     def has_bounded_prior(self) -> bool:
-        return _default_transform(self.rv.owner.op, self.rv) is not None
+        return default_transform(self.rv) is not None
 
     @functools.cached_property
     def arguments(self) -> list[np.ndarray]:

@@ -11,6 +11,7 @@ from .newton import nested
 from .normal import Normal, Quadratic
 
 _MOST_WORK, _MOST_DIRECTIONS = 100_000, 6  # for each filter to meet the likelihood on its own
+_MOST_SCALES = 2  # the same, since each one multiplies that work
 _HOPELESS = 1e-20
 
 
@@ -136,6 +137,7 @@ class Bank(NamedTuple):
         log_weights = np.log(self.weights)[:, None] + log_chances
         work = log_chances.size * (2 * len(seen) + 1) * likelihood.size
         is_small = len(seen) - outer <= _MOST_DIRECTIONS and work <= _MOST_WORK
+        is_small &= outer <= _MOST_SCALES
         if is_small or factors is not None:
             means = np.broadcast_to(felt.means[:, None], whole.shape[:-1])
             logs, score, information = _met(likelihood, means, whole, seen, log_weights, outer)

@@ -15,7 +15,7 @@ from .subject import ModelSubject, Subject
 from .trends import SeriesSubject
 
 _WORTH_A_LOOK = 8.0  # nats
-_MOST_INSTANTS, _DRAWS = 128, 100
+_MOST_INSTANTS, _DRAWS, _ROUNDS = 128, 100, 2
 _CLEAR = 0.8
 _SHORTEST = 4  # instants, at either end
 
@@ -36,7 +36,7 @@ def change_in(view: View, influence: np.ndarray, rng: Generator) -> range | None
         subject.may_drift = True  # wandering is no change, whatever the run makes of it
     except ModelError:
         subject = _in_its_place(view, scores, pooled)
-    paths = smoothed(subject, np.sign(firsts), False, _DRAWS, rng, lambda: None).paths
+    paths = smoothed(subject, np.sign(firsts), False, _DRAWS, rng, lambda: None, _ROUNDS).paths
     starts = [each.start for each in likely_changes(paths) if each.probability >= _CLEAR]
     starts = [at for at in starts if _SHORTEST <= at <= len(firsts) - _SHORTEST]
     if not starts:

@@ -15,7 +15,7 @@ from .dynamics import PULSE, Level, Settings, jumps_for, settings_for
 from .sites import Site, sites_of
 from .subject import Equation, Subject
 
-_MOST_ROUNDS, _ROUGH_DRAWS = 5, 48
+_ROUGH_DRAWS = 48
 _SETTLED = 0.15  # in standard deviations, by which a usual reading may still move
 _OTHERS = np.array([0, 0.1, 1])
 _MOST_GROUPS, _GROUP_WORK = 12, 2e4  # settings that are sampled side by side; and their numbers
@@ -195,11 +195,12 @@ def smoothed(
     draws: int,
     rng: Generator,
     tell: Callable[[], None],
+    most_rounds: int = 5,
 ) -> Smoothed:
     """`odds` are as for `Chain`, and `tell` is called for each instant of each pass."""
     likelihoods = [subject.likelihood(each) if each.size else None for each in subject.instants]
     path, sites = subject.guess, sites_of(subject, likelihoods, subject.guess, tell)
-    for rounds in range(1, _MOST_ROUNDS + 1):
+    for _ in range(most_rounds):
         chain = _chain(subject, sites, path, odds, is_strict, tell)
         weights, shares = _choose(chain, path)
         chain = replace(chain, shares=shares, learns=False)
@@ -209,7 +210,7 @@ def smoothed(
         )
         path = _sampled(rough, _ROUGH_DRAWS, rng).states.mean(axis=0)
         old, sites = sites, sites_of(subject, likelihoods, path, tell)
-        if _moved(old, sites, path, subject.sds) < _SETTLED or rounds == _MOST_ROUNDS:
+        if _moved(old, sites, path, subject.sds) < _SETTLED:
             break
     groups = int(np.clip((_GROUP_WORK / chain.jumps.size) ** 0.5, 1, _MOST_GROUPS))
     pairs = np.array([_strata(weights, groups), rng.permutation(_strata(others, groups))])

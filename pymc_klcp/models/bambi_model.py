@@ -14,7 +14,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._compat import bambi_parts, bambi_response, group, inference_data, posterior_of
+from .._compat import (
+    bambi_parts,
+    bambi_pymc_model,
+    bambi_response,
+    group,
+    inference_data,
+    posterior_of,
+)
 from ..data.clock import Clock
 from ..data.columns import find, named_columns, not_found, row_or_columns
 from ..data.period import Period
@@ -70,7 +77,7 @@ class CompiledBambi:
         used = set().union(*[part.design.model.var_names for part in self._parts])
         self.columns = [name for name in model.data if name in used]
         self.frame = model.data[self.columns].dropna()
-        template = open_closures(read_template(model.backend.model), constants=True)
+        template = open_closures(read_template(bambi_pymc_model(model)), constants=True)
         [(self.observed, observation)] = template.observed.items()
         self._observed_values = observation.example
         self.recipes: dict[str, Rebuild] = {}

@@ -7,12 +7,12 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.transforms import _default_transform
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle
 
+from .._compat import default_transform
 from ..errors import ModelError
 from ..evaluation.surgery import depends_on, substitute, value_of
 from ..evaluation.template import Template
@@ -99,7 +99,7 @@ def _plain_transform(transform: Any, name: str, rv: Variable) -> Any:
         bounds = [np.asarray(each.data) for each in (transform.lower, transform.upper)]
         if not any(each.ndim for each in bounds):
             return plain.Interval(*[float(each) if np.isfinite(each) else None for each in bounds])
-    usual = _default_transform(rv.owner.op, rv)
+    usual = default_transform(rv)
     for candidate in (usual, plain.log, plain.logodds):
         if getattr(candidate, "name", None) == transform.name:
             return candidate

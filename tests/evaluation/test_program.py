@@ -86,7 +86,7 @@ LIKELIHOODS = {
 }
 
 
-@pytest.mark.parametrize("name", [*LIKELIHOODS, "network"])
+@pytest.mark.parametrize("name", [*LIKELIHOODS, "network", "vectors", "vectors alike"])
 def test_each_kernel_matches_the_generic_graph(rng, name):
     with pm.Model() as model:
         if name == "network":
@@ -94,6 +94,14 @@ def test_each_kernel_matches_the_generic_graph(rng, name):
                 "y", pm.Normal("beta", -1, shape=(3, 3)), observed=np.zeros((40, 3))
             )
             data = {"y": rng.binomial(1, 0.2, (2, 40, 3)).astype(float)}
+        elif name.startswith("vectors"):
+            root = pm.LKJCholeskyCov("root", n=3, eta=2, sd_dist=pm.Exponential.dist(1))[0]
+            x = pm.Data("x", [0.0, 1.0])[:, None] if name == "vectors" else 1
+            pm.MvNormal(
+                "y", 1e4 + x * pm.Normal("mu", shape=3), chol=root, observed=np.ones((2, 3))
+            )
+            data = {"x": rng.normal(size=20), "y": rng.normal(1e4, 1, (20, 3))}
+            data["y"][3] = np.nan
         else:
             mean, scale = pm.Normal("slope") * pm.Data("x", [0.0, 1.0]), pm.LogNormal("scale")
             rv = pm.distributions.shape_utils.change_dist_size(LIKELIHOODS[name](mean, scale), (2,))

@@ -17,6 +17,7 @@ from scipy import sparse
 from scipy.special import gammaln
 
 from ..lowering.elementwise import softplus
+from ..lowering.linalg import inverse_of_lower
 
 Score = Callable[[np.ndarray], np.ndarray]
 Kernel = Callable[..., Score | None]
@@ -74,6 +75,36 @@ def _normal(mu: np.ndarray, sigma: np.ndarray) -> Score | None:
             fit = _product(gap**2, precision) - 2 * _product(gap, pull)
             fit += _total(offset * pull, count)
         return -0.5 * fit - _total(constant, count)
+
+    return score
+
+
+def _multivariate_normal(mu: np.ndarray, covariance: np.ndarray) -> Score | None:
+    """Each value is a vector, so the parameters have one and two more axes."""
+    if covariance.shape[1] > 1:
+        return None
+    try:
+        root = np.linalg.cholesky(covariance[:, 0])
+    except np.linalg.LinAlgError:
+        return None
+    whiten, size = inverse_of_lower(root), root.shape[-1]
+    constant = np.log(np.diagonal(root, 0, 1, 2)).sum(axis=1) + size * np.log(2 * np.pi) / 2
+
+    def score(values: np.ndarray) -> np.ndarray:
+        count = values.shape[1]
+        if len(values) == 1:
+            fit = np.square((values - mu) @ whiten.swapaxes(1, 2)).sum(axis=(1, 2))[None]
+        else:
+            centre, precision = (
+                mu[np.nan_to_num(constant, nan=np.inf).argmin()],
+                whiten.swapaxes(1, 2) @ whiten,
+            )
+            gap, offset = values - centre, np.broadcast_to(mu - centre, (len(mu), count, size))
+            squares, pull = gap.swapaxes(1, 2) @ gap, offset @ precision
+            fit = squares.reshape(len(gap), -1) @ precision.reshape(len(mu), -1).T
+            fit -= 2 * gap.reshape(len(gap), -1) @ pull.reshape(len(mu), -1).T
+            fit += (offset * pull).sum(axis=(1, 2))
+        return -0.5 * fit - count * constant
 
     return score
 
@@ -176,6 +207,7 @@ def _student_t(nu: np.ndarray, mu: np.ndarray, sigma: np.ndarray) -> Score | Non
 
 KERNELS: dict[str, Kernel] = {
     "NormalRV": _normal,
+    "MvNormalRV": _multivariate_normal,
     "LogNormalRV": _lognormal,
     "BernoulliRV": _bernoulli,
     "BinomialRV": _binomial,

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.abstract import _logprob
+from pymc import Discrete
 from pytensor.gradient import grad_undefined
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
@@ -57,11 +57,14 @@ class _Integral(Op):
     pullback = L_op  # its name from PyTensor 3 on
 
 
-@_logprob.register(NoisyCountRV)
-def _log_probability(op: Any, values: Any, rng: Any, size: Any, *parameters: Any, **_: Any) -> Any:
-    [y], (trials, mu, sigma) = values, parameters
-    inputs = pt.broadcast_arrays(y, trials, mu.astype("float64"), sigma.astype("float64"))
-    is_poisson = pt.eq(trials, POISSON)
-    ways = pt.switch(is_poisson, 0.0, pt.gammaln(trials + 1.0) - pt.gammaln(trials - y + 1.0))
-    result = _Integral()(*inputs)[0] + ways - pt.gammaln(y + 1.0)
-    return pt.switch((y >= 0) & (is_poisson | (y <= trials)), result, -np.inf)
+class NoisyCount(Discrete):
+    """PyMC learns the density of `NoisyCountRV` from this class."""
+
+    rv_op = NoisyCountRV()
+
+    def logp(y: Any, trials: Any, mu: Any, sigma: Any) -> Any:
+        inputs = pt.broadcast_arrays(y, trials, mu.astype("float64"), sigma.astype("float64"))
+        is_poisson = pt.eq(trials, POISSON)
+        ways = pt.switch(is_poisson, 0.0, pt.gammaln(trials + 1.0) - pt.gammaln(trials - y + 1.0))
+        result = _Integral()(*inputs)[0] + ways - pt.gammaln(y + 1.0)
+        return pt.switch((y >= 0) & (is_poisson | (y <= trials)), result, -np.inf)

@@ -67,11 +67,11 @@ def _solve_triangular(op: Any, node: Apply) -> Rule | None:
     if op.unit_diagonal:
         return None
     if op.lower:
-        return _solver(op, _inverse_of_lower)
-    return _solver(op, lambda matrix: _inverse_of_lower(matrix.swapaxes(-1, -2)).swapaxes(-1, -2))
+        return _solver(op, inverse_of_lower)
+    return _solver(op, lambda matrix: inverse_of_lower(matrix.swapaxes(-1, -2)).swapaxes(-1, -2))
 
 
-def _inverse_of_lower(matrix: np.ndarray) -> np.ndarray:
+def inverse_of_lower(matrix: np.ndarray) -> np.ndarray:
     size = matrix.shape[-1]
     if size > _SMALL_MATRIX:
         return _or_nan(np.linalg.inv)(np.tril(matrix))
