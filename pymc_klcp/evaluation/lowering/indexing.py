@@ -50,15 +50,40 @@ def _is_plain(node: Apply, values: Sequence[Any]) -> bool:
     return "Advanced" not in type(node.op).__name__ and not any(map(np.ndim, values))
 
 
+class _Places:
+    """`_positions` for one node. An index with no batch seldom changes, so the last is kept."""
+
+    def __init__(self, node: Apply, ndims: Sequence[int]) -> None:
+        self._node, self._ndims = node, ndims
+        self._last: tuple[Any, np.ndarray | None, bool] = None, None, False
+
+    def __call__(self, shape: tuple[int, ...], values: Sequence[Any]) -> tuple[Any, bool]:
+        """With whether they are unbatched and all differ."""
+        is_small = all(
+            isinstance(value, np.ndarray | np.generic)
+            and value.ndim == ndim
+            and value.size <= _FEW_PLACES
+            for value, ndim in zip(values, self._ndims, strict=True)
+        )
+        if not is_small:
+            return _positions(self._node, shape, values, self._ndims), False
+        key, last = (shape, *[(value.shape, value.tobytes()) for value in values]), self._last
+        if key != last[0]:
+            own = np.asarray(_positions(self._node, shape, values, self._ndims))
+            self._last = last = key, own, len(set(own.ravel().tolist())) == own.size
+        return last[1:]
+
+
 def _read(node: Apply) -> Callable[..., Any]:
     ndim, *index_ndims = core_ndims(node.inputs)
     out_ndim, one_by_one = node.outputs[0].type.ndim, loop_over_batch(node)
+    places = _Places(node, index_ndims)
 
     def read(array: Any, *values: Any) -> Any:
         batch, shape = batch_shape(array, ndim), core_shape(array, ndim)
         if _is_plain(node, values):
             return array[(slice(None),) * len(batch) + _index(node, values)]
-        positions = _positions(node, shape, values, index_ndims)
+        positions, _ = places(shape, values)
         if positions is None:
             return one_by_one(array, *values)
         flat = np.reshape(array, (*batch, math.prod(shape)))
@@ -73,10 +98,11 @@ def _read(node: Apply) -> Callable[..., Any]:
 def _write(node: Apply) -> Callable[..., Any]:
     ndim, new_ndim, *index_ndims = core_ndims(node.inputs)
     replaces, one_by_one = node.op.set_instead_of_inc, loop_over_batch(node)
+    places = _Places(node, index_ndims)
 
     def write(array: Any, new: Any, *values: Any) -> Any:
         shape, size = core_shape(array, ndim), math.prod(core_shape(array, ndim))
-        positions = _positions(node, shape, values, index_ndims)
+        positions, are_distinct = places(shape, values)
         if positions is None or getattr(node.op, "ignore_duplicates", False):
             return one_by_one(array, new, *values)
         index_batch = np.broadcast_shapes(*map(batch_shape, values, index_ndims))
@@ -85,6 +111,11 @@ def _write(node: Apply) -> Callable[..., Any]:
         batch = np.broadcast_shapes(batch_shape(array, ndim), new_batch, index_batch)
         padding = (1,) * (len(target) - new_ndim)
         new = np.reshape(new, new_batch + padding + core_shape(new, new_ndim))
+        if are_distinct:
+            result = np.empty((*batch, size), np.result_type(array, new))
+            result[...] = np.reshape(array, (*batch_shape(array, ndim), size))
+            result[..., positions] = new if replaces else np.take(result, positions, -1) + new
+            return result.reshape(batch + shape)
         if not replaces and not index_batch and math.prod(new_batch) >= 64 and size <= _FEW_PLACES:
             # Sums into few places, as in the gradient of a group's effect, are one product.
             flat = np.broadcast_to(new, new_batch + target).reshape(math.prod(new_batch), -1)

@@ -120,6 +120,12 @@ def _reduce(op: CAReduce, node: Apply) -> Rule | None:
 
     def reduce(value: Any) -> Any:
         value = np.asarray(value)
+        if value.dtype == float and value.size > 1000 and len(axes) > 0:
+            if all(value.shape[axis] == 1 for axis in axes):
+                return value.squeeze(axes)
+            if function is np.add and axes != (-1,):  # NumPy's own sum is slow over short axes
+                kept = [axis for axis in range(value.ndim) if axis - value.ndim not in axes]
+                return np.einsum(value, range(value.ndim), kept)
         if axes == (-1,) and value.size > 1000 and value.dtype.kind in "fb":
             if value.shape[-1] <= SHORT_AXIS and (value.dtype == float or function is not np.add):
                 return functools.reduce(function, np.moveaxis(value, -1, 0))
