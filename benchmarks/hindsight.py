@@ -20,8 +20,13 @@ from scipy.special import gammaln, softmax
 
 import pymc_klcp as klcp
 from pymc_klcp import families
+from pymc_klcp.hindsight import changes
 
 MARGIN = 5  # periods
+LIKELY, FAINTEST = (
+    changes.LIKELY,
+    0.1,
+)  # the probabilities from which a change is listed, and scored
 NORMAL, COUNTS = families.NormalInverseGamma(0, 0.01, 2, 2), families.GammaPoisson(2, 0.1)
 
 
@@ -107,6 +112,7 @@ def _planted(no_model: bool, series: Series) -> list[tuple]:
     """Each method's changes with their strengths, and whether each is one of the two planted."""
     import ruptures
 
+    changes.LIKELY = FAINTEST
     rival, table = Kalman(series), series.table
     values, starts = rival.values.copy(), [series.first + 20, (series.first + len(table)) // 2 + 20]
     sign = 1 if series.kind == "count" else (-1) ** len(series.name)
@@ -156,11 +162,12 @@ def in_corpus(arguments: argparse.Namespace) -> None:
 
     online, ours, pelt = (table[table["method"] == e] for e in ("online", "hindsight", "PELT"))
     curves = {
-        "hindsight": [score(ours[ours["strength"] >= p]) for p in np.linspace(0.1, 1, 91)],
+        "hindsight": [score(ours[ours["strength"] >= p]) for p in np.linspace(FAINTEST, 1, 91)],
         "PELT": [score(own) for _, own in pelt.groupby("strength")],
     }
-    print(f"(found, others) of {2 * len(every)}: online {score(online)}, hindsight {score(ours)}")
-    for others in sorted({10, 20, score(online)[1], score(ours)[1]}):
+    listed = score(ours[ours["strength"] >= LIKELY])
+    print(f"(found, others) of {2 * len(every)}: online {score(online)}, hindsight {listed}")
+    for others in sorted({10, listed[1], score(online)[1]}):
         best = {n: max([f for f, o in own if o <= others], default=0) for n, own in curves.items()}
         print(f"with at most {others} others: {best}")
     costs = table.groupby("series")[["run", "hindsight"]].first()

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..errors import DataError
 from .columns import find, named_columns, not_found
-from .values import as_array, as_numbers
+from .values import as_array, as_known, as_numbers
 
 Columns = dict[Hashable, np.ndarray]
 _FEWEST_LEVELS = 4  # any function of fewer values could pass for a straight line
@@ -72,7 +72,8 @@ class Link(NamedTuple):
             # A fitted line is off by rounding, which a count or an index must not be.
             is_whole = np.isclose(result, result.round(), 1e-12, 1e-12 * abs(self.line[0]))
             return np.where(is_whole, result.round(), result)
-        codes = [np.nan if pd.isna(v) else self.levels.get(v) for v in values.tolist()]
+        names = as_known(values.tolist(), tuple(self.levels))
+        codes = [np.nan if pd.isna(name) else self.levels.get(name) for name in names]
         if None in codes:
             raise DataError(
                 f"{self.column!r} holds {values.tolist()[codes.index(None)]!r}, which the baseline "
@@ -80,6 +81,12 @@ class Link(NamedTuple):
                 "coords, and hold the index in pm.Data."
             )
         return np.array(codes, dtype=float)
+
+    def gives_places(self, labels: tuple) -> bool:
+        if self.levels is not None:
+            return self.levels.items() <= {label: at for at, label in enumerate(labels)}.items()
+        own = np.array(labels)
+        return own.dtype.kind in "iuf" and np.array_equal(self.apply(own), np.arange(len(own)))
 
     def inverted(self, values: np.ndarray) -> np.ndarray | None:
         """The column that gave these, unless several of its levels share a code."""
@@ -150,6 +157,17 @@ class Recipe(NamedTuple):
     @property
     def columns(self) -> list[Hashable]:
         return [link.column for part in self.parts if isinstance(part, tuple) for link in part]
+
+    def by_name(self, labels: tuple, joined: int) -> "Recipe | None":
+        """If it gives the places of a column's names among these labels: that, for all of them.
+
+        The last so many have `joined` since it was found.
+        """
+        places, [links, *_] = {label: float(at) for at, label in enumerate(labels)}, self.parts
+        for link in links if isinstance(links, tuple) and not self.is_stacked else ():
+            if link.gives_places(labels[: len(labels) - joined]):
+                return self._replace(parts=((Link(link.column, levels=places),),))
+        return None
 
     def apply(self, columns: Columns, rows: int) -> np.ndarray:
         is_shared = self.is_shared or len(set(self.columns)) < len(self.columns)

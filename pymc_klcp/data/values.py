@@ -1,5 +1,6 @@
 """Read numbers however they are held: as text, objects, masked arrays or names of groups."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -67,10 +68,8 @@ def as_known(items: list, labels: tuple) -> list:
     """Each name as the labels spell it, if it differs from one only in case or spaces."""
     if not (others := set(items).difference(labels)):
         return items
-    plain = list(map(_plainly, labels))
-    spellings = {
-        key: label for key, label in zip(plain, labels, strict=True) if plain.count(key) == 1
-    }
+    counts = Counter(map(_plainly, labels))
+    spellings = {_plainly(label): label for label in labels if counts[_plainly(label)] == 1}
     known = {item: spellings.get(_plainly(item), item) for item in others}
     return [known.get(item, item) for item in items]
 
@@ -85,20 +84,20 @@ def unknown_among(value: Any, labels: tuple, may_be_positions: bool = True) -> l
     array = as_array(value)
     is_category = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
     items = as_known(list(dict.fromkeys(array.ravel().tolist())), labels)
-    new = [item for item in items if not (item in labels or is_blank(item))]
-    if array.dtype.kind in "biuf" and not isinstance(labels[0], str):
-        new = sorted(int(item) for item in new if item % 1 == 0)
-        follows_on = [*labels, *new] == list(range(len(labels) + len(new)))
-        return new if is_category or follows_on or not _takes_positions(labels) else []
-    names = {_plainly(item): item.strip() for item in new[::-1] if isinstance(item, str)}
-    if not isinstance(labels[0], str):
+    new = [item for item in items if not (is_blank(item) or item in labels)]
+    if isinstance(labels[0], str):
+        names: dict[str, str] = {}
+        for item in (item for item in new if isinstance(item, str)):
+            names.setdefault(_plainly(item), item.strip())
+        are_numbers = len(new) == len(items) and all(name.isdigit() for name in names)
+        are_positions = may_be_positions and are_numbers and not labels[0].isdigit()
+        return [] if are_positions else list(names.values())
+    if array.dtype.kind not in "biuf":
         return []
-    are_positions = len(new) == len(items) and all(name.isdigit() for name in names)
-    return (
-        []
-        if are_positions and may_be_positions and not labels[0].isdigit()
-        else [*names.values()][::-1]
-    )
+    new = sorted(int(item) for item in new if item % 1 == 0)
+    follows_on = [*labels, *new] == list(range(len(labels) + len(new)))
+    are_positions = may_be_positions and not is_category and _takes_positions(labels)
+    return new if follows_on or not are_positions else []
 
 
 def _as_codes(array: np.ndarray, levels: Sequence[tuple], is_category: bool) -> np.ndarray | None:

@@ -90,6 +90,8 @@ class ModelSource(Source):
         self.engine = Engine(graph, self.layout, options.draws, options.sampler == "laplace", refit)
         self._warned: set[str] = set()
         self._ranges = ranges.in_template(graph.template)
+        self._group_columns: dict[str, Any] = {}
+        """For an index that is coded from a column of names, that column."""
         self.joined, self.may_grow, self.options = (
             description.joined,
             bool(self.layout.indexes),
@@ -99,10 +101,12 @@ class ModelSource(Source):
     def newcomers(self, raw: Any) -> dict[str, list]:
         columns, found = row_or_columns(raw) if self.may_grow else {}, dict[str, list]()
         for name, dim in self.layout.indexes.items():
-            if (key := find([name], columns, self.schema.columns)) is not None:
+            column = self._group_columns.get(name, name)
+            if (key := find([column], columns, self.schema.columns)) is not None:
                 known = (*self.layout.coords[dim], *found.get(dim, ()))
                 with contextlib.suppress(DataError, TypeError):  # reading them will say why
-                    found[dim] = found.get(dim, []) + unknown_among(columns[key], known)
+                    new = unknown_among(columns[key], known, name not in self._group_columns)
+                    found[dim] = found.get(dim, []) + new
         return {dim: labels for dim, labels in found.items() if labels}
 
     def with_groups(self, groups: Mapping[str, tuple]) -> Source:

@@ -233,6 +233,10 @@ class SeriesSource(ModelSource):
         wanted = {field.name for field in self.schema.fields}
         self.recipes = {name: recipe for name, recipe in recipes.items() if name in wanted}
         self.columns = columns
+        for name, dim in self.layout.indexes.items():
+            labels, joined = self.layout.coords[dim], len(self.joined.get(dim, ()))
+            if name in self.recipes and (own := recipes[name].by_name(labels, joined)):
+                self.recipes[name], self._group_columns[name] = own, own.columns[0]
         self.names = (*self.names, *[c for each in self.recipes.values() for c in each.columns])
 
     def with_options(self, options: Options) -> "SeriesSource":

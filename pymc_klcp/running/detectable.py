@@ -31,6 +31,7 @@ _RECENT = 36  # periods, whose dates show the calendar
 _SIZES = np.geomspace(0.3, 300, 200)  # in standard errors
 _LOG_PRIOR = -2 * np.log1p(np.log(_SIZES / 3.3) ** 2 / 0.8)
 _BLUR, _LAPSE = 0.13, 0.02  # of one trial: in the log of the size, and the chance that it misleads
+_RAREST = 0.1  # events in all the periods
 _ATTEMPTS = 6
 _STATED = 8  # periods
 
@@ -105,23 +106,26 @@ class Steps:
         """Whole numbers are rounded at random. Rows that cannot move leave it to the others."""
         values, wanted = data[self.series[name]], np.nanmean(data[self.series[name]]) + step
         is_whole = name in self._view.layout.discrete
-        for attempt in range(_ATTEMPTS):
+        for _ in range(_ATTEMPTS):
             moved = values + step
             moved = np.floor(moved + self._rng.uniform(size=moved.shape)) if is_whole else moved
             if self.series[name] != name:
                 return moved
-            terms = self._posterior.pointwise(
-                replace(period, data=data | {name: moved}), self._draws
-            )
-            is_stuck = (
-                ~np.isfinite(terms[name]).any(axis=0) if terms else np.zeros(len(moved), bool)
-            )
-            is_stuck = is_stuck.reshape(is_stuck.shape + (1,) * (moved.ndim - is_stuck.ndim))
-            values, is_stuck = np.where(is_stuck, values, moved), is_stuck & ~np.isnan(moved)
-            if not is_stuck.any() or attempt + 1 == _ATTEMPTS or values.size == 1:
+            is_stuck = self._is_impossible(replace(period, data=data | {name: moved}), name)
+            values = np.where(is_stuck, values, moved)
+            if not is_stuck.any() or values.size == 1:
                 break
             step = (wanted - np.nanmean(values)) / max(1 - is_stuck.mean(), 0.2)
         return values
+
+    def _is_impossible(self, period: Period, name: str) -> np.ndarray:
+        is_seen, terms = (
+            ~np.isnan(period.data[name]),
+            self._posterior.pointwise(period, self._draws),
+        )
+        if not terms:
+            return np.zeros_like(is_seen)
+        return (is_seen.T & ~np.isfinite(terms[name]).any(axis=0).T).T
 
     def _stepped(self, name: str, step: float, path: int, within: int) -> Iterator[Period]:
         memory, previous = Memory(self._run.source, self._lags, self._known), self._known[-1]
@@ -161,15 +165,12 @@ class Steps:
 
     def smallest(self, name: str, within: int, power: float) -> float:
         """By Watson and Pelli's (1983) staircase, over the size that is found half the time."""
-        means, logs = self.future.means[self.series[name]], _LOG_PRIOR.copy()
-        # A share near 1 can only fall.
-        is_full = name in self._view.layout.discrete and self._is_near_the_top(name)
-        sign = -1 if is_full else 1
+        is_whole, logs = name in self._view.layout.discrete, _LOG_PRIOR.copy()
+        sign = -1 if is_whole and self._is_near_the_top(name) else 1  # a share near 1 can only fall
         by_chance = sign * self._by_chance(self.series[name], within)
-        error = max(
-            by_chance.std(),
-            0.1 / within * (name in self._view.layout.discrete and not np.ptp(means)),
-        )
+        error = by_chance.std()
+        if is_whole and not error:  # events are so rare that none was simulated
+            error = _RAREST / within
         ever_found = False
         for path in range(_TRIALS):
             size = _median(logs)

@@ -79,6 +79,28 @@ def test_a_bambi_term_takes_a_new_group_with_its_slope(names, rng):
     assert effect.mean() > effect.std() and monitor.posterior["x|shop"].shape[-1] == 5
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("index", ["a plain array", "data named as the column", "other data"])
+@pytest.mark.parametrize("names", [str, lambda name: 1 + (EARLY + LATE).index(name)])
+def test_a_model_built_on_the_baselines_codes_takes_a_new_group(index, names, rng, tmp_path):
+    table = table_of(rng, 8).assign(shop=lambda rows: rows["shop"].map(names))
+    past, new = table[table["week"] < 6], table[table["week"] >= 6]
+    codes, labels = pd.factorize(past["shop"])
+    with pm.Model(coords={"shops": labels}) as model:
+        level = pm.Normal(
+            "level", pm.Normal("mean", 0, 3), pm.HalfNormal("spread", 2), dims="shops"
+        )
+        name = "shop" if index == "data named as the column" else "code"
+        rows = codes if index == "a plain array" else pm.Data(name, codes)
+        pm.Normal("y", level[rows], pm.HalfNormal("sigma", 2), observed=past["y"])
+    monitor = monitor_of(model, alpha=1e-3, draws=400).fit(past, by="week")
+    with pytest.warns(klcp.MonitorWarning, match="new group"):
+        monitor.run(new, by="week").save(tmp_path / "run.nc")
+    loaded = klcp.SequentialKLMonitor.load(tmp_path / "run.nc", model)
+    own = loaded.update(new[-15:], 8) and loaded.posterior["level"].sel(shops=names("northeast"))
+    assert not starts(loaded) and abs(own.mean() - 1.5) < 4 * own.std() < 2
+
+
 def test_a_group_that_is_only_asked_about_is_drawn_from_the_population(rng):
     monitor = monitor_of(shops(), null="model").fit(table_of(rng, 6), by="week")
     with pytest.warns(klcp.MonitorWarning, match="predicted from the population"):
