@@ -148,6 +148,8 @@ class Bank(NamedTuple):
             parts = _met(likelihood, means, shared, seen, np.logaddexp.reduce(log_weights), outer)
             offsets = ((felt.means - mean) @ seen.T)[:, None]
             logs, score, information = _concave(parts).averaged(offsets, seen @ (whole - shared))
+            # Far from the others, a filter must not be credited with a fit that it does not have.
+            logs = np.minimum(logs, likelihood(felt.means[:, None] + times(whole, score)))
         logs = np.where(logs > -np.inf, logs + log_chances, -np.inf)
         own = np.logaddexp.reduce(logs, axis=1)
         shares = np.exp(logs - np.maximum(own, -1e300)[:, None])

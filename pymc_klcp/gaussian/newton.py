@@ -103,16 +103,19 @@ def tilted(
     place = np.zeros((count, size)) if start is None else start
     spread, radius = np.tile(np.eye(size), (count, 1, 1)), np.full(count, _FIRST_NODES)
     origin, step = 0 * place, place
-    floor, volume = np.full(count, -np.inf), np.full(count, np.inf)
+    floor, volume, gain = np.full(count, -np.inf), np.full(count, np.inf), np.full(count, np.inf)
+    # A mean may lie well below the mode, and its rule is only so exact in each direction.
+    close, dip = (_CLOSE, 1.0) if rule == LAPLACE else (_CLOSE * size, 1 + size / 2)
+    pace = np.ones(count)
     for iteration in range(_MOST_ITERATIONS[rule]):
         here = _expanded(likelihood, prior, place, spread * radius[:, None, None])
         earlier, (root, volume) = volume, _root(here.precision)
         white = times(transposed(root), here.slope)
-        gain = (white**2).sum(axis=1) / 2
+        last, gain = gain, (white**2).sum(axis=1) / 2
         reached = np.where(here.is_valid, here.height + here.excess + volume, -np.inf)
         has_risen = here.height > floor
         is_on, weighted = here.is_valid & has_risen, reached + gain + log_weights
-        error = np.maximum(gain / _CLOSE, np.abs(volume - earlier) / (0.1 * size))
+        error = np.maximum(gain / close, np.abs(volume - earlier) / (0.1 * size))
         best = np.where(is_on & (error < 1), weighted, -np.inf).max()
         # The less a normal counts, the less exact it need be.
         behind = np.maximum(best - weighted, 0) * (iteration > 1) if best > -np.inf else 0
@@ -122,13 +125,14 @@ def tilted(
             break
         # Where nodes fall outside the model's support, they are drawn in.
         radius = np.where(here.is_valid, np.where(radius == _FIRST_NODES, rule, radius), radius / 4)
-        # Averaged slopes can swing to and fro, so late steps are damped.
-        newton = times(root, white) * (1 if iteration < 6 or rule == LAPLACE else 0.5)
+        if rule == GAUSS_HERMITE and iteration > 1:  # averaged slopes can swing to and fro
+            pace = np.where(gain > np.maximum(last / 2, _CLOSE), np.maximum(pace / 2, 0.25), pace)
+        newton = times(root, white) * pace[:, None]
         origin = np.where(is_on[:, None], place, origin)
         step = np.where(is_on[:, None], newton, step)
         place = np.where(is_on[:, None], origin + step, place)
         spread = np.where(is_on[:, None, None], root, spread)
-        floor = np.where(is_on, here.height + gain / 10 - 1, -np.inf)
+        floor = np.where(is_on, here.height + gain / 10 - dip, -np.inf)
         # A step that fell short is searched, and so is one of a long climb to a mode.
         is_climbing = is_on & (gain > _TRUSTED) & (rule == LAPLACE)
         if (at := np.flatnonzero(~has_risen | is_climbing)).size:

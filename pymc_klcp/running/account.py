@@ -22,6 +22,7 @@ from ..results.view import View
 from .trial import Challenger, is_evidence
 
 _FEWEST, _LATELY = 12, 256  # periods
+_FIRST_LOOK = 16  # watched periods. Fewer add little to a baseline, unless they raise an alarm
 _UNDER_A_LEARNED_NULL = 64  # periods between looks, since it raises no alarm to prompt one
 _BY_CHANCE = 0.1  # over the number of periods: how often one look should prompt a needless trial
 _STRONGER = 1.5  # than at a trial that was lost
@@ -32,7 +33,7 @@ CLEAR = 5.0
 def periods_to_next_look(state: State, count: int) -> int:
     """After so many periods. They come whenever the watched ones have doubled."""
     watched = state.watched(count)
-    due = 2 ** watched.bit_length() - watched
+    due = max(2 ** watched.bit_length(), _FIRST_LOOK) - watched
     return (
         min(due, _UNDER_A_LEARNED_NULL - watched % _UNDER_A_LEARNED_NULL) if state.learned else due
     )

@@ -103,7 +103,8 @@ class Challenger:
         view, periods, rng = self._view, self._periods, self._rng
         count = self._in_baseline
         first = max(len(periods) // 4, count - _SCORED)
-        if first < count:
+        # Only `fit` pays for that. Whatever prompts a later trial lies in the watched periods.
+        if first < count and not view.state.watched(len(view.records)):
             posterior = self._still
             if view.source.has_paths:
                 posterior = DriftingPosterior.of(posterior, replace(view.options, drift=None))

@@ -5,6 +5,7 @@ import numpy as np
 from .targets import StudentProposal, Target, covariance_root
 
 _MOST_CYCLES = 30
+_ON_THE_WAY = 48  # evaluations, for moves that later ones will follow
 MOST_FOR_INDEPENDENCE = 12
 
 
@@ -136,6 +137,7 @@ def rejuvenate(
     points: np.ndarray, target: Target, discrete: np.ndarray, final: bool, rng: np.random.Generator
 ) -> tuple[np.ndarray, bool]:
     """Move until the points forget where they were. Also says whether they did."""
+    budget = np.inf if final else target.evaluations + _ON_THE_WAY
     chains = _Chains(points, target, discrete, rng)
     size = len(chains.continuous)
     is_small = 0 < size <= MOST_FOR_INDEPENDENCE
@@ -164,7 +166,7 @@ def rejuvenate(
         memories.append(memory.max())
         has_stalled = cycle >= 8 and memories[-1] > 0.97 * memories[-5]
         has_mixed = (memories[-1] < wanted or has_stalled) and chains.unmoved.mean() < unmoved
-        if not lags and (has_mixed or (not final and cycle + 1 >= _MOST_CYCLES // 3)):
+        if (has_mixed and not lags) or target.evaluations >= budget:
             break
     # Separate modes remember which they are, but their weights were right to begin with.
     return chains.points, bool(

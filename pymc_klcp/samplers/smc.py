@@ -18,6 +18,7 @@ _LOST, _MOST_LOST = 6.0, 0.02  # nats, and the share of the weight that may fall
 _SLIGHT = 0.93
 _TEMPER = 0.5
 _MOST_STEPS = 100
+_BUDGET, _TRIAL_BUDGET = 1600, 400  # evaluations, after which a fresh start is the cheaper way
 NOT_CONVERGED = (
     "the sampler did not converge, so the posterior may be wrong. Raise draws, reparameterise "
     "the model, or use sampler='nuts'."
@@ -118,7 +119,7 @@ class Smc:
     def _temper(
         self, particles: Particles, increment: np.ndarray, path: Tempering
     ) -> Particles | None:
-        reached, is_large = 0.0, self._is_large
+        reached, spent, is_large = 0.0, 0, self._is_large
         for stage in range(_MOST_STEPS):
             alive = np.where(np.isfinite(increment), particles.log_weights, -np.inf)
             if effective_size(alive) < min(10, self.count / 10):
@@ -132,10 +133,15 @@ class Smc:
             is_thorough = is_final and not self.is_trial and not is_routine
             is_even = effective_size(particles.log_weights) >= _CARRY * self.count
             if is_thorough or not (is_even and (carried or is_routine)):
-                particles = self._moved(particles, path.at(reached), is_thorough)
+                particles = self._moved(particles, here := path.at(reached), is_thorough)
+                spent += here.evaluations
             if is_final:
                 return particles
             increment = path.increment(particles.points)
+            if spent > (_TRIAL_BUDGET if self.is_trial else _BUDGET):
+                break
+        if self.is_trial and np.isfinite(increment).all():  # or its evidence would be too high
+            particles = particles.reweighted((1 - reached) * increment)
         return replace(particles, problem=_NOT_REACHED)
 
     def _moved(self, particles: Particles, target: Target, is_thorough: bool) -> Particles:

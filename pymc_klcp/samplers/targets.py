@@ -22,8 +22,11 @@ class Target:
     def __init__(self, terms: Sequence[Term]) -> None:
         self.terms = [term for term in terms if term.weight]
         self._gradients: list[Gradient | None] | None = None
+        self.evaluations = 0
+        """Each of any number of points. Budgets count these, so a run is repeatable."""
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
+        self.evaluations += 1
         total = np.zeros(len(points))
         for term in self.terms:
             alive = total > -np.inf
@@ -41,6 +44,7 @@ class Target:
 
     def gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         assert self.has_gradient and self._gradients is not None
+        self.evaluations += 1
         total, slope = np.zeros(len(points)), np.zeros(points.shape)
         for term, gradient in zip(self.terms, self._gradients, strict=True):
             value, part = gradient(points)  # type: ignore[misc]

@@ -16,7 +16,7 @@ from .smc import Smc
 from .targets import Target, Tempering, Term
 from .terms import exact_term, likelihood_term
 
-_FROM_A_PEAK = 0.03  # the share of a proposal's draws that must be effective
+_FROM_A_PEAK, _FOR_A_TRIAL = 0.005, 0.03  # the share of a proposal's draws that must be effective
 _COSTLY = 6000  # values times parameters, below which tempering is as quick as finding a peak
 _FEW_ROWS, _ROWS_A_PARAMETER = 128, 8
 _GROWTH = 4
@@ -134,7 +134,9 @@ class Update:
         fewer = next(filter(None, tries), None)
         # For so many rows, even a poor peak beats the prior. A trial needs its evidence exact.
         target = Target([*shared, _term_of(graph, fewer) if fewer else exact])
-        found = smc.bridge(peak, target, _FROM_A_PEAK * (smc.is_trial or not rows))
+        found = smc.bridge(
+            peak, target, _FOR_A_TRIAL if smc.is_trial else 0 if rows else _FROM_A_PEAK
+        )
         return None if found is None or found.problem else (found, fewer)
 
     def _compressing(

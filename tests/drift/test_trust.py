@@ -40,9 +40,11 @@ def test_correlated_slopes_that_stand_still_stay_at_the_sampled_fit(rng, is_cent
         mean = own[at, 0] + own[at, 1] * pm.Data("x", x[:40])
         pm.Normal("y", mean, pm.HalfNormal("sigma", 1), observed=table["y"][:40])
     monitor = monitor_of(model, drift="always", alpha=0, draws=400)
-    monitor.fit(table[:960], by="day").run(table[960:], by="day")
+    monitor.fit(table[:960], by="day")
+    for day, rows in table[960:].groupby("day"):
+        monitor.update(rows, day)
+        assert float(monitor.posterior["sigma"].mean()) == pytest.approx(0.6, rel=0.1)
     assert_recovers(monitor.posterior["own"], truth)
-    assert float(monitor.posterior["sigma"].mean()) == pytest.approx(0.6, rel=0.1)
 
 
 def test_filters_that_go_wrong_in_a_baseline_start_again_from_its_fit(rng, monkeypatch):

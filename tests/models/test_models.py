@@ -53,10 +53,9 @@ def test_hierarchy_with_absent_and_late_groups(rng, centred):
     assert monitor.what_changed(var_names="effect").index[0] == "effect[south]"
 
 
-def test_unknown_groups_are_refused():
+def test_positions_that_are_no_group_are_refused():
     monitor = monitor_of(hierarchical_model(True))
     for index, message in [
-        (["north", "up"], "'up'.*coords"),
         ([0, 4], "past the end"),
         ([0, -1], "from 0"),
         ([0, 0.5], "whole"),

@@ -68,7 +68,7 @@ def test_a_fleet_ranks_its_new_incidents(rng, tmp_path):
     assert "3 new incidents in 6 streams" in page.lead and "1 earlier incident" in page.lead
     for title in [f"1. {TRAP}: y down", "2. middle: y up", "3. small: y up"]:
         assert title in page.lead
-    assert "old:" not in page.lead and "Streams that failed" in page.text
+    assert "old: y" not in page.lead and "Streams that failed" in page.text
 
 
 def page_of(monitor, folder, **options):

@@ -9,6 +9,8 @@ import numpy as np
 from pytensor.graph.basic import Apply
 from scipy import special
 
+from .loops import core_shape
+
 _WORTH_COPYING = 10_000  # values
 SHORT_AXIS = 8
 
@@ -22,6 +24,13 @@ def _switch(condition: Any, yes: Any, no: Any) -> Any:
     chosen = np.asarray(yes if count else no)
     shape = np.broadcast(condition, yes, no).shape
     return chosen if chosen.shape == shape else np.broadcast_to(chosen, shape)
+
+
+def _filled(ndim: int, like: Any, value: Any) -> Any:
+    """Without the batch axes of `like`, so that what follows from a constant stays small."""
+    shape = np.shape(value)
+    wanted = np.broadcast_shapes(core_shape(like, ndim), shape)
+    return value if wanted == shape else np.broadcast_to(value, wanted)
 
 
 def softplus(value: Any) -> Any:
@@ -40,7 +49,6 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Pow": _power,
     "Reciprocal": lambda value: np.true_divide(1.0, value),
     "Switch": _switch,
-    "Second": lambda like, value: np.broadcast_to(value, np.broadcast(like, value).shape),
     "Identity": lambda value: value,
     "Clip": lambda x, low, high: np.where(x < low, low, np.minimum(x, high)),  # even if low > high
     "Sigmoid": special.expit,
@@ -58,6 +66,8 @@ def lower_elementwise(node: Apply) -> Callable[..., Any] | None:
     if name == "Cast":
         target = {"f": np.float64, "b": np.bool_}.get(dtype.kind, np.int64)
         return lambda value: np.asarray(value).astype(target, copy=False)
+    if name == "Second":
+        return functools.partial(_filled, node.inputs[0].type.ndim)
     function = np.power if name == "Pow" and dtype.kind in "iu" else _FUNCTIONS.get(name)
     if function is None and getattr(scalar_op, "nfunc_spec", None):
         path = scalar_op.nfunc_spec[0]

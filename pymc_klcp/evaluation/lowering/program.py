@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
+from pytensor.scalar import Second
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
@@ -82,6 +83,8 @@ class Program:
         known: dict[Any, int] = {}  # a gradient repeats much of its density's arithmetic
         for node in toposort(outputs, blockers=list(slots)):
             reads = [slot_of(variable) for variable in node.inputs]
+            if _reads_a_shape(node) and None not in (shape := node.inputs[0].type.shape):
+                reads[0] = self._new_slot(np.broadcast_to(0.0, shape))
             is_pure = isinstance(node.op, Elemwise | DimShuffle) and len(node.outputs) == 1
             key = (node.op, node.outputs[0].type, *reads) if is_pure else node
             if key in known:
@@ -178,6 +181,12 @@ class BoundProgram:
                 for slot in call.frees:
                     values[slot] = None
         return [values[slot] for slot in self.outputs]
+
+
+def _reads_a_shape(node: Apply) -> bool:
+    """Of its first input, and nothing else of it. Gradients are full of these."""
+    is_fill = isinstance(getattr(node.op, "scalar_op", None), Second)
+    return is_fill or isinstance(node.op, Shape | Shape_i)
 
 
 def _execute(call: _Call, values: list[Any]) -> None:
