@@ -26,6 +26,19 @@ class Signs(NamedTuple):
     """The log odds of misfit, where the test has been calibrating itself."""
 
 
+@np.errstate(all="ignore")
+def linear_part(log_likelihood: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Each period's score in whitened coordinates, from (periods, draws) and (draws, parameters).
+
+    The curvature is left out. It follows the covariates, so it would look persistent.
+    """
+    centred = points - points.mean(axis=0)
+    left, sizes, right = np.linalg.svd(np.nan_to_num(centred / centred.std(axis=0)), False)
+    # Turned back, so that each column stands for one parameter under any posterior.
+    basis = left * (sizes > 1e-8 * sizes[0]) @ right
+    return (log_likelihood - log_likelihood.mean(axis=1, keepdims=True)) @ basis
+
+
 def of_alarms(alarms: int, tests: int, alpha: float) -> float:
     """Beyond the false ones, and as many real changes as a monitor is for."""
     rate = alpha + (1 - alpha) * _CHANGES
@@ -58,12 +71,12 @@ def of_a_step(influence: np.ndarray) -> tuple[float, np.ndarray]:
     return largest
 
 
-def of_persistence(influence: np.ndarray, starts: list[int]) -> float:
+def of_persistence(influences: list[np.ndarray]) -> float:
     """The autocorrelation of the periods' scores within regimes, in its strongest direction.
 
-    `influence` has a row for each period, and `starts` are the rows at which a new regime begins.
+    Each regime's `influences` have a row for each period.
     """
-    parts = [each - each.mean(axis=0) for each in np.split(influence, starts) if len(each) > 2]
+    parts = [each - each.mean(axis=0) for each in influences]
     parts = [each / np.sqrt((each**2).mean()) for each in parts if each.any()]
     if not parts or not np.isfinite(scores := np.vstack(parts)).all():
         return 0.0

@@ -13,6 +13,7 @@ from ..data.period import Period, position_after
 from ..data.schema import LARGEST_VALUE, Schema
 from ..detection.assessment import Findings, Question, Scan
 from ..detection.null import Null
+from ..detection.signs import linear_part
 from ..detection.simulated import Simulation
 from ..errors import ForeignDraws, ModelError
 from ..options import Options, check_draws
@@ -167,8 +168,8 @@ class FamilyPosterior(Posterior, Approximation):
                 rows += [np.array(family._sums(data)) / len(data["y"]) for data in each]
                 continue
             starts = np.cumsum([0, *[len(data["y"]) for data in each[:-1]]])
-            totals = np.add.reduceat(pointwise, starts, axis=1)
-            rows += list((totals - totals.mean(axis=0)).T)
+            points = np.hstack([np.reshape(own, (len(own), -1)) for own in draws.values()])
+            rows += list(linear_part(np.add.reduceat(pointwise, starts, axis=1).T, points))
         return np.array(rows)
 
     def findings(self, question: Question) -> Findings:

@@ -44,8 +44,9 @@ class Description:
             self.space = ParameterSpace(template)
             self._read_data(template)
             new = frozen(template.potentials.values()) | self.space.values
-            continuous = any(not o.is_discrete for o in self.likelihood.outcomes.values())
-            priors = Priors(self.space, substitute(template.potentials.values(), new), continuous)
+            priors = Priors(
+                self.space, substitute(template.potentials.values(), new), self.likelihood
+            )
             self._sources: set[str] = set()
             joins_rows = not (self.computed and (is_series or carry)) and self._find_rows()
             if not joins_rows and (carry or (is_series and (carry is None or self.computed))):

@@ -4,6 +4,7 @@ Under ``drift="auto"`` a run starts with the first. Cheap signs of misfit are lo
 to time. If they are strong there is a trial, and a filter that clearly wins it stays for good.
 """
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -89,14 +90,20 @@ def _signs(view: View, recent: list[Record]) -> Signs:
     alarms = {change.point.incident for change in changes if not change.point.declared}
     p_values = np.array([record.verdict.one_period_p_value for record in recent])
     p_values = p_values[~np.isnan(p_values)]
-    influence = posterior.influence(periods, view.rng(positions[-1], Purpose.TRIAL))
-    starts = np.searchsorted(positions, [change.start for change in changes]).tolist()
+    # Under a later regime's parameters, the errors would follow the covariates.
+    edges = [0, *np.searchsorted(positions, [change.start for change in changes]), len(periods)]
+    fits, rng = [change.before for change in changes], view.rng(positions[-1], Purpose.TRIAL)
+    influences = [
+        fit.influence(periods[first:end], rng)
+        for fit, (first, end) in zip([*fits, posterior], itertools.pairwise(edges), strict=True)
+        if end - first > 2 and fit.is_proper
+    ]
     # A latent path's filters keep no odds, but say how much too large their statistics run.
     inflated = len(periods) * math.log(max(map(posterior.persistence, (1, 16))))
     return Signs(
         signs.of_alarms(len(alarms), len(p_values), view.options.alpha),
         signs.of_spread(p_values),
-        signs.of_persistence(influence, starts),
+        signs.of_persistence(influences),
         state.empirical_null.log_odds_of_misfit if state.empirical_null else inflated,
     )
 

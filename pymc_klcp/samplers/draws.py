@@ -11,6 +11,7 @@ from numpy.random import Generator
 from ..data.period import Period, PeriodLog
 from ..detection.assessment import Findings, Question
 from ..detection.null import Null
+from ..detection.signs import linear_part
 from ..detection.simulated import Simulation
 from ..errors import ForeignDraws, ModelError
 from ..evaluation.model_graph import ModelGraph
@@ -158,7 +159,7 @@ class DrawsPosterior(Posterior):
             rng.permutation(self._particles.equally_weighted(rng))[:200],
         )
         rows = np.array([sum(b.log_likelihood(points) for b in graph.blocks([p])) for p in periods])
-        return rows - rows.mean(axis=1, keepdims=True)
+        return linear_part(rows, points)
 
     def settle(self, rng: LazyGenerator) -> "DrawsPosterior":
         if self.engine.refit is None or self.particles is None:

@@ -238,7 +238,8 @@ def test_what_cannot_be_measured_is_said(rng):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The baseline seems")
-def test_the_interval_allows_for_the_misfit_that_was_learned(rng):
+def test_the_interval_allows_for_the_misfit_that_was_learned(rng, monkeypatch):
+    monkeypatch.setattr("pymc_klcp.running.intake.change_in", lambda *_: None)  # most of the cost
     held = {"model": [], "auto": []}
     for _ in range(60):
         values = autoregression(rng, 230)

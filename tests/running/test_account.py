@@ -22,6 +22,7 @@ from ..helpers import (
     monitor_of,
     normal_family,
     normal_model,
+    regression_model,
     shared,
     starts,
 )
@@ -263,3 +264,15 @@ def test_too_many_alarms_are_tried_and_then_warned_of_however_quiet_the_rest(rng
     with pytest.warns(klcp.MonitorWarning, match="Unless it changes that often"):
         monitor = monitor_of(normal_family(), alpha=1e-4).run(y)
     assert account(monitor) == "model" and monitor.misfit().attrs["account_evidence"] < 14
+
+
+@pytest.mark.parametrize("is_family", [True, False])
+@as_rate(4, 0.9)
+def test_a_model_that_fits_pays_for_no_trial_whatever_its_covariates(rng, is_family):
+    time = np.arange(80)
+    design = np.column_stack([np.ones(80), time / 40])
+    y = rng.normal(np.where(time < 60, design @ [0, 2], design @ [9, -2]), 0.2)
+    model = families.LinearRegression([0, 0], 0.01, 2, 0.1) if is_family else regression_model()
+    periods = [{"X": x[None], "y": [value]} for x, value in zip(design, y, strict=True)]
+    monitor = monitor_of(model, alpha=1e-3, draws=400).run(periods)
+    assert starts(monitor)[0] == 60 and monitor._run.state.trial is None

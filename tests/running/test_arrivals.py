@@ -8,7 +8,7 @@ import pytest
 
 import pymc_klcp as klcp
 
-from ..helpers import monitor_of, starts
+from ..helpers import as_rate, monitor_of, starts
 
 EARLY, LATE = ["north", "south", "east", "west"], ["northeast", "harbour"]
 
@@ -137,3 +137,19 @@ def test_a_period_that_is_refused_leaves_no_group_behind():
     with pytest.raises(klcp.DataError, match="infinity"):
         monitor.update({"shop": ["moon"], "y": [np.inf]})
     assert list(monitor.posterior["shops"]) == EARLY
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*new group")
+@pytest.mark.parametrize("drift", [None, "always"])
+@as_rate(3, 0.95)
+def test_a_group_at_the_edge_of_a_centred_population_raises_no_alarm(rng, drift):
+    table = table_of(rng, 8)
+    table["y"] += 1.5 * (table["shop"] == "northeast")
+    with pm.Model(coords={"shops": EARLY}) as model:
+        level = pm.Normal("level", pm.Normal("mean"), pm.HalfNormal("spread", 2), dims="shops")
+        pm.Normal("y", level[pm.Data("shop", [0])], pm.HalfNormal("sigma", 2), observed=[0.0])
+    monitor = monitor_of(model, drift=drift, alpha=1e-3, draws=400)
+    monitor.fit(table[table["week"] < 6], by="week").run(table[table["week"] >= 6], by="week")
+    own = monitor.posterior["level"].sel(shops="northeast")
+    assert not starts(monitor) and own.mean() == pytest.approx(3, abs=1.5)

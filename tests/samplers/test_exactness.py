@@ -166,3 +166,23 @@ def test_no_restart_of_the_sampler_locks_a_hierarchy_in_its_funnel():
         monitor.run([{"shop": np.arange(20), "y": row} for row in values])
         within = np.sqrt(values.var(axis=0, ddof=1).mean())
         assert_moments(monitor.posterior["sigma"], within, within / np.sqrt(120), effective=30)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc_klcp.MonitorWarning")
+def test_a_stuck_sensor_under_heavy_tails_is_dated_at_a_bounded_cost(rng, monkeypatch):
+    targets, own = [], Target.__init__
+    monkeypatch.setattr(Target, "__init__", lambda *given: own(*given) or targets.append(given[0]))
+    with pm.Model() as model:
+        nu, sigma = pm.Exponential("nu", 0.1), pm.HalfNormal("sigma", 2)
+        pm.StudentT("y", nu=nu, mu=pm.Normal("mu"), sigma=sigma, observed=[0.0])
+    y = rng.standard_t(5, 90) * np.repeat([1, 0, 1], [60, 20, 10])
+    monitor = monitor_of(model, alpha=1e-3, drift=None).fit(y[:50])
+    for value in y[50:]:
+        targets.clear()
+        monitor.update(value)
+        assert monitor.posterior["nu"].max() < 1e12  # beyond which its density is rounding
+        # One NUTS chain of 1,000 draws, with its tuning, takes about as many gradients.
+        assert sum(target.evaluations for target in targets) < 15_000
+    assert starts(monitor) == [60, 80]
+    assert monitor.posterior["sigma"].median() == pytest.approx(1, abs=0.4)
