@@ -17,6 +17,7 @@ from .hypotheses import Move, Moves
 _MOST_MOVES = 32
 
 
+@np.errstate(all="ignore")
 def ramps(
     before: Approximation,
     step: Reset,
