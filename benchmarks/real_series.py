@@ -24,7 +24,7 @@ jfk_passengers nile rail_lines shanghai_license us_population well_log""".split(
 
 
 def _monitor(series: pd.Series, alpha: float) -> klcp.SequentialKLMonitor:
-    """The recipe that docs/choosing.md gives for a series with no model."""
+    """The recipe that docs/models.md gives for a series with no model."""
     monitor = klcp.SequentialKLMonitor(
         klcp.families.TrendAndSeason(),
         alpha=alpha,

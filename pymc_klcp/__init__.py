@@ -20,7 +20,7 @@ from .tools.backtests import backtest
 from .tools.fleet.streams import run_streams
 from .transfer import MomentMatch, Restart
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "PAPER",
