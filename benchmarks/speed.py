@@ -1,6 +1,7 @@
 """Our speed as ratios to the alternatives, measured side by side.
 
-python benchmarks/speed.py [refits] [panel] [life] [loop] [family] [cold] [late] [scaling] [cores]
+python benchmarks/speed.py [refits] [panel] [life] [loop] [family] [cold] [late] [scaling]
+    [filtered] [cores]
 """
 
 import copy
@@ -180,6 +181,24 @@ def scaling() -> None:
         print(f"{change}: {seconds(lambda c=change: work(**c)) / base:.1f} times the cost")
 
 
+def filtered() -> None:
+    """A quiet period of a panel under the filter, with ten times the past, the rows or the groups."""
+
+    def cost(past: int = 100, rows: int = 80, groups: int = 8) -> float:
+        rng, group = np.random.default_rng(0), np.arange(rows) % groups
+        levels = rng.normal(size=groups)[group] + rng.normal(0, 0.1, (past + 30, 1)).cumsum(axis=0)
+        periods = [{"group": group, "y": y} for y in rng.normal(levels)]
+        with pm.Model() as model:
+            level = pm.Normal("level", 0, 5, shape=groups)[pm.Data("group", group)]
+            pm.Normal("y", level, pm.HalfNormal("sigma", 2), observed=periods[0]["y"])
+        monitor = monitored(model, [], drift="always", alpha=1e-3).fit(periods[:past])
+        return float(np.median([seconds(lambda p=p: monitor.update(p)) for p in periods[past:]]))
+
+    base = cost()
+    for change in [{"past": 1000}, {"rows": 800}, {"groups": 80}]:
+        print(f"{change}: {cost(**change) / base:.1f} times {1e3 * base:.1f} ms")
+
+
 def cores() -> None:
     first, second = student_periods(2, rows=100_000)
     start, costs, steps = monitored(student_regression(), [first]), {1: [], 2: []}, {}
@@ -196,7 +215,7 @@ def cores() -> None:
 if __name__ == "__main__":
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.simplefilter("ignore", UserWarning)
-    every = refits, panel, life, loop, family, cold, late, scaling, cores
+    every = refits, panel, life, loop, family, cold, late, scaling, filtered, cores
     parts = {part.__name__: part for part in every}
     for part in sys.argv[1:] or parts:
         parts[part]()
