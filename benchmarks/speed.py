@@ -182,7 +182,7 @@ def scaling() -> None:
 
 
 def filtered() -> None:
-    """A quiet period of a panel under the filter, with ten times the past, the rows or the groups."""
+    """A panel's quiet period under the filter, with ten times the past, rows or groups."""
 
     def cost(past: int = 100, rows: int = 80, groups: int = 8) -> float:
         rng, group = np.random.default_rng(0), np.arange(rows) % groups

@@ -5,7 +5,7 @@ import numpy as np
 from .targets import StudentProposal, Target, covariance_root
 
 _MOST_CYCLES = 30
-_ON_THE_WAY = 48  # evaluations, for moves that later ones will follow
+_BUDGET = 32  # evaluations. Then moves on the way end, and the last ones ask for less
 MOST_FOR_INDEPENDENCE = 12
 
 
@@ -137,7 +137,7 @@ def rejuvenate(
     points: np.ndarray, target: Target, discrete: np.ndarray, final: bool, rng: np.random.Generator
 ) -> tuple[np.ndarray, bool]:
     """Move until the points forget where they were. Also says whether they did."""
-    budget = np.inf if final else target.evaluations + _ON_THE_WAY
+    budget = target.evaluations + _BUDGET
     chains = _Chains(points, target, discrete, rng)
     size = len(chains.continuous)
     is_small = 0 < size <= MOST_FOR_INDEPENDENCE
@@ -149,7 +149,6 @@ def rejuvenate(
             if not _drifts(states[0], chains.state()):
                 return chains.points, True
             break
-    wanted = (0.1 if final else 0.3) + 3 / np.sqrt(len(points))
     origin, memories = np.column_stack([points, chains.density]), []
     for cycle in range(_MOST_CYCLES):
         if size and target.has_gradient:
@@ -164,9 +163,11 @@ def rejuvenate(
         memory = _memory(origin, states[-1])
         memory[-1] /= 2  # the energy is always the slowest to forget
         memories.append(memory.max())
+        is_spent = target.evaluations >= budget
+        wanted = (0.1 if final and not is_spent else 0.3) + 3 / np.sqrt(len(points))
         has_stalled = cycle >= 8 and memories[-1] > 0.97 * memories[-5]
         has_mixed = (memories[-1] < wanted or has_stalled) and chains.unmoved.mean() < unmoved
-        if (has_mixed and not lags) or target.evaluations >= budget:
+        if (has_mixed and not lags) or (is_spent and not final):
             break
     # Separate modes remember which they are, but their weights were right to begin with.
     return chains.points, bool(
