@@ -217,23 +217,23 @@ class Search:
         """The best step at this period, at others too: by bisection, where the best may lie."""
         if (reset := self.best_step(index, kind)) is None:
             return
-        comparison, scores = self.comparison, dict[int, float]()
         # The two ends are open: only a good score beside one leads there.
-        ends = dict.fromkeys([earliest - 1, self.first_new + 1], -math.inf)
+        scores = dict.fromkeys([earliest - 1, self.first_new + 1], -math.inf)
+        comparison = self.comparison
 
         def promise(gap: tuple[int, int]) -> float:
-            return max((ends | scores)[at] for at in gap) + math.log(gap[1] - gap[0])
+            return max(scores[gap[0]], scores[gap[1]]) + math.log(gap[1] - gap[0])
 
         nearby = [index + 1, index - 1, index + 4, self.first_new]
         coming = list(
             dict.fromkeys([index, *[at for at in nearby if earliest <= at <= self.first_new]])
         )
         is_filter, spent = self._state.regime.posterior.memory < math.inf, 0
-        while coming and len(scores) < _MOST_STARTS and spent < _MOST_UPDATES:
+        while coming and len(scores) - 2 < _MOST_STARTS and spent < _MOST_UPDATES:
             at = coming.pop(0)
             scores[at] = comparison.weigh(at, comparison.step(at, reset))
             spent += len(self.periods) - at if is_filter else 1
-            pairs = itertools.pairwise(sorted(ends | scores))
+            pairs = itertools.pairwise(sorted(scores))
             if not coming and (gaps := [gap for gap in pairs if gap[1] - gap[0] > 1]):
                 gap = max(gaps, key=promise)
                 coming = [sum(gap) // 2] if promise(gap) > max(scores.values()) - HOPELESS else []
