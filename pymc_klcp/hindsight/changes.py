@@ -38,7 +38,8 @@ def likely_changes(paths: Paths) -> list[Found]:
         if not left[:, peak].any() or left[:, first:stop].any(axis=1).mean() < LIKELY:
             continue
         first = peak - _extent(left[:, first:peak][:, ::-1], left[:, peak])
-        stop = peak + 1 + _extent(left[:, peak + 1 : stop], left[:, first : peak + 1].any(axis=1))
+        is_taken = np.count_nonzero(left[:, first : peak + 1], axis=1) > 0
+        stop = peak + 1 + _extent(left[:, peak + 1 : stop], is_taken)
         near = np.array(sorted(range(first, stop), key=lambda at: abs(at - peak)))
         draws = np.flatnonzero(left[:, near].any(axis=1))
         places = near[left[np.ix_(draws, near)].argmax(axis=1)]

@@ -30,7 +30,7 @@ def on_the_level(chain: Chain, path: np.ndarray) -> tuple[Chain, np.ndarray]:
         sites.append(site)
     jumps = block_diag(inverse, 1) @ chain.jumps @ block_diag(inverse, 1).T
     variances = np.diagonal(chain.jumps, 0, 1, 2)[:, :-1]
-    is_left = ~variances[:, ~basis.any(axis=1)].any(axis=1)
+    is_left = np.count_nonzero(variances[:, ~basis.any(axis=1)], axis=1) == 0
     is_left[-1] = True  # that of everything
     return replace(
         chain,

@@ -137,7 +137,7 @@ def smoothed(
         chain = replace(chain, shares=shares, learns=False)
         others = _weigh_others(chain, int(weights.argmax()))
         rough = replace(
-            chain, settings=_taken(chain, weights.argmax()[None], others.argmax()[None])
+            chain, settings=_taken(chain, *np.array([[weights.argmax()], [others.argmax()]]))
         )
         path = _sampled(rough, _ROUGH_DRAWS, rng).states.mean(axis=0)
         old, sites = sites, sites_of(subject, likelihoods, path, tell)

@@ -187,7 +187,8 @@ class ModelSubject(Subject):
         self._sds = np.where(is_felt, 1 / np.sqrt(information + 1e-300), each)
         self._sds, self._is_felt = np.minimum(self._sds, own.radius[1:] / 2), is_felt
         self.sds = np.abs(elements * self._sds).max(axis=1)
-        self.spreads, self.held = own.is_spread_or_shape, ~elements[:, is_felt].any(axis=1)
+        self.spreads = own.is_spread_or_shape
+        self.held = np.count_nonzero(elements[:, is_felt], axis=1) == 0
         self.held &= self.slope is None
         centre, covariance = normal_prior(space, own, mean, root, points, len(parts), rng)
         if equation := space.equation:
