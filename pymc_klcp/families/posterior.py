@@ -160,6 +160,7 @@ class FamilyPosterior(Posterior, Approximation):
     def influence(self, periods: Sequence[Period], rng: Generator) -> np.ndarray:
         family, rows = self.engine.family, []
         draws = family._draw(self.state, min(24 + 4 * self.dimension, 200), rng)
+        points = np.hstack([np.reshape(own, (len(own), -1)) for own in draws.values()])
         count = max(_VALUES_AT_ONCE // max(period.size for period in periods), 1)
         for first in range(0, len(periods), count):
             some = periods[first : first + count]
@@ -168,7 +169,6 @@ class FamilyPosterior(Posterior, Approximation):
                 rows += [np.array(family._sums(data)) / len(data["y"]) for data in each]
                 continue
             starts = np.cumsum([0, *[len(data["y"]) for data in each[:-1]]])
-            points = np.hstack([np.reshape(own, (len(own), -1)) for own in draws.values()])
             rows += list(linear_part(np.add.reduceat(pointwise, starts, axis=1).T, points))
         return np.array(rows)
 

@@ -224,17 +224,18 @@ class Search:
         def promise(gap: tuple[int, int]) -> float:
             return max(scores[gap[0]], scores[gap[1]]) + math.log(gap[1] - gap[0])
 
-        nearby = [index + 1, index - 1, index + 4, self.first_new]
-        coming = list(
-            dict.fromkeys([index, *[at for at in nearby if earliest <= at <= self.first_new]])
-        )
-        is_filter, spent = self._state.regime.posterior.memory < math.inf, 0
-        while coming and len(scores) - 2 < _MOST_STARTS and spent < _MOST_UPDATES:
+        nearby = dict.fromkeys([index + 1, index - 1, index + 4, self.first_new])
+        coming = [index, *[at for at in nearby if earliest <= at <= self.first_new and at != index]]
+        is_filter, updates = self._state.regime.posterior.memory < math.inf, 0
+        for _ in range(_MOST_STARTS):
+            if not coming or (is_filter and updates >= _MOST_UPDATES):
+                break
             at = coming.pop(0)
             scores[at] = comparison.weigh(at, comparison.step(at, reset))
-            spent += len(self.periods) - at if is_filter else 1
-            pairs = itertools.pairwise(sorted(scores))
-            if not coming and (gaps := [gap for gap in pairs if gap[1] - gap[0] > 1]):
+            updates += len(self.periods) - at
+            if coming:
+                continue
+            if gaps := [gap for gap in itertools.pairwise(sorted(scores)) if gap[1] - gap[0] > 1]:
                 gap = max(gaps, key=promise)
                 coming = [sum(gap) // 2] if promise(gap) > max(scores.values()) - HOPELESS else []
 

@@ -132,11 +132,11 @@ class Update:
         steps = peak.draw(smc.count, smc.rng) - peak.mean
         tries = (compressed(graph, rows, peak.mean + k * steps, smc.rng) for k in (1, 0.3) if rows)
         fewer = next(filter(None, tries), None)
-        # For so many rows, even a poor peak beats the prior. A trial needs its evidence exact.
         target = Target([*shared, _term_of(graph, fewer) if fewer else exact])
-        found = smc.bridge(
-            peak, target, _FOR_A_TRIAL if smc.is_trial else 0 if rows else _FROM_A_PEAK
-        )
+        least_useful = 0.0 if rows else _FROM_A_PEAK  # for many, even a poor peak beats the prior
+        if smc.is_trial:  # it needs its evidence exact
+            least_useful = _FOR_A_TRIAL
+        found = smc.bridge(peak, target, least_useful)
         return None if found is None or found.problem else (found, fewer)
 
     def _compressing(

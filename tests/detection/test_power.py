@@ -80,5 +80,5 @@ def test_rounded_readings_that_open_with_one_value_set_off_no_run_of_alarms(rng)
     family, counts = klcp.families.NormalInverseGamma(2, 0.01, 2, 0.005), []
     for values in rng.normal(2, 0.05, (30, 120)).round(1):
         values[:18] = np.repeat([2, 2.1, 2], [12, 1, 5])
-        counts.append(len(monitor_of(family, drift=None).run(values).change_points))
+        counts.append(len(monitor_of(family).run(values).change_points))
     assert_rate(np.less(counts, 12), 0.95)

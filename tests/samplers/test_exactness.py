@@ -182,7 +182,7 @@ def test_a_stuck_sensor_under_heavy_tails_is_dated_at_a_bounded_cost(rng, monkey
         targets.clear()
         monitor.update(value)
         assert monitor.posterior["nu"].max() < 1e12  # beyond which its density is rounding
-        # One NUTS chain of 1,000 draws, with its tuning, takes about as many gradients.
+        # About ten tempering budgets, since one period may try several priors.
         assert sum(target.evaluations for target in targets) < 15_000
     assert starts(monitor) == [60, 80]
     assert monitor.posterior["sigma"].median() == pytest.approx(1, abs=0.4)
