@@ -7,6 +7,11 @@ def transposed(matrices: np.ndarray) -> np.ndarray:
     return matrices.swapaxes(-1, -2)
 
 
+def diagonal(matrices: np.ndarray) -> np.ndarray:
+    """A view, which can be written to."""
+    return np.einsum("...ii->...i", matrices)
+
+
 def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (matrices @ vectors[..., None])[..., 0]
 

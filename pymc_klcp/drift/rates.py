@@ -9,7 +9,6 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 
 from ..gaussian.bank import Bank, Evidence, Noise
 from .grid import size_for
@@ -117,7 +116,7 @@ class Rates(NamedTuple):
 
     def steps(self, parametrisation: Parametrisation, filters: Filters) -> np.ndarray:
         """The variance of one period's drift, as (filters, directions)."""
-        gains = np.tile(self.gains, (len(filters.gains), 1))
+        gains = self.gains[None].repeat(len(filters.gains), axis=0)
         gains[:, 0] = filters.gains
         return gains**2 * self.units(parametrisation) + parametrisation.given**2
 
@@ -134,7 +133,7 @@ class Rates(NamedTuple):
         return kept, variances * (1 - kept**2)
 
     def period_noise(self, parametrisation: Parametrisation, filters: Filters) -> Noise:
-        variances = np.tile(_TAILS[:, None] * self.noise, (len(filters.gains), 1, 1))
+        variances = np.outer(_TAILS, self.noise)[None].repeat(len(filters.gains), axis=0)
         variances[..., 0] = (
             self.level_noise[:, None] + (_TAILS - 1) * self.units(parametrisation)[0]
         )
@@ -161,7 +160,7 @@ class Rates(NamedTuple):
         )
         chances = after.weights[:, None] * evidence.shares
         scores = evidence.score @ along
-        own = (evidence.information @ along * along).sum(axis=-2)
+        own = np.vecdot(along.T @ evidence.information, along.T)
         usual = np.maximum(before.weights @ own[:, 0], 0)
         memories = np.append(_FADING, np.full(len(usual) - 1, _SLOW))
         information = self.information + (usual - self.information) / np.minimum(count, memories)
@@ -192,7 +191,8 @@ class Rates(NamedTuple):
             along - along[:, :1] * overlap / max(overlap[0], least) * parametrisation.learns_level
         )
         kept = shared @ along
-        covariance = evidence.seen @ before.moments()[1] @ evidence.seen.T
+        seen = evidence.seen @ parametrisation.lasting
+        covariance = seen @ before.moments()[1] @ seen.T
         candidates = _followed(
             self.candidates._replace(overlap=overlap),
             np.outer(units, _GAINS**2) - (units * self.gains**2)[:, None],
@@ -249,5 +249,5 @@ def _likeliest(parametrisation: Parametrisation, evidence: np.ndarray) -> np.nda
     own, pooled = prior + evidence, prior + peers @ evidence
     apart = np.logaddexp.reduce(own, axis=1)
     logs = np.logaddexp(pooled, own + (peers @ apart - apart)[:, None])
-    chances = softmax(logs, axis=1).cumsum(axis=1)
-    return _GAINS[(chances < 0.5).sum(axis=1)] * parametrisation.is_learned
+    sums = np.logaddexp.accumulate(logs, axis=1)
+    return _GAINS[(sums < sums[:, -1:] - np.log(2)).sum(axis=1)] * parametrisation.is_learned

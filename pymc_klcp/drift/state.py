@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from .._linalg import transposed
+from .._linalg import diagonal, transposed
 from ..data.period import Period
 from ..detection.innovations import LAG, Calibration, Innovation, Recent, noted
 from ..errors import Unreachable
@@ -128,8 +128,10 @@ class FilterState(NamedTuple):
         if transition is None or len(bank.means) == 1:
             return bank
         taken = 1 - np.diag(transition) * self.bank.weights / bank.weights
-        doubt = _NOISE_ANEW**2 * taken[:, None, None] * np.diag(own.spreads @ own.lasting)
-        return bank._replace(covariances=bank.covariances + doubt)
+        diagonal(bank.covariances)[:, : len(own.spreads)] += np.outer(
+            taken, _NOISE_ANEW**2 * own.spreads
+        )
+        return bank
 
     def _departed(self, bank: Bank, gap: float) -> tuple[Bank, np.ndarray]:
         """After so long, the departure has faded and a new one has come. With the mean slopes."""
@@ -140,11 +142,11 @@ class FilterState(NamedTuple):
         # A filter's own rate of fading counts as far as it has a departure to fade.
         shares = bank.weights * bank.covariances[:, -1, -1] + 1e-300
         slopes[-1, -1] = shares @ kept / shares.sum()
-        each = np.tile(slopes, (len(kept), 1, 1))
-        each[:, -1, -1] = kept
-        bank = bank.times(each)
-        bank.covariances[:, -1, -1] += fresh
-        return bank, slopes
+        means, covariances = (each.repeat(len(kept) // len(each), axis=0) for each in bank[1:])
+        for part in (means[:, -1:], covariances[:, -1], covariances[..., -1]):
+            part *= kept[:, None]
+        covariances[:, -1, -1] += fresh
+        return Bank(bank.weights, means, covariances), slopes
 
     def after(
         self, space: Space, period: Period, testing: Testing | None, is_fixed: bool
@@ -189,7 +191,7 @@ class FilterState(NamedTuple):
         except Unreachable:
             return self, -np.inf, None
         if not own.is_plain and rates.candidates:  # a summary has none
-            rates = rates.learned(own, self.filters, self.lasting, bank, evidence, gap)
+            rates = rates.learned(own, self.filters, self.bank, bank, evidence, gap)
         if own.ceilings is not None:
             ceilings = np.append(own.ceilings, [np.inf] * own.departs)
             bank = bank._replace(means=np.minimum(bank.means, ceilings))

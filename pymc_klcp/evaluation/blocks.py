@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .likelihood import Likelihood, Route
-from .lowering.loops import Randomness, batch_shape, core_shape
+from .lowering.loops import Randomness, batch_shape, broadcast, core_shape
 from .lowering.program import BoundProgram
 from .tables import FEWEST_REPLICATES, scored_by_table
 
@@ -89,7 +89,7 @@ class Block:
         for name, outcome in self._likelihood.outcomes.items():
             [drawn] = self._program("simulator", name)(given, randomness)
             shape = (len(points), *self.observed[name].shape[1:])
-            values[name] = given[outcome.value.name] = np.broadcast_to(drawn, shape)
+            values[name] = given[outcome.value.name] = broadcast(drawn, shape)
         return values
 
     def scorer(self, points: np.ndarray) -> Callable[[Values], np.ndarray]:
@@ -168,7 +168,7 @@ class Block:
         for part in chunks(len(points), nodes.size, _CACHE_SIZED):
             given = self._split(points[part, None])
             [own] = program(given | {outcome.value.name: nodes.reshape(-1, 1, *shape)})
-            own = np.broadcast_to(own, (len(nodes), len(points[part]), *shape))
+            own = broadcast(own, (len(nodes), len(points[part]), *shape))
             terms[..., part] = own.reshape(len(nodes), -1, present.size).swapaxes(1, 2)
         terms[:, ~present.ravel()] = 0.0
         return terms
@@ -182,7 +182,7 @@ class Block:
             for replicates in chunks(count, width, _CACHE_SIZED):
                 [total] = self._generic(given | self._named(values, (replicates, None)))
                 target = result[replicates, draws]
-                target[:] = np.broadcast_to(total, (*target.shape, self._periods)).sum(axis=-1)
+                target[:] = broadcast(total, (*target.shape, self._periods)).sum(axis=-1)
         return result
 
     def log_likelihood(self, points: np.ndarray) -> np.ndarray:
@@ -204,12 +204,14 @@ class Block:
         return self._likelihood.gradient.bind(self._inputs | self._named(self.observed, index))
 
     def gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        density, slope = np.empty(len(points)), np.empty(points.shape)
-        for part in chunks(len(points), self._work, _CACHE_SIZED):
-            batch = (len(points[part]), self._periods)
-            total, *slopes = self._gradient(self._split(points[part, None]))
-            density[part] = np.broadcast_to(total, batch).sum(axis=1)
-            slope[part] = self._likelihood.space.join(slopes, batch).sum(axis=1)
+        if len(parts := list(chunks(len(points), self._work, _CACHE_SIZED))) > 1:
+            densities, slopes = zip(*[self.gradient(points[part]) for part in parts], strict=True)
+            return np.concatenate(densities), np.concatenate(slopes)
+        batch = (len(points), self._periods)
+        total, *own = self._gradient(self._split(points[:, None]))
+        density = broadcast(total, batch).sum(axis=1)
+        slope = self._likelihood.space.join(own, batch)
+        slope = slope[:, 0] if self._periods == 1 else slope.sum(axis=1)
         return np.where(np.isfinite(density), density, -np.inf), slope
 
 
@@ -220,6 +222,6 @@ def _by_draw_and_value(value: np.ndarray, ndim: int, draws: int, present: np.nda
     value = value.reshape((1,) * (2 - len(batch)) + batch + core)
     own = core[present.ndim - 1 :]
     if math.prod(value.shape[1 : 1 + present.ndim]) == 1:
-        return np.broadcast_to(value.reshape(len(value), 1, *own), (draws, 1, *own))
-    value = np.broadcast_to(value, (draws, *present.shape, *own)).reshape(draws, -1, *own)
+        return broadcast(value.reshape(len(value), 1, *own), (draws, 1, *own))
+    value = broadcast(value, (draws, *present.shape, *own)).reshape(draws, -1, *own)
     return value if present.all() else value[:, present.ravel()]

@@ -58,7 +58,7 @@ class GradientProgram:
         def evaluate(given: Mapping[str, Any]) -> list:
             if not self._needs_care:
                 density, *slopes = results = plain(given)
-                if not any(np.isnan(slope).any() for slope in slopes):
+                if not any(np.count_nonzero(np.isnan(slope)) for slope in slopes):
                     return results
                 self._needs_care = bool(np.isfinite(density).all())
             return careful()(given)

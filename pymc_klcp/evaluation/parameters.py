@@ -14,6 +14,7 @@ from pytensor.graph.basic import Variable
 from .._compat import default_transform
 from ..data.schema import MAX_PARAMETERS
 from ..errors import NeedsBaseline, reading
+from .lowering.loops import broadcast
 from .lowering.program import Program
 from .surgery import depends_on, frozen, placeholder, substitute
 from .template import Template
@@ -154,7 +155,7 @@ class ParameterSpace:
         continuous = [p for p in self.parameters.values() if not p.is_discrete]
         for parameter, slope in zip(continuous, slopes, strict=True):
             shape = parameter.unconstrained.type.shape
-            full = np.broadcast_to(slope, batch + shape)
+            full = broadcast(slope, batch + shape)
             joined[..., parameter.columns] = full.reshape(*batch, math.prod(shape))
         return joined
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import root_of, times, transposed
+from .._linalg import diagonal, root_of, times, transposed
 from ..errors import Unreachable
 from .likelihood import Likelihood
 from .newton import nested
@@ -28,7 +28,9 @@ class Noise(NamedTuple):
     def covariance(self, variances: np.ndarray, seen: np.ndarray | None = None) -> np.ndarray:
         """With the combinations that are `seen`."""
         other = self.directions if seen is None else seen @ self.directions
-        return self.directions * variances[..., None, :] @ other.T
+        if variances.ndim == 1:
+            return self.directions * variances @ other.T
+        return self.directions @ (variances[..., None] * other.T)
 
     def sample(
         self, filters: np.ndarray, rng: np.random.Generator
@@ -96,7 +98,7 @@ class Bank(NamedTuple):
         means = shares @ (self.means - centre)
         gaps = self.means - centre - means[:, None]
         within = shares @ self.covariances.reshape(len(weights), -1)
-        between = transposed(gaps) * shares[:, None] @ gaps
+        between = transposed(gaps * shares[..., None]) @ gaps
         return Bank(weights, centre + means, within.reshape(between.shape) + between)
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -125,40 +127,44 @@ class Bank(NamedTuple):
 
         `loadings` take the state to the likelihood's parameters, and the rest are over those.
         """
-        felt = self.times(loadings)
-        mean, covariance = felt.moments()
+        mean, covariance = self.moments()
+        felt, mean, covariance = (
+            self.means @ loadings.T,
+            loadings @ mean,
+            loadings @ covariance @ loadings.T,
+        )
         usual = np.einsum("i,icj->cj", self.weights, noise.variances)
         seen, outer = likelihood.seen(
             mean, covariance + noise.covariance(usual[0]), spreads, factors
         )
         outer *= likelihood.size <= 2 * len(seen)  # more values than that pin the scales down
-        whole = (felt.covariances @ seen.T)[:, None] + noise.covariance(noise.variances, seen)
+        links = self.covariances @ (seen @ loadings).T
+        whole = (loadings @ links)[:, None] + noise.covariance(noise.variances, seen)
         log_chances = np.log(noise.chances)
         log_weights = np.log(self.weights)[:, None] + log_chances
         work = log_chances.size * (2 * len(seen) + 1) * likelihood.size
         is_small = len(seen) - outer <= _MOST_DIRECTIONS and work <= _MOST_WORK
         is_small &= outer <= _MOST_SCALES
         if is_small or factors is not None:
-            means = np.broadcast_to(felt.means[:, None], whole.shape[:-1])
+            means = np.broadcast_to(felt[:, None], whole.shape[:-1])
             logs, score, information = _met(likelihood, means, whole, seen, log_weights, outer)
         else:
             # So many values give a likelihood that is normal enough for all filters to share.
             shared = covariance @ seen.T + noise.covariance(usual, seen)
             means = np.tile(mean, (len(usual), 1))
             parts = _met(likelihood, means, shared, seen, np.logaddexp.reduce(log_weights), outer)
-            offsets = ((felt.means - mean) @ seen.T)[:, None]
+            offsets = ((felt - mean) @ seen.T)[:, None]
             logs, score, information = _concave(parts).averaged(offsets, seen @ (whole - shared))
             # Far from the others, a filter must not be credited with a fit that it does not have.
-            logs = np.minimum(logs, likelihood(felt.means[:, None] + times(whole, score)))
+            logs = np.minimum(logs, likelihood(felt[:, None] + times(whole, score)))
         logs = np.where(logs > -np.inf, logs + log_chances, -np.inf)
         own = np.logaddexp.reduce(logs, axis=1)
         shares = np.exp(logs - np.maximum(own, -1e300)[:, None])
         score = np.where((shares > 0)[..., None], score, 0)
-        pull = (shares[..., None] * score).sum(axis=1)
+        pull = (shares[:, None] @ score)[:, 0]
         gaps = score - pull[:, None]
-        doubt = gaps[..., None] * gaps[..., None, :]
-        gain = (shares[..., None, None] * (information - doubt)).sum(axis=1)
-        links = self.covariances @ (seen @ loadings).T
+        gain = np.einsum("ic,icjk->ijk", shares, information)
+        gain -= transposed(gaps) * shares[:, None] @ gaps
         new, total = self.given(Quadratic(own, pull, gain), links)
         if factors is not None and (is_lost := new.weights < _HOPELESS).any():
             # Far from the data a normal filter can diverge, and would spoil the bank's moments.
@@ -187,7 +193,7 @@ class Bank(NamedTuple):
         covariances = self.covariances - links @ evidence.information @ transposed(links)
         covariances = (covariances + transposed(covariances)) / 2
         # What the subtraction may have lost to rounding.
-        covariances += 1e-14 * self.covariances * np.eye(self.means.shape[1])
+        diagonal(covariances)[:] += 1e-14 * diagonal(self.covariances)
         means = self.means + times(links, evidence.score)
         return Bank(weights / weights.sum(), means, covariances), total
 

@@ -4,6 +4,7 @@ The rule of integration sets how far apart the nodes lie at which slopes are tak
 used, so a parameter that stands still gathers no Monte Carlo error.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -54,28 +55,35 @@ class _Expansion(NamedTuple):
 def _expanded(
     likelihood: LogDensity, prior: Normal, place: np.ndarray, axes: np.ndarray
 ) -> _Expansion:
-    """From nodes at the ends of the columns of `axes`, weighted as Gauss-Hermite's three are."""
+    """From nodes at the ends of the orthogonal columns of `axes`, weighted by Gauss-Hermite."""
     size, offsets = place.shape[1], transposed(axes)
-    nodes = place[:, None] + np.concatenate([0 * place[:, None], offsets, -offsets], axis=1)
+    nodes = place[:, None] + _star(size) @ offsets
     values, slopes = likelihood.slopes(prior.at(nodes), prior.root @ axes)
-    height = values[:, 0] - (place**2).sum(axis=1) / 2
-    is_valid = (np.abs(values).max(axis=1) < 1e100) & (np.abs(slopes).max(axis=(1, 2)) < 1e100)
-    values[~is_valid], slopes[~is_valid] = 0, 0
-    own = (slopes[:, 1 + size :] - slopes[:, 1 : 1 + size]) / 2
-    excess = ((values[:, 1:] - values[:, :1]).sum(axis=1) + np.trace(own, 0, 1, 2)) / 6
-    inverse = np.linalg.inv(axes)
-    slopes, curvature = slopes @ inverse, transposed(inverse) @ own @ inverse
-    bends = (slopes[:, 1 : 1 + size] + slopes[:, 1 + size :] - 2 * slopes[:, :1]) / 6
+    height, is_valid = values[:, 0] - np.vecdot(place, place) / 2, np.ones(len(place), dtype=bool)
+    if not np.vdot(values, values) + np.vdot(slopes, slopes) < 1e200:
+        is_valid = np.abs(np.dstack([values, slopes])).max(axis=(1, 2)) < 1e100
+        values[~is_valid], slopes[~is_valid] = 0, 0
+    centre, ahead, behind = slopes[:, :1], slopes[:, 1 : 1 + size], slopes[:, 1 + size :]
+    own, inverse = (behind - ahead) / 2, offsets / np.vecdot(offsets, offsets)[..., None]
+    excess = (np.einsum("ij->i", values - values[:, :1]) + np.einsum("ijj->i", own)) / 6
+    bends = (ahead + behind - 2 * centre) @ inverse / 6
+    curvature = transposed(inverse) @ own @ inverse
     precision = np.eye(size) + (curvature + transposed(curvature)) / 2
-    slope = slopes[:, 0] + bends.sum(axis=1) - place
+    slope = (centre @ inverse)[:, 0] + bends.sum(axis=1) - place
     # Far out, the excess is the difference of huge numbers. Where it means anything, it is small.
     return _Expansion(is_valid, height, slope, precision, bends, np.minimum(excess, size))
+
+
+@functools.lru_cache(maxsize=16)
+def _star(size: int) -> np.ndarray:
+    """The centre, and both ends of each axis."""
+    return np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
 
 
 def _root(precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of the covariance, with its log determinant."""
     values, axes = np.linalg.eigh(precision)
-    values = np.abs(values).clip(_LEAST_PRECISION, 1e24)
+    values = np.minimum(np.maximum(np.abs(values), _LEAST_PRECISION), 1e24)
     return axes / np.sqrt(values)[:, None, :], -np.log(values).sum(axis=1) / 2
 
 
@@ -84,7 +92,7 @@ def _best_along(
 ) -> np.ndarray:
     tried = origin[:, None] + _LINE_SEARCH[:, None] * step[:, None]
     heights = likelihood(prior.at(tried)) - (tried**2).sum(axis=2) / 2
-    return tried[np.arange(len(tried)), np.nan_to_num(heights, nan=-np.inf).argmax(axis=1)]
+    return tried[np.arange(len(tried)), np.fmax(heights, -np.inf).argmax(axis=1)]
 
 
 @np.errstate(all="ignore")
@@ -101,7 +109,7 @@ def tilted(
     """
     count, _, size = prior.root.shape
     place = np.zeros((count, size)) if start is None else start
-    spread, radius = np.tile(np.eye(size), (count, 1, 1)), np.full(count, _FIRST_NODES)
+    spread, radius = np.eye(size)[None], np.full(count, _FIRST_NODES)
     origin, step = 0 * place, place
     floor, volume, gain = np.full(count, -np.inf), np.full(count, np.inf), np.full(count, np.inf)
     # A mean may lie well below the mode, and its rule is only so exact in each direction.
@@ -111,7 +119,7 @@ def tilted(
         here = _expanded(likelihood, prior, place, spread * radius[:, None, None])
         earlier, (root, volume) = volume, _root(here.precision)
         white = times(transposed(root), here.slope)
-        last, gain = gain, (white**2).sum(axis=1) / 2
+        last, gain = gain, np.vecdot(white, white) / 2
         reached = np.where(here.is_valid, here.height + here.excess + volume, -np.inf)
         has_risen = here.height > floor
         is_on, weighted = here.is_valid & has_risen, reached + gain + log_weights
@@ -155,6 +163,14 @@ def laplace(prior: Normal, likelihood: LogDensity, guess: np.ndarray | None = No
     return Tilted(fit.log_evidence[0], Normal(mean[0], root[0]), fit.has_converged)
 
 
+@functools.cache
+def _cross(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes along each axis; and as (axes, nodes), which lie on each, with the centre first."""
+    nodes = np.vstack([np.zeros(size), np.kron(np.eye(size), _NODES[1:, None])])
+    others = np.arange(1, len(nodes)).reshape(size, -1)
+    return nodes, np.column_stack([np.zeros(size, int), others])
+
+
 @np.errstate(all="ignore")
 def nested(prior: Normal, likelihood: LogDensity, log_weights: np.ndarray, outer: int) -> Tilted:
     """By quadrature along each of the first `outer` axes, with the rest integrated out.
@@ -164,7 +180,7 @@ def nested(prior: Normal, likelihood: LogDensity, log_weights: np.ndarray, outer
     """
     if not outer:
         return tilted(prior, likelihood, GAUSS_HERMITE, log_weights)
-    nodes = np.vstack([np.zeros(outer), np.kron(np.eye(outer), _NODES[1:, None])])
+    nodes, lines = _cross(outer)
     centres = Normal(prior.mean, prior.root[..., :outer]).at(nodes)
     roots, log_weights = (
         np.repeat(each, len(nodes), axis=0) for each in (prior.root[..., outer:], log_weights)
@@ -177,13 +193,11 @@ def nested(prior: Normal, likelihood: LogDensity, log_weights: np.ndarray, outer
     )
     logs = np.where(logs > -np.inf, logs, -np.inf)
     places = np.concatenate([np.broadcast_to(nodes, (*logs.shape, outer)), inner], axis=2)
-    # As (normals, axes, nodes). Each axis has the centre first.
-    lines = np.column_stack([np.zeros(outer, int), np.arange(1, len(nodes)).reshape(outer, -1)])
     centre = np.maximum(logs[:, :1], logs.max(axis=1, keepdims=True) - _NEGLIGIBLE)
     masses = _WEIGHTS * np.exp(logs[:, lines] - centre[..., None])
     totals = masses.sum(axis=2)
-    weights, own = np.nan_to_num(masses / totals[..., None]), places[:, lines]
-    shifts = (weights[..., None] * own).sum(axis=2)
+    weights, own = np.fmax(masses / totals[..., None], 0), places[:, lines]
+    shifts = (weights[:, :, None] @ own)[:, :, 0]
     gaps = own - shifts[:, :, None]
     covariance = (transposed(gaps) * weights[:, :, None] @ gaps).sum(axis=1)
     covariance[:, outer:, outer:] += (

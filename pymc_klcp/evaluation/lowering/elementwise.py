@@ -9,7 +9,7 @@ import numpy as np
 from pytensor.graph.basic import Apply
 from scipy import special
 
-from .loops import core_shape
+from .loops import broadcast, common_shape, core_shape
 
 _WORTH_COPYING = 10_000  # values
 SHORT_AXIS = 8
@@ -22,15 +22,12 @@ def _switch(condition: Any, yes: Any, no: Any) -> Any:
     if 0 < count < condition.size:
         return np.where(condition, yes, no)
     chosen = np.asarray(yes if count else no)
-    shape = np.broadcast(condition, yes, no).shape
-    return chosen if chosen.shape == shape else np.broadcast_to(chosen, shape)
+    return broadcast(chosen, np.broadcast(condition, yes, no).shape)
 
 
 def _filled(ndim: int, like: Any, value: Any) -> Any:
     """Without the batch axes of `like`, so that what follows from a constant stays small."""
-    shape = np.shape(value)
-    wanted = np.broadcast_shapes(core_shape(like, ndim), shape)
-    return value if wanted == shape else np.broadcast_to(value, wanted)
+    return broadcast(value, common_shape(core_shape(like, ndim), np.shape(value)))
 
 
 def softplus(value: Any) -> Any:
@@ -38,8 +35,9 @@ def softplus(value: Any) -> Any:
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    if np.size(exponent) == 1 and np.ndim(exponent) <= np.ndim(base):
-        return np.asarray(base, dtype=float) ** float(np.ravel(exponent)[0])
+    base, exponent = np.asarray(base, dtype=float), np.asarray(exponent)
+    if exponent.size == 1 and exponent.ndim <= base.ndim:
+        return base ** float(exponent.item())
     return np.float_power(base, exponent)
 
 
@@ -69,6 +67,8 @@ def lower_elementwise(node: Apply) -> Callable[..., Any] | None:
     if name == "Second":
         return functools.partial(_filled, node.inputs[0].type.ndim)
     function = np.power if name == "Pow" and dtype.kind in "iu" else _FUNCTIONS.get(name)
+    if name in ("Add", "Mul") and len(node.inputs) == 2:
+        function = np.add if name == "Add" else np.multiply
     if function is None and getattr(scalar_op, "nfunc_spec", None):
         path = scalar_op.nfunc_spec[0]
         function = getattr(special if path.startswith("scipy") else np, path.split(".")[-1], None)

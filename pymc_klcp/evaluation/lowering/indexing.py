@@ -8,7 +8,7 @@ import numpy as np
 from pytensor.graph.basic import Apply
 
 from ..._compat import index_of
-from .loops import batch_shape, core_ndims, core_shape, loop_over_batch
+from .loops import batch_shape, broadcast, common_shape, core_ndims, core_shape, loop_over_batch
 
 _FEW_PLACES = 128
 
@@ -105,10 +105,10 @@ def _write(node: Apply) -> Callable[..., Any]:
         positions, are_distinct = places(shape, values)
         if positions is None or getattr(node.op, "ignore_duplicates", False):
             return one_by_one(array, new, *values)
-        index_batch = np.broadcast_shapes(*map(batch_shape, values, index_ndims))
+        index_batch = common_shape(*map(batch_shape, values, index_ndims))
         target = positions.shape[len(index_batch) :]
         new_batch = batch_shape(new, new_ndim)
-        batch = np.broadcast_shapes(batch_shape(array, ndim), new_batch, index_batch)
+        batch = common_shape(batch_shape(array, ndim), new_batch, index_batch)
         padding = (1,) * (len(target) - new_ndim)
         new = np.reshape(new, new_batch + padding + core_shape(new, new_ndim))
         if are_distinct:
@@ -118,14 +118,14 @@ def _write(node: Apply) -> Callable[..., Any]:
             return result.reshape(batch + shape)
         if not replaces and not index_batch and math.prod(new_batch) >= 64 and size <= _FEW_PLACES:
             # Sums into few places, as in the gradient of a group's effect, are one product.
-            flat = np.broadcast_to(new, new_batch + target).reshape(math.prod(new_batch), -1)
+            flat = broadcast(new, new_batch + target).reshape(math.prod(new_batch), -1)
             sums = flat @ (positions.reshape(-1, 1) == np.arange(size)).astype(flat.dtype)
             if flat.dtype.kind == "f" and np.isfinite(sums).all():
                 return array + sums.reshape(new_batch + shape)
         offsets = size * np.arange(math.prod(batch)).reshape(batch + (1,) * len(target))
         flat_positions = (offsets + positions).ravel()
-        flat_new = np.broadcast_to(new, batch + target).ravel()
-        result = np.broadcast_to(array, batch + shape).astype(np.result_type(array, new), order="C")
+        flat_new = broadcast(new, batch + target).ravel()
+        result = broadcast(array, batch + shape).astype(np.result_type(array, new), order="C")
         if replaces:
             result.reshape(-1)[flat_positions] = flat_new
         else:

@@ -8,6 +8,8 @@ from pytensor.graph.basic import Apply
 from pytensor.tensor.blockwise import Blockwise
 from scipy import special
 
+from .loops import common_shape
+
 Rule = Callable[..., Any]
 _SMALL_MATRIX = 6
 
@@ -24,7 +26,7 @@ def _matmul(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     product = right.swapaxes(-1, -2).reshape(-1, inner) @ left.reshape(-1, inner).T
     product = product.reshape(*right_batch, columns, *left_batch, rows)
     interleaved = [axis + shift for axis in range(extra) for shift in (0, extra + 1)]
-    batch = np.broadcast_shapes(left_batch, right_batch)
+    batch = common_shape(left_batch, right_batch)
     return product.transpose(*interleaved, 2 * extra + 1, extra).reshape(*batch, rows, columns)
 
 

@@ -1,6 +1,7 @@
 """Batch conventions, and the slow path that runs any operation one draw at a time."""
 
 import functools
+import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -42,6 +43,17 @@ def batch_shape(value: Any, core_ndim: int) -> tuple[int, ...]:
 def core_shape(value: Any, core_ndim: int) -> tuple[int, ...]:
     shape = getattr(value, "shape", ())
     return shape[len(shape) - core_ndim :]
+
+
+common_shape = functools.lru_cache(maxsize=1024)(np.broadcast_shapes)
+
+
+def broadcast(value: Any, shape: tuple[int, ...]) -> Any:
+    """`np.broadcast_to` costs more than most operations on a small array, even to do nothing."""
+    value = np.asarray(value)
+    if value.size == math.prod(shape) and value.shape == shape[len(shape) - value.ndim :]:
+        return value.reshape(shape)
+    return np.broadcast_to(value, shape)
 
 
 def core_ndims(variables: Sequence[Any]) -> list[int]:

@@ -190,7 +190,7 @@ def _reads_a_shape(node: Apply) -> bool:
 
 
 def _execute(call: _Call, values: list[Any]) -> None:
-    result = call.function(*[values[slot] for slot in call.reads])
+    result = call.function(*map(values.__getitem__, call.reads))
     if len(call.writes) == 1:
         values[call.writes[0]] = result
     else:

@@ -1,6 +1,7 @@
 """How each common PyTensor operation runs on arrays with extra leading axes."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,7 +20,7 @@ from .elementwise import SHORT_AXIS, lower_elementwise
 from .generators import lower_random, lower_truncated
 from .indexing import INDEXING
 from .linalg import MATRIX_RULES
-from .loops import batch_shape, core_shape
+from .loops import batch_shape, broadcast, common_shape, core_shape
 
 Rule = Callable[..., Any]
 
@@ -171,7 +172,7 @@ def _alloc(op: basic.Alloc, node: Apply) -> Rule:
     def alloc(value: Any, *lengths: Any) -> Any:
         batch, padding = batch_shape(value, ndim), (1,) * (len(lengths) - ndim)
         value = np.reshape(value, batch + padding + core_shape(value, ndim))
-        return np.broadcast_to(value, (*batch, *map(int, lengths)))
+        return broadcast(value, (*batch, *map(int, lengths)))
 
     return alloc
 
@@ -186,7 +187,12 @@ def _make_vector(op: basic.MakeVector, node: Apply) -> Rule:
     def stack(*values: Any) -> Any:
         if not any(getattr(value, "ndim", 0) for value in values):
             return np.array(values, dtype=None if values else np.int64)
-        return np.stack(np.broadcast_arrays(*values), axis=-1)
+        stacked = np.empty(
+            (*common_shape(*map(np.shape, values)), len(values)), np.result_type(*values)
+        )
+        for at, value in enumerate(values):
+            stacked[..., at] = value
+        return stacked
 
     return stack
 
@@ -198,8 +204,8 @@ def _join(op: basic.Join, node: Apply) -> Rule:
 
     def join(*values: Any) -> Any:
         parts = values[first:]
-        batch = np.broadcast_shapes(*[batch_shape(part, ndim) for part in parts])
-        full = [np.broadcast_to(part, batch + core_shape(part, ndim)) for part in parts]
+        batch = common_shape(*[batch_shape(part, ndim) for part in parts])
+        full = [broadcast(part, batch + core_shape(part, ndim)) for part in parts]
         return np.concatenate(full, axis=axis % ndim - ndim)
 
     return join
@@ -211,7 +217,8 @@ def _split(op: basic.Split, node: Apply) -> Rule:
     axis = _compat.split_axis(node) % ndim - ndim
 
     def split(value: Any, *rest: Any) -> Any:
-        parts = np.split(value, np.cumsum(rest[-1][:-1]), axis=axis)
+        edges, after = [0, *itertools.accumulate(rest[-1].tolist())], [slice(None)] * (-1 - axis)
+        parts = [value[..., slice(*ends), *after] for ends in itertools.pairwise(edges)]
         return parts[0] if len(parts) == 1 else parts
 
     return split
