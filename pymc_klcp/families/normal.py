@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from numpy.random import Generator
-from scipy import stats
 
 from ..data.period import Period
 from ..detection.assessment import Scan
@@ -75,7 +74,8 @@ class NormalInverseGamma(ConjugateFamily):
         return rng.normal(given["mu"], given["sigma"], shape)
 
     def log_likelihood(self, y: np.ndarray, **given: Any) -> np.ndarray:
-        return stats.norm.logpdf(y, given["mu"], given["sigma"])
+        mu, sigma = given["mu"], given["sigma"]
+        return -(((y - mu) / sigma) ** 2) / 2 - np.log(sigma * math.sqrt(2 * math.pi))
 
     def log_base(self, y: np.ndarray, **covariates: np.ndarray) -> np.ndarray:
         return np.full(y.shape, -math.log(2 * math.pi) / 2)

@@ -4,6 +4,7 @@
 """
 
 import math
+import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -44,14 +45,23 @@ def tail_given_slope(
 
 
 class Tables(NamedTuple):
+    """The first so many rows are filled, and those never change."""
+
     keys: np.ndarray
+    """In rising order."""
+    rows: np.ndarray
+    """Of each key."""
     facts: np.ndarray
-    """For each key: α, nα/κ, the mean of log(1 + S), the least T, the grid's start and step."""
+    """For each row: α, nα/κ, the mean of log(1 + S), the least T, the grid's start and step."""
     curves: np.ndarray
     """log(-log p) against log(T - least T), which is close to a straight line."""
 
+    @classmethod
+    def empty(cls, room: int) -> "Tables":
+        return cls(np.array([-1]), np.array([0]), np.empty((room, 6)), np.empty((room, _POINTS)))
 
-_tables = Tables(np.array([-1]), np.zeros((1, 6)), np.zeros((1, _POINTS)))
+
+_tables, _FILLING = Tables.empty(0), threading.Lock()
 
 
 def _build(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -85,16 +95,19 @@ def _build(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _tables_for(keys: np.ndarray) -> tuple[Tables, np.ndarray]:
     """With the row of each key."""
     global _tables
-    tables = _tables
-    if (tables.keys.take(rows := tables.keys.searchsorted(keys), mode="clip") == keys).all():
-        return tables, rows
-    if len(tables.keys) > _MOST_TABLES:
-        tables = Tables(*[part[:1] for part in tables])
-    new = np.setdiff1d(keys, tables.keys)
-    parts = [np.concatenate(pair) for pair in zip(tables, (new, *_build(new)), strict=True)]
-    order = np.argsort(parts[0])
-    _tables = tables = Tables(*[part[order] for part in parts])
-    return tables, tables.keys.searchsorted(keys)
+    with _FILLING:
+        tables = _tables
+        is_new = tables.keys.take(places := tables.keys.searchsorted(keys), mode="clip") != keys
+        if not is_new.any():
+            return tables, tables.rows[places]
+        if len(tables.keys) + len(new := np.unique(keys[is_new])) > len(tables.facts):
+            tables, new = Tables.empty(_MOST_TABLES + len(keys)), np.unique(keys)
+        rows, places = len(tables.keys) + np.arange(len(new)), tables.keys.searchsorted(new)
+        tables.facts[rows], tables.curves[rows] = _build(new)
+        _tables = tables = tables._replace(
+            keys=np.insert(tables.keys, places, new), rows=np.insert(tables.rows, places, rows)
+        )
+    return tables, tables.rows[tables.keys.searchsorted(keys)]
 
 
 def tabulated_tail(

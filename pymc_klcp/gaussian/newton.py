@@ -24,6 +24,7 @@ _FIRST_NODES = 1e-3  # in standard deviations: none can tell yet how narrow the 
 _LEAST_PRECISION = 0.25  # as a share of the prior's
 _LINE_SEARCH = np.array([16, 4, 2, 1, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-4, 1e-6, 1e-9, 0])
 _MOST_ITERATIONS = {LAPLACE: 40, GAUSS_HERMITE: 16}
+_PATIENCE = 6  # iterations
 _CLOSE, _TRUSTED, _NEGLIGIBLE = 0.05, 2.0, 12.0  # nats
 _NODES, _WEIGHTS = (each[[2, 0, 1, 3, 4]] for each in np.polynomial.hermite_e.hermegauss(5))
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
@@ -114,7 +115,7 @@ def tilted(
     floor, volume, gain = np.full(count, -np.inf), np.full(count, np.inf), np.full(count, np.inf)
     # A mean may lie well below the mode, and its rule is only so exact in each direction.
     close, dip = (_CLOSE, 1.0) if rule == LAPLACE else (_CLOSE * size, 1 + size / 2)
-    pace = np.ones(count)
+    pace, highest, risen = np.ones(count), -np.inf, 0
     for iteration in range(_MOST_ITERATIONS[rule]):
         here = _expanded(likelihood, prior, place, spread * radius[:, None, None])
         earlier, (root, volume) = volume, _root(here.precision)
@@ -129,7 +130,10 @@ def tilted(
         behind = np.maximum(best - weighted, 0) * (iteration > 1) if best > -np.inf else 0
         is_done = is_on & ((error < np.exp(behind / 2)) | (behind > _NEGLIGIBLE))
         is_done |= ~np.isfinite(here.height) & ~place.any(axis=1)
-        if is_done.all() or iteration + 1 == _MOST_ITERATIONS[rule]:
+        # Up a funnel with no peak, a mode climbs for ever while the mass around it shrinks.
+        if rule != LAPLACE or reached.max() > highest:
+            highest, risen = reached.max(), iteration
+        if is_done.all() or iteration in (risen + _PATIENCE, _MOST_ITERATIONS[rule] - 1):
             break
         # Where nodes fall outside the model's support, they are drawn in.
         radius = np.where(here.is_valid, np.where(radius == _FIRST_NODES, rule, radius), radius / 4)

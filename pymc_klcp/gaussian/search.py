@@ -16,6 +16,7 @@ from .normal import Normal, direction_of, directions_of, step_of
 _REACHES = np.outer(3.0 ** np.arange(14), [-1, 1]).ravel()  # in posterior standard deviations
 _STEEPEST = 3.0  # of a fall in the noise, in its log. A further one can follow
 _SHAPE_STEP = 0.5  # in its log, on the word of one value
+_HOPELESS = 6.0  # nats
 _MOST_FITS = 4  # of the widths of one set, and of the sets from one start
 
 
@@ -110,7 +111,7 @@ class CauseSearch:
             for each in sets:
                 self._follow(each, self._fitted(each, quadratic), None)
         parameters, resets = self._model.graph.space.parameters, []
-        for reset, *_ in found.values():
+        for reset in self._contenders():
             # The model's own priors know the shape of a simplex or an ordered set. No jump does.
             is_tied = any(
                 parameters[name].is_tied and not parameters[name].is_lkj
@@ -120,6 +121,28 @@ class CauseSearch:
                 Reset("matched", reset.log_weight, forget=reset.forget) if is_tied else reset
             )
         return resets
+
+    def _contenders(self) -> list[Reset]:
+        """Less those that are far behind another, even where a worse fit counts for nothing.
+
+        Drift makes fits more alike. It also takes up noise, so a jump in that outdoes no other.
+        """
+        is_noisy = {
+            parts: bool(self._elements.among(parts, self._elements.is_scale))
+            for parts in self._found
+        }
+
+        def lag(parts: Parts, leader: Parts) -> float:
+            own, other = self._found[parts], self._found[leader]
+            gain = max(own.log_evidence - other.log_evidence, 0) / self._dispersion
+            is_fair = is_noisy[parts] or not is_noisy[leader]
+            return (other.reset.log_weight - own.reset.log_weight - gain) * is_fair
+
+        return [
+            trial.reset
+            for parts, trial in self._found.items()
+            if max(lag(parts, leader) for leader in self._found) < _HOPELESS
+        ]
 
     def _fitted(self, parts: Parts, quadratic: BayesFactor) -> Reset:
         steps = self._bounded(*self._elements.steps(parts, quadratic))

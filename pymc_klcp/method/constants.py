@@ -26,8 +26,10 @@ TO_REPORT = 2.0
 """For a further change over an explanation that needs none. A report cannot be taken back."""
 DECISIVE = 4.0
 """For outliers over a change, so that `confirm` need not wait; and for a step over a ramp."""
-HOPELESS = 6.0
-"""Behind the best, at which a start is not worth a fit."""
+UNLIKELY = 3.0
+"""Behind the best, at which a start's score may be interpolated."""
+MARGINAL = 6.0
+"""Ahead of no change, below which an alarm's cause is sought further back as well."""
 
 # Rivals.
 

@@ -15,10 +15,11 @@ from ..transfer.maps import Reset
 from .changes import interrupted, origin_of
 from .constants import (
     AT_ONCE,
-    HOPELESS,
+    MARGINAL,
     OUTAGE_ENDS,
     RETURN,
     SPIKE,
+    UNLIKELY,
     YOUNG,
 )
 from .hypotheses import (
@@ -58,6 +59,13 @@ def _is_level(reset: Reset) -> bool:
     return reset.is_level
 
 
+def _are_alike(one: Reset, other: Reset) -> bool:
+    """Jumps of the same elements, of much the same width, favour the same starts."""
+    if not one.jumps or [j[:2] for j in one.jumps] != [j[:2] for j in other.jumps]:
+        return one == other
+    return all(0.5 < a.sd / b.sd < 2 for a, b in zip(one.jumps, other.jumps, strict=True))
+
+
 class Search:
     """Explains `new`, the periods that are not absorbed yet, and as many before them as it must."""
 
@@ -80,6 +88,7 @@ class Search:
         self.comparison = Comparison(self.periods, self._before, dispersion, filtering)
         self.alarms: dict[Hypothesis, tuple[int, float]] = {}
         """The further changes for which there was an alarm, with its position and p-value."""
+        self._best_starts: dict[Reset, int] = {}
 
     @functools.cached_property
     def ordinary(self) -> tuple[Period, ...]:
@@ -217,9 +226,13 @@ class Search:
         """The best step at this period, at others too: by bisection, where the best may lie."""
         if (reset := self.best_step(index, kind)) is None:
             return
+        comparison = self.comparison
+        for other, best in self._best_starts.items():
+            if _are_alike(reset, other):
+                comparison.weigh(best, comparison.step(best, reset))
+                return
         # The two ends are open: only a good score beside one leads there.
         scores = dict.fromkeys([earliest - 1, self.first_new + 1], -math.inf)
-        comparison = self.comparison
 
         def promise(gap: tuple[int, int]) -> float:
             return max(scores[gap[0]], scores[gap[1]]) + math.log(gap[1] - gap[0])
@@ -237,7 +250,8 @@ class Search:
                 continue
             if gaps := [gap for gap in itertools.pairwise(sorted(scores)) if gap[1] - gap[0] > 1]:
                 gap = max(gaps, key=promise)
-                coming = [sum(gap) // 2] if promise(gap) > max(scores.values()) - HOPELESS else []
+                coming = [sum(gap) // 2] if promise(gap) > max(scores.values()) - UNLIKELY else []
+        self._best_starts[reset] = max(scores, key=lambda at: (scores[at], at == index))
 
     def weigh_new_changes(self, window: int) -> None:
         """From the alarm's window: the likeliest prior, its likeliest start, and so on."""
@@ -255,7 +269,7 @@ class Search:
         self.weigh_priors(looks[0])
         # A short window may hold only the last straw of a change with quite another cause.
         best_new = max(map(comparison.scores.__getitem__, self.hypotheses(True)), default=-math.inf)
-        is_marginal = best_new < self.weigh_no_change() + HOPELESS
+        is_marginal = best_new < self.weigh_no_change() + MARGINAL
         if (
             is_marginal
             and self._method.priors.is_automatic

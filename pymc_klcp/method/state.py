@@ -152,8 +152,10 @@ class State:
         return self.learned.empirical_null.typical(length, age) if self.learned else 1.0
 
     def is_overruled_at(self, position: int) -> bool:
-        spans = [(each.start, each.until) for each in self.dismissed if not each.point.declared]
-        return any(start <= position <= until for start, until in spans)
+        return bool(self.dismissed) and any(
+            each.start <= position <= each.until and not each.point.declared
+            for each in self.dismissed
+        )
 
     def label_of_regime(self, number: int) -> Hashable:
         return self.changes[number - 1].point.start if number else self.first_label
@@ -164,11 +166,13 @@ class State:
 
     def has_too_many_alarms(self, periods: int, alpha: float) -> bool:
         """Under the account in use."""
+        tests = self.watched(periods) - (not self.baseline)
+        tests = periods - self.handover.position if self.handover else tests
+        if len(self.changes) <= 4 * alpha * tests:
+            return False
         alarms = sum(not (each.point.declared or self.is_outdated(each)) for each in self.changes)
         if alarms >= 5:
             alarms -= sum(
                 itertools.starmap(is_further_step, itertools.pairwise(self.changes[-50:]))
             )
-        tests = self.watched(periods) - (not self.baseline)
-        tests = periods - self.handover.position if self.handover else tests
         return alarms >= 5 and alarms > 4 * alpha * tests and bdtrc(alarms - 1, tests, alpha) < 1e-4

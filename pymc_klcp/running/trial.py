@@ -37,11 +37,11 @@ def is_evidence(view: View, position: int) -> bool:
     own, earlier = view.records[position], view.records[max(position - 1, 0)]
     constants = own.period.constants
     is_tied = constants and (constants == earlier.period.constants or own.period.size > 1)
-    is_excused = all(
-        each.verdict.is_excused or view.state.is_overruled_at(each.period.position)
-        for each in (own, earlier)
-    )
-    return not (is_tied or is_excused)
+    return not (is_tied or (_is_excused(view, own) and _is_excused(view, earlier)))
+
+
+def _is_excused(view: View, record: Record) -> bool:
+    return record.verdict.is_excused or view.state.is_overruled_at(record.period.position)
 
 
 class Challenger:
