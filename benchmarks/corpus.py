@@ -72,12 +72,10 @@ class Follower:
 
 def followed(arguments: argparse.Namespace, series: Series) -> dict:
     warnings.simplefilter("ignore")
-    table, first, rival, ours = (
-        series.table,
-        series.first,
-        Kalman(series),
-        Follower(series, arguments),
-    )
+    table = series.table
+    first = series.first
+    rival = Kalman(series)
+    ours = Follower(series, arguments)
     ours.monitor.fit(ours.given(table[:first]), by="time")
     planted, found, next_one, ahead, theirs = list(plantings(series, rival)), [], [], [], []
     for row in range(first, len(table)):

@@ -32,10 +32,8 @@ def kalman(y, designs, steps):
     for value, row in zip(y, designs, strict=True):
         covariance = covariance + np.diag(np.square(steps))
         gain = covariance @ row / (row @ covariance @ row + 1)
-        mean, covariance = (
-            mean + gain * (value - row @ mean),
-            covariance - np.outer(gain, row @ covariance),
-        )
+        mean = mean + gain * (value - row @ mean)
+        covariance = covariance - np.outer(gain, row @ covariance)
         means.append(mean)
     return np.array(means), np.sqrt(np.diag(covariance))
 

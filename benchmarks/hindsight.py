@@ -178,10 +178,8 @@ def cost(_: argparse.Namespace) -> None:
     rng = np.random.default_rng(0)
     for form, length in itertools.product(["family", "PyMC"], [300, 3000]):
         y = rng.normal(2.0 * (np.arange(length) // 150 % 2))
-        monitor, began = (
-            monitor_of(NORMAL if form == "family" else NORMAL.to_model()),
-            time.process_time(),
-        )
+        monitor = monitor_of(NORMAL if form == "family" else NORMAL.to_model())
+        began = time.process_time()
         monitor.run(y)
         ran = time.process_time()
         monitor.hindsight()

@@ -67,13 +67,11 @@ def rough_scores(
     sketches: Sequence[Sketch], whiten: np.ndarray, lengths: Sequence[int]
 ) -> dict[int, tuple[Scores, Scores]]:
     """The data's and the replicates', for the windows that these sketches, newest first, serve."""
-    scores, total, variance, unexplained, done = (
-        {},
-        np.zeros(sketches[0].effects.shape),
-        0.0,
-        0.0,
-        0,
-    )
+    scores = {}
+    total = np.zeros(sketches[0].effects.shape)
+    variance = 0.0
+    unexplained = 0.0
+    done = 0
     for length in lengths:
         if length > len(sketches):
             break

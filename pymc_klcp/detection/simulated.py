@@ -54,10 +54,8 @@ class Simulation:
         ladder = np.array(list(self._sizes))
         due = ladder[is_due(ladder, self._question.age)]
         sketch, rough = self._screened(due[1:].tolist())
-        tails, calibration_counts = (
-            {kind: np.full(len(due), np.inf) for kind in split.shares},
-            list[CalibrationCount](),
-        )
+        tails = {kind: np.full(len(due), np.inf) for kind in split.shares}
+        calibration_counts = list[CalibrationCount]()
         for at, length in enumerate(due.tolist()):
             ways, found = self._ways(split, length), None
             if length in rough:

@@ -128,15 +128,11 @@ class FamilySpace(Space):
         draws = self.family._draw(self.state, 1, np.random.default_rng(0))
         parameters, first = {}, 0
         for name, values in draws.items():
-            support, shape = (
-                self.family._supports.get(name) or self._support(name, draws),
-                values.shape[1:],
-            )
+            support = self.family._supports.get(name) or self._support(name, draws)
+            shape = values.shape[1:]
             size = math.comb(shape[0] + 1, 2) if support == "covariance" else values.size
-            parameters[name], first = (
-                Variable(slice(first, first + size), shape, support),
-                first + size,
-            )
+            parameters[name] = Variable(slice(first, first + size), shape, support)
+            first = first + size
         space, likelihood = _Parameters(parameters, first), SimpleNamespace(gradient=None)
         self.graph = SimpleNamespace(
             space=space, likelihood=likelihood, blocks=self._blocks, has_replicates=True

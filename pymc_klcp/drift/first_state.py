@@ -75,12 +75,10 @@ class _GridPrior:
         parts: list[Period],
     ) -> None:
         assert space.equation is not None
-        self._equation, self._space, self._frame, self._count = (
-            space.equation,
-            space,
-            parametrisation,
-            len(parts),
-        )
+        self._equation = space.equation
+        self._space = space
+        self._frame = parametrisation
+        self._count = len(parts)
         self.mean, self._sds = points.mean(axis=0), points.std(axis=0)
         # A normal filter cannot start from much beyond its trust radius. So a little of one
         # period's information holds it there, in the directions alone on which the data bear.

@@ -40,7 +40,8 @@ def _margin(replicates: np.ndarray) -> np.ndarray:
 
     Scores crowd at a bound, as a scale's do near a value of 0, and the last of a crowd is no news.
     """
-    low, high = np.quantile(np.nan_to_num(replicates), [0.05, 0.95], axis=0, method="nearest")
+    ordered, last = np.sort(np.nan_to_num(replicates), axis=0), len(replicates) - 1
+    low, high = ordered[round(0.05 * last)], ordered[round(0.95 * last)]
     return _TIED * (high - low) + 1e-9 * np.abs(high)
 
 
@@ -138,8 +139,9 @@ def innovation_of(
             more = min(_MORE * _REPLICATES, _MOST_WORK // (likelihood.size * (2 * size + 1)))
             replicates = turned(replicated(more)[0]) if more > 2 * count else replicates
             z = normal_scores(observed, replicates, coins)
+            margin = _margin(replicates)
             for sign in (1, -1):
-                beyond = sign * observed > (sign * replicates).max(axis=0) + _margin(replicates)
+                beyond = sign * observed > (sign * replicates).max(axis=0) + margin
                 for at in np.flatnonzero(beyond | (sign * observed == np.inf)):
                     z[at] = sign * _continued(sign * observed[at], sign * replicates[:, at])
     else:

@@ -96,10 +96,8 @@ def parametrised(
     if equation := space.equation:  # it works on the model's own coordinates
         mean, root, noncentring = points.mean(axis=0), covariance_root(points), None
     sizes = [each.shape[1] for each in space.directions.values()]
-    elements, variables = (
-        np.hstack(list(space.directions.values())),
-        np.repeat(range(len(sizes)), sizes),
-    )
+    elements = np.hstack(list(space.directions.values()))
+    variables = np.repeat(range(len(sizes)), sizes)
     is_scale = np.repeat([each.is_scale for each in parameters.values()], sizes)
     sds = 1 / np.linalg.norm(np.linalg.solve(root, elements), axis=0)
     effects = _effects(space, mean, noncentring, elements * sds, is_scale, some, rng) / sds

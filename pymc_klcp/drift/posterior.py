@@ -284,10 +284,8 @@ class DriftingPosterior(Posterior, Approximation):
     def conflicts_with(self, prior: Any, periods: Sequence[Period], rng: LazyGenerator) -> bool:
         if not (self.filter_state and prior.filter_state):
             return True
-        (mean, covariance), own = (
-            prior.filter_state.lasting.moments(),
-            self.filter_state.lasting.moments()[0],
-        )
+        mean, covariance = prior.filter_state.lasting.moments()
+        own = self.filter_state.lasting.moments()[0]
         is_wild = self.filter_state.bank.weights @ self.filter_state.filters.is_plain < 1e-4
         return bool(is_wild or ((own - mean) ** 2 > 7 * np.diag(covariance)).any())
 
@@ -301,14 +299,10 @@ class DriftingPosterior(Posterior, Approximation):
         """As if nothing drifted within these periods: they are only proposed here."""
         assert self.filter_state is not None
         filter_state, space = self.filter_state, self.space
-        bank, noise = (
-            filter_state.ahead(space, filter_state.instants(space, periods[0])[0])[0],
-            filter_state.noise,
-        )
-        sds, noncentring = (
-            np.sqrt(bank.weights @ noise.variances[:, 0]),
-            filter_state.parametrisation.noncentring,
-        )
+        bank = filter_state.ahead(space, filter_state.instants(space, periods[0])[0])[0]
+        noise = filter_state.noise
+        sds = np.sqrt(bank.weights @ noise.variances[:, 0])
+        noncentring = filter_state.parametrisation.noncentring
         bank = bank.times(filter_state.parametrisation.loadings)
         normal = bank.normal.plus(Normal(0 * bank.means[0], noise.directions * sds))
         priors = space.prior_range(self.points(400, rng()), rng())

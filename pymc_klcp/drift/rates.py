@@ -95,10 +95,8 @@ class Rates(NamedTuple):
 
     @classmethod
     def first(cls, parametrisation: Parametrisation, filters: int) -> "Rates":
-        zeros, blank = (
-            np.zeros(len(parametrisation.radius)),
-            np.zeros((len(parametrisation.radius), len(_GAINS))),
-        )
+        zeros = np.zeros(len(parametrisation.radius))
+        blank = np.zeros((len(parametrisation.radius), len(_GAINS)))
         candidates = Candidates(blank, blank, blank, zeros)
         return cls(
             1.0,
@@ -153,11 +151,9 @@ class Rates(NamedTuple):
         evidence: Evidence,
         gap: float,
     ) -> "Rates":
-        along, count, units = (
-            evidence.seen @ parametrisation.directions,
-            self.periods + 1,
-            self.units(parametrisation),
-        )
+        along = evidence.seen @ parametrisation.directions
+        count = self.periods + 1
+        units = self.units(parametrisation)
         chances = after.weights[:, None] * evidence.shares
         scores = evidence.score @ along
         own = np.vecdot(along.T @ evidence.information, along.T)
@@ -201,10 +197,8 @@ class Rates(NamedTuple):
             (kept * along).sum(axis=0),
             (covariance @ kept * kept).sum(axis=0),
         )
-        gains, highest = (
-            _likeliest(parametrisation, candidates.evidence),
-            0.4 * parametrisation.radius**2,
-        )
+        gains = _likeliest(parametrisation, candidates.evidence)
+        highest = 0.4 * parametrisation.radius**2
         noise, level_noise = np.clip(noise, 0, highest), np.clip(level_noise, 0, highest[0])
         return Rates(count, information, gains, noise, level_noise, tails, candidates)
 

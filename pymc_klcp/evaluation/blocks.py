@@ -104,7 +104,8 @@ class Block:
                 else:
                     parts = [kernel(self._seen(name, values[name])) for name, kernel in kernels]
                     result = functools.reduce(np.add, parts)
-            return np.where(np.isfinite(result), result, -np.inf)
+            is_finite = np.isfinite(result)
+            return result if is_finite.all() else np.where(is_finite, result, -np.inf)
 
         return score
 

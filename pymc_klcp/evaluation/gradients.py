@@ -50,10 +50,8 @@ class GradientProgram:
         self._careful = functools.cache(lambda: Program(inputs, outputs, zero_wins=True))
 
     def bind(self, fixed: Mapping[str, Any]) -> Callable[[Mapping[str, Any]], list]:
-        plain, careful = (
-            self.plain.bind(fixed),
-            functools.cache(lambda: self._careful().bind(fixed)),
-        )
+        plain = self.plain.bind(fixed)
+        careful = functools.cache(lambda: self._careful().bind(fixed))
 
         def evaluate(given: Mapping[str, Any]) -> list:
             if not self._needs_care:

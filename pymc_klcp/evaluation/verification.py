@@ -31,10 +31,8 @@ class Verifier:
         """Whether a route had to be given up, on these data and at or far beyond these draws."""
         graph, likelihood = self._graph, self._graph.likelihood
         periods = periods[-max(1, min(_MOST_PERIODS, _MOST_VALUES // periods[-1].size)) :]
-        points, was = (
-            _trial_points(draws, graph.space.discrete),
-            (likelihood.route, graph.joins_rows),
-        )
+        points = _trial_points(draws, graph.space.discrete)
+        was = (likelihood.route, graph.joins_rows)
         frames = [graph.frame([period])[0] for period in periods]
         given = graph.space.split(points)
         forms = zip(map(likelihood.suited_to, frames), frames, strict=True)

@@ -164,13 +164,15 @@ class FamilyPosterior(Posterior, Approximation):
         count = max(_VALUES_AT_ONCE // max(period.size for period in periods), 1)
         for first in range(0, len(periods), count):
             some = periods[first : first + count]
-            each = [joined([period]) for period in some]
             if (pointwise := family._pointwise(self.state, draws, joined(some))) is None:
+                each = [joined([period]) for period in some]
                 rows += [np.array(family._sums(data)) / len(data["y"]) for data in each]
                 continue
-            starts = np.cumsum([0, *[len(data["y"]) for data in each[:-1]]])
-            rows += list(linear_part(np.add.reduceat(pointwise, starts, axis=1).T, points))
-        return np.array(rows)
+            if pointwise.shape[1] > len(some):
+                starts = np.cumsum([0, *[len(joined([period])["y"]) for period in some[:-1]]])
+                pointwise = np.add.reduceat(pointwise, starts, axis=1)
+            rows.append(linear_part(pointwise.T, points))
+        return np.vstack(rows)
 
     def findings(self, question: Question) -> Findings:
         return Simulation(question, 0.0).findings()

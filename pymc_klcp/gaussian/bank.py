@@ -128,11 +128,9 @@ class Bank(NamedTuple):
         `loadings` take the state to the likelihood's parameters, and the rest are over those.
         """
         mean, covariance = self.moments()
-        felt, mean, covariance = (
-            self.means @ loadings.T,
-            loadings @ mean,
-            loadings @ covariance @ loadings.T,
-        )
+        felt = self.means @ loadings.T
+        mean = loadings @ mean
+        covariance = loadings @ covariance @ loadings.T
         usual = np.einsum("i,icj->cj", self.weights, noise.variances)
         seen, outer = likelihood.seen(
             mean, covariance + noise.covariance(usual[0]), spreads, factors

@@ -52,10 +52,8 @@ def change_in(view: View, influence: np.ndarray, rng: Generator) -> range | None
 def _in_its_place(view: View, scores: np.ndarray, pooled: int) -> Subject:
     """For a model that hindsight does not take: its scores, made normal by their ranks."""
     instants = [period.position // pooled for period in view.history.periods() if period.size]
-    normal, length = (
-        stats.norm.ppf(stats.rankdata(scores) / (len(scores) + 1)),
-        math.ceil(len(view.records) / pooled),
-    )
+    normal = stats.norm.ppf(stats.rankdata(scores) / (len(scores) + 1))
+    length = math.ceil(len(view.records) / pooled)
     counts = np.bincount(instants, minlength=length)
     values = np.bincount(instants, normal, length) / np.where(counts, counts, np.nan)
     return SeriesSubject(values, np.ones(length), float(np.nanstd(values)))

@@ -54,10 +54,8 @@ class Mixture(NamedTuple):
         leader = np.arange(len(total))[:, None], self.weights.argmax(axis=1)[:, None]
         gaps, shares = self.means - self.means[leader], self.weights / total
         ratios = ((self.variances + gaps**2) / self.variances[leader]).max(axis=2)
-        counts, shares = (
-            shares[:, None] @ self.counts,
-            shares / (1 + (shares * (ratios - 1).clip(0) / _BLUR) ** 2),
-        )
+        counts = shares[:, None] @ self.counts
+        shares = shares / (1 + (shares * (ratios - 1).clip(0) / _BLUR) ** 2)
         shares = (shares / shares.sum(axis=1, keepdims=True))[:, None]
         shift = shares @ gaps
         gaps, flat = gaps - shift, self.covariances.reshape(*self.weights.shape, -1)
@@ -106,10 +104,8 @@ class Chain:
     def _between(self, gap: float) -> tuple[np.ndarray, np.ndarray]:
         """For each setting: what is kept of each column, and the covariance that is added."""
         own, size = self.settings, len(self.level)
-        kept, fresh = (
-            np.ones((len(own.prior), size + 1)),
-            np.zeros((len(own.prior), size + 1, size + 1)),
-        )
+        kept = np.ones((len(own.prior), size + 1))
+        fresh = np.zeros((len(own.prior), size + 1, size + 1))
         kept[:, -1] = own.kept**gap
         steps = np.multiply.outer(own.step, np.outer(self.level, self.level)) + self.given
         fresh[:, :-1, :-1] = gap * (steps + np.multiply.outer(own.others, self.learned))
@@ -200,15 +196,11 @@ class Chain:
             links = covariances @ rows[1:].T
             root = np.linalg.cholesky(rows[1:] @ links + np.eye(len(rows) - 1))
             whiten = np.linalg.inv(root)
-            links, errors = (
-                links @ transposed(whiten),
-                times(whiten, site.values[1:] - means @ rows[1:].T),
-            )
+            links = links @ transposed(whiten)
+            errors = times(whiten, site.values[1:] - means @ rows[1:].T)
             logs -= (errors**2 / 2 + np.log(np.diagonal(root, 0, -1, -2))).sum(axis=-1)
-            means, covariances = (
-                means + times(links, errors),
-                covariances - links @ transposed(links),
-            )
+            means = means + times(links, errors)
+            covariances = covariances - links @ transposed(links)
         own, means, covariances = self._read(means, covariances, rows[0], site)
         # What the subtractions may have lost to rounding.
         np.einsum("...ii->...i", covariances)[:] += 1e-13 * doubts

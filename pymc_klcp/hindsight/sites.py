@@ -161,10 +161,8 @@ def sites_of(
         else:
             quadratics[at] = _quadratic(subject, likelihood, state)
     # A few values' curvature in the spreads is too noisy to go by, so half of it is the usual one.
-    block, sizes = (
-        np.ix_(subject.spreads, subject.spreads),
-        [each.size for each in subject.instants],
-    )
+    block = np.ix_(subject.spreads, subject.spreads)
+    sizes = [each.size for each in subject.instants]
     usual = sum(each.information[block] / sizes[at] for at, each in quadratics.items())
     noise = _noise(subject, list(quadratics.values()))
     for at, each in quadratics.items():

@@ -332,10 +332,8 @@ class Search:
 
     def weigh_further(self, earlier: Moves, path: Moves) -> Hypothesis:
         """Of two changes, though the periods have been taken in as one."""
-        hypothesis, (score, _) = (
-            Hypothesis(path, (), earlier),
-            self.comparison.score(0, earlier + path),
-        )
+        hypothesis = Hypothesis(path, (), earlier)
+        score, _ = self.comparison.score(0, earlier + path)
         self.comparison.scores[hypothesis] = self.log_hazard + score
         return hypothesis
 

@@ -37,8 +37,8 @@ def ramps(
     durations = -np.log(np.arange(2, count + 1)) * np.append(np.full(count - 2, 1.5), 1)
     for shape in (_line, _walk):
         gains, weights, firsts, speeds, sds = shape(levels, precisions / dispersion)
-        end = int(np.nan_to_num(gains + weights + durations, nan=-np.inf).argmax())
-        if not gains[end] + weights[end] + durations[end] > -DECISIVE:
+        scores = np.fmax(gains + weights + durations, -np.inf)
+        if scores[end := int(scores.argmax())] <= -DECISIVE:
             continue
         errors = dispersion / precisions[0]
         jumps = [

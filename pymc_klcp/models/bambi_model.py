@@ -289,9 +289,9 @@ class BambiSource(ModelSource):
             raise DataError("the columns differ in length. Pass a DataFrame.") from None
 
     def _typed(self, frame: pd.DataFrame) -> pd.DataFrame:
-        for name, own in self._compiled.frame.items():
-            if own.dtype.kind in "iu" and (frame[name] % 1 == 0).all():
-                frame = frame.astype({name: np.int64})
+        for name, dtype in self._compiled.frame.dtypes.items():
+            if dtype.kind in "iu" and ((values := frame[name].to_numpy()) % 1 == 0).all():
+                frame = frame.assign(**{name: values.astype(np.int64)})
         return frame
 
     def _coded(self, name: str, frame: pd.DataFrame) -> np.ndarray:

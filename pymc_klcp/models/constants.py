@@ -58,10 +58,8 @@ def _held_by(op: Any) -> Iterator[Any]:
 def dissect(template: Template) -> Anatomy:
     anatomy = Anatomy()
     numbers: dict[Variable, int] = {}
-    free, shocks = (
-        set(template.free.values()),
-        template.equation.shocks if template.equation else (),
-    )
+    free = set(template.free.values())
+    shocks = template.equation.shocks if template.equation else ()
 
     def visit(variable: Variable, owner: str, user: str) -> int:
         if variable in numbers:

@@ -50,9 +50,7 @@ def is_exchangeable(old: ModelGraph, new: ModelGraph, dim: str, indexes: Collect
         prior = graph.priors.graph(RegimePrior()).density(graph.space.split(points))[0]
         return sum(block.log_likelihood(points)[0] for block in blocks), np.ravel(prior)[0]
 
-    was, first, last = (
-        densities(old, order[:before], 0),
-        densities(new, order, 0),
-        densities(new, swapped, after - 1),
-    )
+    was = densities(old, order[:before], 0)
+    first = densities(new, order, 0)
+    last = densities(new, swapped, after - 1)
     return bool(axes) and np.allclose([was[0], *first], [first[0], *last], 1e-9, 1e-9)

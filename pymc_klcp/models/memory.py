@@ -23,12 +23,10 @@ class MemoryProbe:
         offsets: dict[str, int],
         points: np.ndarray,
     ) -> None:
-        self._likelihood, self._data, self._series, self._offsets = (
-            likelihood,
-            data,
-            series,
-            offsets,
-        )
+        self._likelihood = likelihood
+        self._data = data
+        self._series = series
+        self._offsets = offsets
         self._given = likelihood.space.split(points)
         self._rows = max(len(data[name]) + offset for name, offset in offsets.items())
         whole = self._pointwise(0, self._rows, self._rows)

@@ -410,10 +410,8 @@ class _Walk:
         ]
         uses = [v for v in uses if not used_by([v], free).isdisjoint(self._paths)]
         try:
-            graphs, wholes = (
-                self._at_one_time(uses, self._present),
-                evaluated(uses, self._values),
-            )
+            graphs = self._at_one_time(uses, self._present)
+            wholes = evaluated(uses, self._values)
             for time in {times[0], times[len(times) // 2], times[-1]}:
                 for graph, whole in zip(graphs, wholes, strict=True):
                     own = np.broadcast_to(self._at(graph, time), whole.shape)

@@ -28,10 +28,8 @@ def write_page(
 ) -> None:
     ci_prob, scales = tables.interval_probability(None), scales_for(view, transform)
     every = [Story(view, number, ci_prob, scales) for number in firsts(view)[::-1]]
-    false, real = (
-        [[e.point] for e in every if e.seems_false],
-        [e for e in every if not e.seems_false],
-    )
+    false = [[e.point] for e in every if e.seems_false]
+    real = [e for e in every if not e.seems_false]
     incidents = [*real[:1], *sorted(real[1:], key=lambda each: each.size, reverse=True)]
     incidents, names = incidents[:_MOST_INCIDENTS], ", ".join(e.title for e in scales.values())
     title = f"{names}: {counted(len(real), 'incident') if real else 'no change found'}"

@@ -40,10 +40,8 @@ def one_period(view: View, label: Hashable) -> Any:
     groups = _of_draws(posterior, draws, layout)
     if period.size:
         rng = view.rng(position, Purpose.PREDICTION)
-        replicates, pointwise = (
-            posterior.predict(period, draws, rng),
-            posterior.pointwise(period, draws),
-        )
+        replicates = posterior.predict(period, draws, rng)
+        pointwise = posterior.pointwise(period, draws)
         groups |= _observed_groups(layout, period, replicates, pointwise, chains)
     return _compat.inference_data(view.source.as_own_fit(groups, period), ATTRS)
 

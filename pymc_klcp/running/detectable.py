@@ -119,10 +119,8 @@ class Steps:
         return values
 
     def _is_impossible(self, period: Period, name: str) -> np.ndarray:
-        is_seen, terms = (
-            ~np.isnan(period.data[name]),
-            self._posterior.pointwise(period, self._draws),
-        )
+        is_seen = ~np.isnan(period.data[name])
+        terms = self._posterior.pointwise(period, self._draws)
         if not terms:
             return np.zeros_like(is_seen)
         return (is_seen.T & ~np.isfinite(terms[name]).any(axis=0).T).T

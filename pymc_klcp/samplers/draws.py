@@ -154,10 +154,8 @@ class DrawsPosterior(Posterior):
         return replace(self, periods=self.periods.plus(periods), particles=particles)
 
     def influence(self, periods: Sequence[Period], rng: Generator) -> np.ndarray:
-        graph, points = (
-            self.engine.graph,
-            rng.permutation(self._particles.equally_weighted(rng))[:200],
-        )
+        graph = self.engine.graph
+        points = rng.permutation(self._particles.equally_weighted(rng))[:200]
         rows = np.array([sum(b.log_likelihood(points) for b in graph.blocks([p])) for p in periods])
         return linear_part(rows, points)
 
@@ -245,10 +243,8 @@ class DrawsPosterior(Posterior):
                 shape = np.shape(value)[np.ndim(value) - ndim :]
                 draws[name] = np.broadcast_to(value, (len(points), *shape))
                 if graph.carry and period and name in graph.row_deterministics:
-                    values, count = (
-                        draws.pop(name),
-                        max(len(period.data[n]) for n in graph.along_rows),
-                    )
+                    values = draws.pop(name)
+                    count = max(len(period.data[n]) for n in graph.along_rows)
                     if shape and shape[0] in [len(data[n]) for n in graph.along_rows]:
                         draws[name] = graph.own_rows(values, count, added)
         return draws

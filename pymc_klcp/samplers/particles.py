@@ -13,10 +13,10 @@ def log_mean_exp(values: np.ndarray) -> float:
 
 
 def effective_size(log_weights: np.ndarray) -> float:
-    if log_weights.max() == -np.inf:
+    if (highest := log_weights.max()) == -np.inf:
         return 0.0
-    weights = softmax(log_weights)
-    return float(1 / (weights @ weights))
+    weights = np.exp(log_weights - highest)
+    return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def resample(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:

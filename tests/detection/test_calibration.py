@@ -61,10 +61,8 @@ def test_the_normal_familys_rate_is_close_to_alpha(rng, lookback, least):
             rng.normal(0, sigma / np.sqrt(0.05)), sigma, 60 if lookback == 1 else 200
         )
         found = monitor_of(normal_family(), alpha=0.02, lookback=lookback).run(values).change_points
-        alarms, tests = (
-            alarms + bool(found),
-            tests + (found[0].detected_at if found else len(values) - 1),
-        )
+        alarms = alarms + bool(found)
+        tests = tests + (found[0].detected_at if found else len(values) - 1)
     assert least < alarms / tests / 0.02 < 1.15
 
 

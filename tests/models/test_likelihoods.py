@@ -355,8 +355,6 @@ def test_more_latent_rows_than_a_single_period_could_have(rows, rng):
     with pm.Model(coords={"date": range(rows)}) as model:
         mean = pm.Normal("mu") + pm.Normal("z", 0, 0.5, dims="date")
         pm.Normal("y", mean, 1, observed=y, dims="date")
-    precision, monitor = (
-        1 + rows / 1.25,
-        monitor_of(model, lookback=1).fit(by=np.arange(rows) // 100),
-    )
+    precision = 1 + rows / 1.25
+    monitor = monitor_of(model, lookback=1).fit(by=np.arange(rows) // 100)
     assert_moments(monitor.posterior["mu"], y.sum() / 1.25 / precision, precision**-0.5)

@@ -194,10 +194,8 @@ def test_simplex_prior_has_its_dirichlet_posterior(rng):
     with pm.Model() as model:
         pm.Multinomial("y", 30, pm.Dirichlet("p", np.ones(3)), observed=[10, 10, 10])
     counts = rng.multinomial(30, [0.2, 0.3, 0.5], 6)
-    monitor, exact = (
-        monitor_of(model, alpha=0.002).run(counts),
-        stats.dirichlet(1 + counts.sum(axis=0)),
-    )
+    monitor = monitor_of(model, alpha=0.002).run(counts)
+    exact = stats.dirichlet(1 + counts.sum(axis=0))
     assert_moments(monitor.posterior["p"], exact.mean(), np.sqrt(exact.var()))
     assert monitor.update([28, 1, 1]).changed and monitor.priors[1]["p"].startswith("Dirichlet")
 

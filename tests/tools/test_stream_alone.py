@@ -123,10 +123,8 @@ def test_a_stream_whose_baseline_is_all_missing_starts_without_one():
 
 
 def test_every_option_that_differs_is_named_however_many_streams_there_are(tmp_path):
-    streams, options = (
-        dict.fromkeys(range(8), (1.0,)),
-        {"checkpoints": tmp_path, "progressbar": False},
-    )
+    streams = dict.fromkeys(range(8), (1.0,))
+    options = {"checkpoints": tmp_path, "progressbar": False}
     klcp.run_streams(normal_family(), streams, rope={"mu": 1}, confirm=2, random_seed=1, **options)
     with collected_warnings() as said:
         klcp.run_streams(normal_family(), streams, random_seed=2, **options)

@@ -59,6 +59,17 @@ def _normal(mu: np.ndarray, sigma: np.ndarray) -> Score | None:
     constant = np.log(sigma) + 0.5 * np.log(2 * np.pi)
     precision = sigma**-2.0
 
+    @functools.cache
+    def expanded(count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The centre, and the weights of the gaps from it, of their squares and of 1.
+
+        Centring keeps the expanded square accurate when the mean dwarfs the noise.
+        """
+        centre = mu[np.argmax(precision[:, 0])]
+        pull = (offset := mu - centre) * precision
+        rest = _total(offset * pull / 2, count) + _total(constant, count)
+        return centre, np.column_stack([pull, -precision / 2, -rest]).T
+
     def score(values: np.ndarray) -> np.ndarray:
         count = values.shape[1]
         if mu.shape[1] == 1 == sigma.shape[1]:
@@ -68,12 +79,10 @@ def _normal(mu: np.ndarray, sigma: np.ndarray) -> Score | None:
         elif len(values) == 1:
             fit = _total(np.square(values - mu) * precision, count)[None]
         else:
-            # Centring keeps the expanded square accurate when the mean dwarfs the noise.
-            centre = mu[np.argmax(precision[:, 0])]
-            gap, offset = values - centre, mu - centre
-            pull = offset * precision
-            fit = _product(gap**2, precision) - 2 * _product(gap, pull)
-            fit += _total(offset * pull, count)
+            centre, weights = expanded(count)
+            squares = (gap := values - centre) ** 2
+            squares = squares if sigma.shape[1] > 1 else squares.sum(axis=1)
+            return np.column_stack([gap, squares, np.ones(len(gap))]) @ weights
         return -0.5 * fit - _total(constant, count)
 
     return score
@@ -95,10 +104,8 @@ def _multivariate_normal(mu: np.ndarray, covariance: np.ndarray) -> Score | None
         if len(values) == 1:
             fit = np.square((values - mu) @ whiten.swapaxes(1, 2)).sum(axis=(1, 2))[None]
         else:
-            centre, precision = (
-                mu[np.nan_to_num(constant, nan=np.inf).argmin()],
-                whiten.swapaxes(1, 2) @ whiten,
-            )
+            centre = mu[np.nan_to_num(constant, nan=np.inf).argmin()]
+            precision = whiten.swapaxes(1, 2) @ whiten
             gap, offset = values - centre, np.broadcast_to(mu - centre, (len(mu), count, size))
             squares, pull = gap.swapaxes(1, 2) @ gap, offset @ precision
             fit = squares.reshape(len(gap), -1) @ precision.reshape(len(mu), -1).T
@@ -135,12 +142,7 @@ def _poisson(mu: np.ndarray) -> Score | None:
 
 
 def _negative_binomial(n: np.ndarray, logit: np.ndarray) -> Score | None:
-    rest = _linear(
-        lambda y: (y,),
-        [-softplus(logit)],
-        n * softplus(-logit) + gammaln(n),
-        lambda y: -gammaln(y + 1),
-    )
+    rest = _linear(lambda y: (y,), [-softplus(logit)], n * softplus(-logit) + gammaln(n))
     # PyMC turns to the Poisson for a large n, where these terms would cancel to nothing.
     if rest is None or n.shape[1] > 1 or not ((n > 0) & (n < 1e8)).all():
         return None
@@ -148,7 +150,7 @@ def _negative_binomial(n: np.ndarray, logit: np.ndarray) -> Score | None:
 
     def score(values: np.ndarray) -> np.ndarray:
         distinct, codes = np.unique(values.ravel(), return_inverse=True)
-        table = gammaln(distinct[:, None] + nodes)
+        table = gammaln(distinct[:, None] + nodes) - gammaln(distinct[:, None] + 1)
         if len(values) == 1:
             sums = np.bincount(codes)[None] @ table
         else:

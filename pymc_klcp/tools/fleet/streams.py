@@ -140,10 +140,8 @@ def run_streams(
     """
     executor = as_executor(executor)
     check_transforms(transform)
-    waits, folder = (
-        feeding_choices("skip", last)[1],
-        None if checkpoints is None else Folder(checkpoints),
-    )
+    waits = feeding_choices("skip", last)[1]
+    folder = None if checkpoints is None else Folder(checkpoints)
     with separator_in_mind(streams):
         data = streams_in(streams, stream_by, "streams")
     baselines = {} if baseline is None else streams_in(baseline, stream_by, "baseline")
