@@ -96,6 +96,17 @@ def _best_along(
     return tried[np.arange(len(tried)), np.fmax(heights, -np.inf).argmax(axis=1)]
 
 
+def _is_a_funnel(climb: list[tuple[float, float]]) -> bool:
+    """From each iteration's height and log mass: the mode keeps rising, and holds ever less.
+
+    So it goes where a location can fit the values exactly and a scale is free. No normal on the
+    way up is like the posterior: each has a tail of scales that the data rule out.
+    """
+    heights, masses = zip(*climb, strict=True)
+    most = masses.index(max(masses))
+    return len(climb) - most > _PATIENCE and max(heights[most:]) > heights[most] + 1
+
+
 @np.errstate(all="ignore")
 def tilted(
     prior: Normal,
@@ -115,7 +126,7 @@ def tilted(
     floor, volume, gain = np.full(count, -np.inf), np.full(count, np.inf), np.full(count, np.inf)
     # A mean may lie well below the mode, and its rule is only so exact in each direction.
     close, dip = (_CLOSE, 1.0) if rule == LAPLACE else (_CLOSE * size, 1 + size / 2)
-    pace, highest, risen = np.ones(count), -np.inf, 0
+    pace, climb = np.ones(count), list[tuple[float, float]]()
     for iteration in range(_MOST_ITERATIONS[rule]):
         here = _expanded(likelihood, prior, place, spread * radius[:, None, None])
         earlier, (root, volume) = volume, _root(here.precision)
@@ -130,11 +141,12 @@ def tilted(
         behind = np.maximum(best - weighted, 0) * (iteration > 1) if best > -np.inf else 0
         is_done = is_on & ((error < np.exp(behind / 2)) | (behind > _NEGLIGIBLE))
         is_done |= ~np.isfinite(here.height) & ~place.any(axis=1)
-        # Up a funnel with no peak, a mode climbs for ever while the mass around it shrinks.
-        if rule != LAPLACE or reached.max() > highest:
-            highest, risen = reached.max(), iteration
-        if is_done.all() or iteration in (risen + _PATIENCE, _MOST_ITERATIONS[rule] - 1):
+        if is_done.all() or iteration + 1 == _MOST_ITERATIONS[rule]:
             break
+        if rule == LAPLACE:
+            climb.append((float(here.height.max()), float(reached.max())))
+            if _is_a_funnel(climb):
+                return Tilted(np.full(count, -np.inf), Normal(place, root), False)
         # Where nodes fall outside the model's support, they are drawn in.
         radius = np.where(here.is_valid, np.where(radius == _FIRST_NODES, rule, radius), radius / 4)
         if rule == GAUSS_HERMITE and iteration > 1:  # averaged slopes can swing to and fro

@@ -63,6 +63,18 @@ def test_the_linear_update_is_the_kalman_filters_for_each_of_a_bank(rng):
     assert new.weights[0] == pytest.approx(0.3 * np.exp(evidence - total))
 
 
+@pytest.mark.parametrize("sd", [4, 6, 10])
+def test_a_mode_up_a_funnel_is_soon_given_up(sd):
+    calls = []
+
+    def value(points):
+        calls.append(len(points))
+        return stats.norm.logpdf(3, points[:, 0], np.exp(points[:, 1]))
+
+    fit = laplace(Normal(np.zeros(2), np.diag([5.0, sd])), LogDensity(value, None))
+    assert fit.log_evidence == -np.inf and not fit.has_converged and len(calls) < 30
+
+
 def poisson(count):
     return LogDensity(lambda points: stats.poisson.logpmf(count, np.exp(points[:, 0])), None)
 

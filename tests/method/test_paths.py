@@ -1,5 +1,7 @@
 """Levels that move over several periods: ramps, pulses, and the incidents that they make."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -95,6 +97,27 @@ def test_while_the_cause_is_in_doubt_the_forecast_allows_for_each(rng):
     assert np.median(draws) == pytest.approx(8, abs=1) and 0.02 < (draws < 2).mean() < 0.3
     band = monitor.run([8.0]).to_inference_data().predictions["y"].sel(statistic="2.5%")
     assert band[-1] < 2  # the plotted band is the same forecast
+
+
+@pytest.mark.slow
+def test_no_forecast_after_an_alarm_is_far_wilder_than_what_raised_it(rng):
+    with pm.Model() as model:
+        mean = pm.Normal("level", 0, 3) + pm.Data("X", np.zeros((1, 2))) @ pm.Normal(
+            "coef", shape=2
+        )
+        sigma, nu = pm.HalfNormal("sigma"), pm.Gamma("nu", 2, 0.1)
+        pm.StudentT("y", nu=nu, mu=mean, sigma=sigma, observed=[0.0])
+
+    def period(step):
+        row = rng.normal(size=(1, 2))
+        return {"X": row, "y": rng.normal(row @ [0.3, 0.1] + step, 0.1)}
+
+    fitted = monitor_of(model, drift=None).fit([period(0) for _ in range(64)])
+    for step, length in zip(rng.uniform(0.4, 1.5, 60), rng.integers(1, 4, 60), strict=True):
+        monitor = copy.deepcopy(fitted)
+        for at in range(3):
+            monitor.update(period(step * (at < length)))
+            assert np.abs(monitor.predict({"X": np.zeros((1, 2))})["y"]).mean() < 5 * step
 
 
 @pytest.mark.parametrize("length", [2, 6])
