@@ -58,7 +58,7 @@ def _expanded(
 ) -> _Expansion:
     """From nodes at the ends of the orthogonal columns of `axes`, weighted by Gauss-Hermite."""
     size, offsets = place.shape[1], transposed(axes)
-    nodes = place[:, None] + _star(size) @ offsets
+    nodes = place[:, None] + np.concatenate([0 * place[:, None], offsets, -offsets], axis=1)
     values, slopes = likelihood.slopes(prior.at(nodes), prior.root @ axes)
     height, is_valid = values[:, 0] - np.vecdot(place, place) / 2, np.ones(len(place), dtype=bool)
     if not np.vdot(values, values) + np.vdot(slopes, slopes) < 1e200:
@@ -73,12 +73,6 @@ def _expanded(
     slope = (centre @ inverse)[:, 0] + bends.sum(axis=1) - place
     # Far out, the excess is the difference of huge numbers. Where it means anything, it is small.
     return _Expansion(is_valid, height, slope, precision, bends, np.minimum(excess, size))
-
-
-@functools.lru_cache(maxsize=16)
-def _star(size: int) -> np.ndarray:
-    """The centre, and both ends of each axis."""
-    return np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
 
 
 def _root(precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
