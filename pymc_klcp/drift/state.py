@@ -128,9 +128,7 @@ class FilterState(NamedTuple):
         if transition is None or len(bank.means) == 1:
             return bank
         taken = 1 - np.diag(transition) * self.bank.weights / bank.weights
-        diagonal(bank.covariances)[:, : len(own.spreads)] += np.outer(
-            taken, _NOISE_ANEW**2 * own.spreads
-        )
+        diagonal(bank.covariances)[:] += _NOISE_ANEW**2 * np.outer(taken, own.spreads @ own.lasting)
         return bank
 
     def _departed(self, bank: Bank, gap: float) -> tuple[Bank, np.ndarray]:
@@ -142,7 +140,8 @@ class FilterState(NamedTuple):
         # A filter's own rate of fading counts as far as it has a departure to fade.
         shares = bank.weights * bank.covariances[:, -1, -1] + 1e-300
         slopes[-1, -1] = shares @ kept / shares.sum()
-        means, covariances = (each.repeat(len(kept) // len(each), axis=0) for each in bank[1:])
+        copies = len(kept) // len(bank.means)  # a summary's filters share their moments
+        means, covariances = bank.means.repeat(copies, 0), bank.covariances.repeat(copies, 0)
         for part in (means[:, -1:], covariances[:, -1], covariances[..., -1]):
             part *= kept[:, None]
         covariances[:, -1, -1] += fresh

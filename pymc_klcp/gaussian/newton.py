@@ -61,7 +61,7 @@ def _expanded(
     nodes = place[:, None] + np.concatenate([0 * place[:, None], offsets, -offsets], axis=1)
     values, slopes = likelihood.slopes(prior.at(nodes), prior.root @ axes)
     height, is_valid = values[:, 0] - np.vecdot(place, place) / 2, np.ones(len(place), dtype=bool)
-    if not np.vdot(values, values) + np.vdot(slopes, slopes) < 1e200:
+    if not np.vdot(values, values) + np.vdot(slopes, slopes) < 1e200:  # seldom, and quick to see
         is_valid = np.abs(np.dstack([values, slopes])).max(axis=(1, 2)) < 1e100
         values[~is_valid], slopes[~is_valid] = 0, 0
     centre, ahead, behind = slopes[:, :1], slopes[:, 1 : 1 + size], slopes[:, 1 + size :]

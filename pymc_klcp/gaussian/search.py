@@ -126,6 +126,7 @@ class CauseSearch:
         """Less those that are far behind another, even where a worse fit counts for nothing.
 
         Drift makes fits more alike. It also takes up noise, so a jump in that outdoes no other.
+        The level alone and the noise alone stay, since ramps and spikes are made from them.
         """
         is_noisy = {
             parts: bool(self._elements.among(parts, self._elements.is_scale))
@@ -141,7 +142,9 @@ class CauseSearch:
         return [
             trial.reset
             for parts, trial in self._found.items()
-            if max(lag(parts, leader) for leader in self._found) < _HOPELESS
+            if trial.reset.is_level
+            or trial.reset.is_noise
+            or max(lag(parts, leader) for leader in self._found) < _HOPELESS
         ]
 
     def _fitted(self, parts: Parts, quadratic: BayesFactor) -> Reset:
