@@ -71,8 +71,7 @@ def _expanded(
     curvature = transposed(inverse) @ own @ inverse
     precision = np.eye(size) + (curvature + transposed(curvature)) / 2
     slope = (centre @ inverse)[:, 0] + bends.sum(axis=1) - place
-    # Far out, the excess is the difference of huge numbers. Where it means anything, it is small.
-    return _Expansion(is_valid, height, slope, precision, bends, np.minimum(excess, size))
+    return _Expansion(is_valid, height, slope, precision, bends, excess)
 
 
 def _root(precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -126,7 +125,10 @@ def tilted(
         earlier, (root, volume) = volume, _root(here.precision)
         white = times(transposed(root), here.slope)
         last, gain = gain, np.vecdot(white, white) / 2
-        reached = np.where(here.is_valid, here.height + here.excess + volume, -np.inf)
+        # Where a node is over a cliff, the excess is the difference of huge numbers, and the slope
+        # is huge too. Where it means anything, it is small.
+        excess = np.minimum(here.excess, size / (1 + gain))
+        reached = np.where(here.is_valid, here.height + excess + volume, -np.inf)
         has_risen = here.height > floor
         is_on, weighted = here.is_valid & has_risen, reached + gain + log_weights
         error = np.maximum(gain / close, np.abs(volume - earlier) / (0.1 * size))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, optimize, stats
+from scipy import integrate, optimize, special, stats
 
 from pymc_klcp.gaussian.bank import Bank
 from pymc_klcp.gaussian.likelihood import LogDensity
@@ -73,6 +73,22 @@ def test_a_mode_up_a_funnel_is_soon_given_up(sd):
 
     fit = laplace(Normal(np.zeros(2), np.diag([5.0, sd])), LogDensity(value, None))
     assert fit.log_evidence == -np.inf and not fit.has_converged and len(calls) < 30
+
+
+def test_no_evidence_exceeds_the_likelihoods_peak_though_the_steps_never_settle(rng):
+    """Rare covariates that are large make cliffs, over which nodes step by turns."""
+    for _ in range(60):
+        design = rng.standard_t(1, (60, 30)) * (rng.uniform(size=(60, 30)) < 0.05)
+        counts = rng.poisson(0.1, 60)
+
+        def gradient(points, design=design, counts=counts):
+            logs = points @ design.T - 3
+            return (counts * logs - np.exp(logs)).sum(axis=1), (counts - np.exp(logs)) @ design
+
+        prior = Normal(np.zeros((1, 30)), rng.uniform(0.2, 2) * np.eye(30)[None])
+        likelihood = LogDensity(lambda points: gradient(points)[0], gradient)
+        saturated = (special.xlogy(counts, counts) - counts).sum()
+        assert tilted(prior, likelihood, GAUSS_HERMITE).log_evidence[0] < saturated
 
 
 def poisson(count):
