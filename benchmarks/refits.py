@@ -90,4 +90,4 @@ def life() -> None:
     monitor, new = klcp.SequentialKLMonitor(case.model(), **options), case.until("2100")
     ours = processor_seconds(lambda: monitor.fit(case.baseline(), by="time").run(new, by="time"))
     refit = refit_cost(case.model(case.table[: -len(new) // 2]))
-    print(f"{len(new)} periods in {ours:.0f} s, {len(new) * refit / ours:.0f} times faster")
+    print(f"{len(new)} periods in {ours:.0f} s, {len(new) * refit / ours:.1f} times faster")
