@@ -132,7 +132,7 @@ class FamilySpace(Space):
             shape = values.shape[1:]
             size = math.comb(shape[0] + 1, 2) if support == "covariance" else values.size
             parameters[name] = Variable(slice(first, first + size), shape, support)
-            first = first + size
+            first += size
         space, likelihood = _Parameters(parameters, first), SimpleNamespace(gradient=None)
         self.graph = SimpleNamespace(
             space=space, likelihood=likelihood, blocks=self._blocks, has_replicates=True

@@ -40,8 +40,7 @@ def _margin(replicates: np.ndarray) -> np.ndarray:
 
     Scores crowd at a bound, as a scale's do near a value of 0, and the last of a crowd is no news.
     """
-    ordered, last = np.sort(np.nan_to_num(replicates), axis=0), len(replicates) - 1
-    low, high = ordered[round(0.05 * last)], ordered[round(0.95 * last)]
+    low, high = np.quantile(np.nan_to_num(replicates), [0.05, 0.95], axis=0, method="nearest")
     return _TIED * (high - low) + 1e-9 * np.abs(high)
 
 

@@ -14,7 +14,6 @@ from ..detection.assessment import Findings, Question
 from ..detection.innovations import LONGEST, findings_of
 from ..errors import ModelError, Unreachable
 from ..families.posterior import FamilySource
-from ..gaussian.bank import Bank
 from ..gaussian.normal import Normal, directions_of
 from ..gaussian.search import CauseSearch
 from ..options import Options
@@ -359,11 +358,8 @@ class DriftingPosterior(Posterior, Approximation):
             return self._still.log_score(period)
         if filter_state.rates.candidates is not None:  # no summary, so the test shares this step
             return self._next(filter_state, period)[1]
-        weights, *moments = filter_state.bank
-        own = [np.repeat(each, len(weights) // len(each), axis=0) for each in moments]
-        return filter_state._replace(bank=Bank(weights, *own)).after(
-            self.space, period, None, True
-        )[1]
+        filter_state = filter_state._replace(bank=filter_state.bank.separated())
+        return filter_state.after(self.space, period, None, True)[1]
 
     def persistence(self, length: int) -> float:
         calibration = (

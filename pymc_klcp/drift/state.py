@@ -140,12 +140,11 @@ class FilterState(NamedTuple):
         # A filter's own rate of fading counts as far as it has a departure to fade.
         shares = bank.weights * bank.covariances[:, -1, -1] + 1e-300
         slopes[-1, -1] = shares @ kept / shares.sum()
-        copies = len(kept) // len(bank.means)  # a summary's filters share their moments
-        means, covariances = bank.means.repeat(copies, 0), bank.covariances.repeat(copies, 0)
-        for part in (means[:, -1:], covariances[:, -1], covariances[..., -1]):
+        bank = bank.separated()
+        for part in (bank.means[:, -1:], bank.covariances[:, -1], bank.covariances[..., -1]):
             part *= kept[:, None]
-        covariances[:, -1, -1] += fresh
-        return Bank(bank.weights, means, covariances), slopes
+        bank.covariances[:, -1, -1] += fresh
+        return bank, slopes
 
     def after(
         self, space: Space, period: Period, testing: Testing | None, is_fixed: bool

@@ -256,8 +256,8 @@ class GaussianFamily(ConjugateFamily):
                 state = state._replace(scale=scale, freedom=NEW_FREEDOM)
             else:
                 at = names.index(jump.variable) + jump.element
-                mean[at] = mean[at] + jump.shift
-                covariance[at, at] = covariance[at, at] + jump.sd**2
+                mean[at] += jump.shift
+                covariance[at, at] += jump.sd**2
         return state._replace(mean=mean, precision=np.linalg.inv(covariance / variance))
 
     def _transfer(self, state: Any, reset: Reset) -> Gaussian:

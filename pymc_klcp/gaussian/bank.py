@@ -77,6 +77,11 @@ class Bank(NamedTuple):
         mean, covariance = self.moments()
         return Bank(self.weights, mean[None], covariance[None])
 
+    def separated(self) -> "Bank":
+        """A copy in which each filter has its own moments, though they shared them."""
+        copies = len(self.weights) // len(self.means)
+        return Bank(self.weights, self.means.repeat(copies, 0), self.covariances.repeat(copies, 0))
+
     def plus(self, step: Normal) -> "Bank":
         """The sum with an independent step."""
         return Bank(self.weights, self.means + step.mean, self.covariances + step.covariance)

@@ -16,7 +16,7 @@ from .normal import Normal, direction_of, directions_of, step_of
 _REACHES = np.outer(3.0 ** np.arange(14), [-1, 1]).ravel()  # in posterior standard deviations
 _STEEPEST = 3.0  # of a fall in the noise, in its log. A further one can follow
 _SHAPE_STEP = 0.5  # in its log, on the word of one value
-_HOPELESS = 6.0  # nats
+_HOPELESS = 6.0  # nats behind another set, at which one is not proposed
 _MOST_FITS = 4  # of the widths of one set, and of the sets from one start
 
 

@@ -168,11 +168,12 @@ class State:
         """Under the account in use."""
         tests = self.watched(periods) - (not self.baseline)
         tests = periods - self.handover.position if self.handover else tests
-        if len(self.changes) <= 4 * alpha * tests:
+        allowed = 4 * alpha * tests
+        if len(self.changes) <= allowed:  # which spares a long run the count
             return False
         alarms = sum(not (each.point.declared or self.is_outdated(each)) for each in self.changes)
         if alarms >= 5:
             alarms -= sum(
                 itertools.starmap(is_further_step, itertools.pairwise(self.changes[-50:]))
             )
-        return alarms >= 5 and alarms > 4 * alpha * tests and bdtrc(alarms - 1, tests, alpha) < 1e-4
+        return alarms >= 5 and alarms > allowed and bdtrc(alarms - 1, tests, alpha) < 1e-4

@@ -21,8 +21,7 @@ def _switch(condition: Any, yes: Any, no: Any) -> Any:
     count = np.count_nonzero(condition)
     if 0 < count < condition.size:
         return np.where(condition, yes, no)
-    chosen = np.asarray(yes if count else no)
-    return broadcast(chosen, np.broadcast(condition, yes, no).shape)
+    return broadcast(yes if count else no, np.broadcast(condition, yes, no).shape)
 
 
 def _filled(ndim: int, like: Any, value: Any) -> Any:
@@ -41,9 +40,14 @@ def _power(base: Any, exponent: Any) -> Any:
     return np.float_power(base, exponent)
 
 
+def _folded(function: np.ufunc, *values: Any) -> Any:
+    """PyTensor's sums and products take any number of terms."""
+    return functools.reduce(function, values)
+
+
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "Add": lambda *values: functools.reduce(np.add, values),
-    "Mul": lambda *values: functools.reduce(np.multiply, values),
+    "Add": np.add,
+    "Mul": np.multiply,
     "Pow": _power,
     "Reciprocal": lambda value: np.true_divide(1.0, value),
     "Switch": _switch,
@@ -67,13 +71,13 @@ def lower_elementwise(node: Apply) -> Callable[..., Any] | None:
     if name == "Second":
         return functools.partial(_filled, node.inputs[0].type.ndim)
     function = np.power if name == "Pow" and dtype.kind in "iu" else _FUNCTIONS.get(name)
-    if name in ("Add", "Mul") and len(node.inputs) == 2:
-        function = np.add if name == "Add" else np.multiply
     if function is None and getattr(scalar_op, "nfunc_spec", None):
         path = scalar_op.nfunc_spec[0]
         function = getattr(special if path.startswith("scipy") else np, path.split(".")[-1], None)
     if function is None:
         return None
+    if isinstance(function, np.ufunc) and len(node.inputs) != function.nin:
+        function = functools.partial(_folded, function)
     if dtype.kind != "b" and all(v.type.dtype == "bool" for v in node.inputs):
         # NumPy adds booleans as "or"; PyTensor counts them.
         return lambda *values: function(*[np.asarray(value, dtype=np.int64) for value in values])
