@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
 from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter
@@ -16,7 +17,23 @@ from pytensor.tensor.rewriting.math import local_mul_specialize, log1p_neg_sigmo
 
 from .lowering.loops import PYTENSOR_LOCK
 from .lowering.program import Program
-from .surgery import substitute
+from .surgery import depends_on, substitute
+
+LARGEST_SHAPE = 1e12
+
+
+def without_rounding(density: Variable, parameters: list[Variable], value: Variable) -> Variable:
+    """NaN wherever a shape is so large that its log-gamma has lost the density's digits.
+
+    What is left is rounding, which can pass for a fit that is better by millions of nats.
+    """
+    guarded = {}
+    for result in ancestors([density]):
+        if result.owner and result.owner.op == pt.gammaln:
+            sources = depends_on([shape := result.owner.inputs[0]])
+            if value not in sources and sources.intersection(parameters):
+                guarded[result] = result + pt.switch(shape > LARGEST_SHAPE, np.nan, 0.0)
+    return substitute([density], guarded)[0]
 
 
 def stabilised(expression: Variable) -> Variable:

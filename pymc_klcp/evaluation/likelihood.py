@@ -15,7 +15,7 @@ from pytensor.graph.basic import Variable
 
 from ..errors import ModelError, reading
 from . import marginals
-from .gradients import GradientProgram, gradient_program, stabilised
+from .gradients import GradientProgram, gradient_program, stabilised, without_rounding
 from .kernels.common import Kernel, recognise
 from .lowering.loops import PYTENSOR_LOCK, one_at_a_time, plainly_compiled
 from .lowering.program import Program
@@ -167,6 +167,7 @@ class Likelihood:
         if self._is_marginal and outcome.has_marginals:
             outcome.seen = placeholder(f"seen:{name}", shape=value.type.shape)
             outcome.pointwise = marginals.marginal_logp(rv, value, outcome.seen)
+        outcome.pointwise = without_rounding(outcome.pointwise, self.space.inputs, value)
         new[observation.rv] = value[0] if added else value
 
     def _find_kernels(self) -> dict[str, tuple[Kernel, Program, list[int]]] | None:

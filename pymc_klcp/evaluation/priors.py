@@ -15,7 +15,7 @@ from .likelihood import Likelihood
 from .lowering.loops import PYTENSOR_LOCK, Randomness
 from .lowering.program import Program
 from .parameters import Parameter, ParameterSpace
-from .surgery import depends_on, placeholder
+from .surgery import placeholder
 
 
 class PriorGraph:
@@ -148,11 +148,6 @@ def kept_columns(space: ParameterSpace, names: tuple[str, ...]) -> np.ndarray:
     return np.concatenate([columns[space.parameters[name].columns] for name in names])
 
 
-def _within_a_log_gamma(graphs: list[Variable]) -> set[Variable]:
-    nodes = [each.owner for each in depends_on(graphs) if each.owner]
-    return depends_on(node.inputs[0] for node in nodes if node.op == pt.gammaln)
-
-
 class Priors:
     """All the priors of one model."""
 
@@ -164,21 +159,16 @@ class Priors:
         self._graphs: dict[tuple, PriorGraph] = {}
         self.floor = np.full(space.size, -np.inf)
         """The least value of each column. It keeps a scale above zero on constant data."""
-        self._ceiling = np.full(space.size, np.inf)
         original = RegimePrior()
         self.rough_draws, _ = self.graph(original).draw(original, 1000, np.random.default_rng(0))
         is_continuous = any(not each.is_discrete for each in likelihood.outcomes.values())
-        shapes = _within_a_log_gamma([each.pointwise for each in likelihood.outcomes.values()])
-        for parameter in [each for each in space.parameters.values() if each.is_scale]:
-            draws = np.nan_to_num(self.rough_draws[:, parameter.columns], neginf=-1e3)
-            lowest, middle, highest = np.quantile(draws, [0.002, 0.5, 0.998], axis=0)
-            if is_continuous:
+        for parameter in space.parameters.values():
+            if parameter.is_scale and is_continuous:
+                draws = np.nan_to_num(self.rough_draws[:, parameter.columns], neginf=-1e3)
+                lowest, middle = np.quantile(draws, [0.002, 0.5], axis=0)
                 deep = 1e-30 if parameter.is_flat else 1e-8
                 floor = np.minimum(middle + np.log(deep), lowest + np.log(1e-3))
                 self.floor[parameter.columns] = floor
-            # Far up, a difference of log-gammas is all rounding, and can pass for a fine fit.
-            if parameter.unconstrained in shapes and not parameter.is_flat:
-                self._ceiling[parameter.columns] = np.maximum(highest, 0) + np.log(1e8)
 
     def lkj_draws(self, name: str) -> np.ndarray:
         if name not in self._lkj_draws:
@@ -216,6 +206,5 @@ class Priors:
         return gradient
 
     def _bounded(self, density: np.ndarray, points: np.ndarray) -> np.ndarray:
-        is_within = (points >= self.floor) & (points <= self._ceiling)
-        allowed = is_within.all(axis=1) & np.isfinite(density)
+        allowed = (points >= self.floor).all(axis=1) & np.isfinite(density)
         return np.where(allowed, density, -np.inf)

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..evaluation.likelihood import Likelihood
+from ..evaluation.lowering.program import Program
 from ..evaluation.surgery import depends_on
 
 Data = dict[str, np.ndarray]
@@ -17,11 +18,16 @@ class RowProbe:
     def __init__(self, likelihood: Likelihood, example: Data, point: np.ndarray) -> None:
         self._likelihood, self._example = likelihood, example
         self._given = likelihood.space.split(point)
+        # A branch that the template's values do not take has its shapes all the same.
+        self._programs = {
+            name: Program(likelihood.inputs, [outcome.pointwise], skips_branches=False)
+            for name, outcome in likelihood.outcomes.items()
+        }
 
     def _pointwise(self, name: str, data: Data) -> np.ndarray | None:
         try:
             inputs = self._given | self._likelihood.inputs_for(data)
-            [result] = self._likelihood.pointwise[name](inputs)
+            [result] = self._programs[name](inputs)
         except (ValueError, IndexError, AssertionError):
             return None
         return result if np.shape(result)[:1] == data[name].shape[:1] else None

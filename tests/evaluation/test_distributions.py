@@ -48,6 +48,7 @@ DISTRIBUTIONS = {
         "y", [0.4, 0.6], [pm.Normal.dist(-s), pm.Laplace.dist(s, 1)], **k
     ),
     "Dirichlet": lambda s, **k: pm.Dirichlet("y", 4 * s * WEIGHTS, **k),
+    "Multinomial": lambda s, **k: pm.Multinomial("y", 9, pt.special.softmax(s * WEIGHTS), **k),
     "DirichletMultinomial": lambda s, **k: pm.DirichletMultinomial("y", 9, s * WEIGHTS, **k),
     "MvNormal": lambda s, **k: pm.MvNormal("y", [0, 1], cov=covariance(s), **k),
     "MvStudentT": lambda s, **k: pm.MvStudentT("y", nu=5, mu=[0, 1], scale=covariance(s), **k),

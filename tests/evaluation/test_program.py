@@ -70,6 +70,13 @@ def test_a_variable_with_no_batched_parent_is_drawn_afresh_for_each_replicate(rn
     assert stats.kstest(draws[:, 0], "norm").pvalue > 0.001
 
 
+def test_a_constant_that_pytensor_locks_later_can_still_be_broadcast():
+    constant = pt.constant(np.int64(200))
+    program = Program([], [constant[None]])
+    constant.data.setflags(write=False)
+    assert np.broadcast_arrays(*program({}), np.zeros(3))[0].tolist() == [200] * 3
+
+
 LIKELIHOODS = {
     "normal": lambda m, s: pm.Normal.dist(1e6 + m, s),
     "normal by row": lambda m, s: pm.Normal.dist(s, pt.exp(m)),

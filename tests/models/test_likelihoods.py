@@ -358,3 +358,37 @@ def test_more_latent_rows_than_a_single_period_could_have(rows, rng):
     precision = 1 + rows / 1.25
     monitor = monitor_of(model, lookback=1).fit(by=np.arange(rows) // 100)
     assert_moments(monitor.posterior["mu"], y.sum() / 1.25 / precision, precision**-0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("drift", [None, "always"])
+@pytest.mark.parametrize("form", ["precision", "correlation"])
+def test_rounding_in_a_log_gamma_never_passes_for_a_fit(rng, form, drift):
+    with pm.Model() as model:
+        size = pm.Gamma("c", 2, 0.02) if form == "precision" else 1 / pm.Beta("c", 1, 9) - 1
+        share = pm.math.sigmoid(pm.Normal("level", 0, 3))
+        pm.BetaBinomial("y", n=200, alpha=share * size, beta=(1 - share) * size, observed=[9] * 20)
+    shares = np.where(np.arange(45) < 40, 0.5, 0.62)[:, None]
+    y = rng.binomial(200, rng.beta(50 * shares, 50 * (1 - shares), (45, 20)))
+    monitor = monitor_of(model, alpha=0.001, drift=drift, draws=400).fit(y[:40]).run(y[40:])
+    assert [point.groups for point in monitor.change_points] == [("level",)]
+    graph = monitor._run.source.graph
+    [block] = graph.blocks([monitor._run.history.last_period()])
+    points = np.column_stack([np.linspace(-80, 80, 500), np.zeros(500)])
+    assert block.log_likelihood(points).max() < 0  # no probability exceeds 1
+
+
+@pytest.mark.parametrize("zeros", ["values", "covariate"])
+def test_a_branch_that_the_template_does_not_take_still_has_its_rows(rng, zeros):
+    with pm.Model() as model:
+        mean = pm.Normal("b", 0, 3) * pm.Data("x", np.zeros(3))
+        if zeros == "values":
+            pm.HurdleLogNormal("y", 0.9, mean, 1, observed=np.zeros(3))
+        else:
+            is_on = pm.Data("on", np.zeros(3)) > 0
+            pm.LogNormal("y", pt.switch(is_on, mean, 0), 1, observed=np.ones(3))
+    x = rng.normal(size=40)
+    logs, precision = rng.normal(2 * x), x @ x + 1 / 9
+    table = pd.DataFrame({"day": np.arange(40) // 5, "x": x, "on": 1.0, "y": np.exp(logs)})
+    monitor = monitor_of(model, alpha=0).run(table, by="day")
+    assert_moments(monitor.posterior["b"], x @ logs / precision, precision**-0.5)

@@ -16,6 +16,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from scipy import sparse
 from scipy.special import gammaln
 
+from ..gradients import LARGEST_SHAPE
 from ..lowering.elementwise import softplus
 from ..lowering.linalg import inverse_of_lower
 
@@ -179,7 +180,7 @@ def _exponential(scale: np.ndarray) -> Score | None:
 
 
 def _gamma(shape: np.ndarray, scale: np.ndarray) -> Score | None:
-    if not (shape > 0).all():
+    if not ((shape > 0) & (shape <= LARGEST_SHAPE)).all():
         return None
     normaliser = gammaln(shape) + shape * np.log(scale)
     return _linear(lambda y: (np.log(y), y), [shape - 1, -1 / scale], normaliser)
@@ -188,7 +189,7 @@ def _gamma(shape: np.ndarray, scale: np.ndarray) -> Score | None:
 def _student_t(nu: np.ndarray, mu: np.ndarray, sigma: np.ndarray) -> Score | None:
     from . import student_t  # Numba is slow to import
 
-    if nu.shape[1] > 1:
+    if nu.shape[1] > 1 or nu.max() > LARGEST_SHAPE:
         return None
     constant = gammaln((nu + 1) / 2) - gammaln(nu / 2) - 0.5 * np.log(nu * np.pi) - np.log(sigma)
     slope = 1 / (sigma * np.sqrt(nu))

@@ -8,6 +8,7 @@ import numpy as np
 from pytensor.graph.basic import Apply
 from pytensor.scan.op import Scan
 from pytensor.tensor.random.op import RandomVariable
+from scipy.special import softmax
 
 from .loops import Randomness, batch_shape, core_ndims, core_shape, loop_over_batch
 
@@ -51,7 +52,19 @@ def _categorical(rng: np.random.Generator, p: np.ndarray, size: tuple) -> np.nda
     return (np.cumsum(p, axis=-1)[..., :-1] <= rng.random((*size, 1))).sum(axis=-1)
 
 
-_FASTER: dict[str, Rule] = {"StudentTRV": _student_t, "CategoricalRV": _categorical}
+def _dirichlet(rng: np.random.Generator, a: np.ndarray, size: tuple) -> np.ndarray:
+    """From the logs of gamma variables, which do not underflow at a small shape."""
+    shape = (*size, a.shape[-1])
+    logs = np.log(rng.standard_gamma(a + 1, shape)) - rng.standard_exponential(shape) / a
+    return softmax(logs, axis=-1)
+
+
+_FASTER: dict[str, Rule] = {
+    "StudentTRV": _student_t,
+    "CategoricalRV": _categorical,
+    "DirichletRV": _dirichlet,
+    "MultinomialRV": np.random.Generator.multinomial,
+}
 
 
 def lower_truncated(node: Apply) -> Rule | None:

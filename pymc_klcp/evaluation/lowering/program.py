@@ -6,6 +6,7 @@ which broadcast against each other, so one program serves draws, replicates and 
 one random draw across a batch when no parent is batched; this takes milliseconds.
 """
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -48,9 +49,13 @@ class Program:
     compilations = 0
 
     def __init__(
-        self, inputs: Sequence[Variable], outputs: Sequence[Variable], zero_wins: bool = False
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        zero_wins: bool = False,
+        skips_branches: bool = True,
     ) -> None:
-        self._zero_wins = zero_wins
+        self._zero_wins, self._skips_branches = zero_wins, skips_branches
         Program.compilations += 1
         self._values: list[Any] = [None] * (1 + len(inputs))
         self._calls: list[_Call] = []
@@ -104,7 +109,7 @@ class Program:
                         tuple(writes),
                         rule is None,
                         isinstance(node.op, Shape | Shape_i),
-                        optional_branches(node),
+                        optional_branches(node) if self._skips_branches else (False, False),
                     )
                 )
             slots.update(zip(node.outputs, writes, strict=True))
@@ -231,7 +236,8 @@ def _is_taken(guards: Guards, values: list[Any], taken: dict[int, tuple[bool, bo
 
 def _leaf_value(variable: Variable) -> Any:
     if isinstance(variable, Constant):
-        return widen(variable.data)
+        # PyTensor may later lock its own array, and NumPy cannot broadcast an older view of that.
+        return widen(copy.copy(variable.data))
     if isinstance(variable, SharedVariable):
         return widen(variable.get_value())
     raise KeyError(f"the graph depends on {variable}, which is not one of its inputs")
