@@ -6,15 +6,18 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from .assessment import NULL_SAMPLE, ChangeTest, Findings, Question, Verdict
 from .learned import CalibrationCount, Gauge
 from .null import Null, Tail, chance_of_the_extreme, has_ties, tail_probabilities
+from .ranks import normal_scores
 from .screen import Sketch, far_tail, rough_scores
 from .split import LONGEST_SURPRISE, Split
 from .statistic import BEYOND_THE_DRAWS, Scores
 from .windows import is_due, stride, window_lengths
 
+_LONGEST_RUN = 16  # periods. Over more, any misfit in the shape of the noise would add up
 _NOISY = 4 / 3  # how much more often windows cross their thresholds, with simulated p-values
 
 
@@ -50,11 +53,14 @@ class Simulation:
 
     def findings(self) -> Findings:
         """From the shortest window up to the first that is an alarm."""
-        split, alpha = self._split(), self._test.alpha
-        ladder = np.array(list(self._sizes))
+        ladder, alpha = np.array(list(self._sizes)), self._test.alpha
         due = ladder[is_due(ladder, self._question.age)]
-        sketch, rough = self._screened(due[1:].tolist())
+        sketches, rough = self._screened(due[1:].tolist())
+        split, sketch = self._split(bool(sketches)), sketches[0] if sketches else None
         tails = {kind: np.full(len(due), np.inf) for kind in split.shares}
+        if len(runs := sketches[:_LONGEST_RUN]) > 1:
+            is_run = (due > 1) & (due <= len(runs))
+            tails["element"][is_run] = self._of_runs(runs, due[is_run].tolist())
         calibration_counts = list[CalibrationCount]()
         for at, length in enumerate(due.tolist()):
             ways, found = self._ways(split, length), None
@@ -79,7 +85,22 @@ class Simulation:
             verdict._replace(calibration_counts=tuple(calibration_counts), sketch=sketch),
         )
 
-    def _split(self) -> Split:
+    def _of_runs(self, sketches: list[Sketch], lengths: list[int]) -> list[float]:
+        """For each window, the tail of the element whose shifts have ranked highest or lowest.
+
+        Under heavy tails, the KL of one wild replicate outweighs a long run of high values.
+        """
+        shifts = np.stack([each.effects[:, :-1] for each in sketches], axis=1)
+        sums = np.abs(normal_scores(shifts[0], shifts[1:], None).cumsum(axis=0)).max(axis=1)
+        empirical_null, age, tails = self._question.empirical_null, self._question.age, []
+        for length in lengths:
+            size = sums[length - 1] / length**0.5
+            if empirical_null and size > 2:  # its rare large factors are for wild values
+                size /= empirical_null.typical(length, age + 1 - length) ** 0.5
+            tails.append(2 * shifts.shape[2] * ndtr(-size))
+        return tails
+
+    def _split(self, has_sketches: bool) -> Split:
         able, test = self._able_to_alarm(), self._test
         # Ties leave more of alpha unspent than the noise of simulation could add, unless a
         # learned null breaks them.
@@ -88,7 +109,8 @@ class Simulation:
         return Split.of(
             test.overlap(self._dimension, self._blur, able[0]),
             len(able),
-            test.uses(max(self._sizes.values()) >= self._question.fewest),
+            test.uses(max(self._sizes.values()) >= self._question.fewest)
+            | {"element": has_sketches},
             1 if is_tied or test.tail == "both" else _NOISY,
         )
 
@@ -145,19 +167,19 @@ class Simulation:
         corrected = empirical_null.corrected(null, first, gauge, length, before, least, self._rng)
         return _Window(*corrected, (calibration_count,))
 
-    def _screened(self, lengths: list[int]) -> tuple[Sketch | None, dict[int, _Window]]:
-        """The new period's sketch, and rough replicates of those windows that can have them."""
+    def _screened(self, lengths: list[int]) -> tuple[list[Sketch], dict[int, _Window]]:
+        """The sketches from the newest back, and rough replicates of the windows they serve."""
         test, null = self._test, self._window(1).null
         if test.lookback == 1 or test.tail != "upper" or test.null_draws:
-            return None, {}
+            return [], {}
         if (sketched := null.sketch()) is None:
-            return None, {}
+            return [], {}
         sketches, periods = [sketched[0]], self._question.periods
         for sketch, period in zip(reversed(self._question.sketches), periods[-2::-1], strict=False):
             if sketch.position != period.position:
                 break
             sketches.append(sketch)
-        return sketched[0], {
+        return sketches, {
             length: self._learned(Null(observed, null.simulate), first, length)
             for length, (observed, first) in rough_scores(sketches, sketched[1], lengths).items()
         }

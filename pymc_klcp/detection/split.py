@@ -12,7 +12,7 @@ SHARES = {
     "surprise": 0.05,  # the guard: a low predictive density
     "too good": 0.05,  # and a high one
     "ramp": 0.1,  # a level that keeps moving one way, which a filter soon takes up
-    "element": 0.1,  # one that stands still, at which a filter's KL hardly looks
+    "element": 0.1,  # each alone, by ranks: a KL may hardly look at it, or wild values hide it
 }
 """The upper tail of the KL has what those in use leave."""
 FEWEST_TO_BE_TOO_GOOD = 4  # values
