@@ -172,7 +172,7 @@ _FILTER_STATE = Record(
     parametrisation=Record(
         Parametrisation,
         "directions variables radius information given is_learned is_named is_noisy spreads "
-        "learns_level factors is_plain ceilings departs",
+        "learns_level factors is_plain ceilings departs is_patchy",
         noncentring=Record(NonCentring, "mean powers"),
         fit=_NORMAL,
     ),

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import ndtri
 
 from .._linalg import root_of
 from ..detection.innovations import Innovation
+from ..detection.ranks import continued_score, normal_scores, tie_margin, tied_variance
 from ..gaussian.bank import Bank, Evidence, Noise
 from ..gaussian.likelihood import Likelihood
 from .parametrisation import Parametrisation
@@ -19,8 +19,6 @@ from .parametrisation import Parametrisation
 _FEW = 8  # directions, whose axes the replicates themselves can show
 _REPLICATES, _MORE = 128, 16
 _MOST_WORK = 2 * 10**8  # log-likelihood terms
-_TAIL = 20  # replicates, from which a tail is continued
-_TIED = 0.002  # of the range that holds nine scores in ten
 _STEP = 0.01  # in standard deviations
 
 
@@ -29,47 +27,6 @@ class Testing(NamedTuple):
     is_discrete: bool
     splits_ties: bool
     replicates: int | None
-
-
-def _density(z: np.ndarray) -> np.ndarray:
-    return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-
-
-def _margin(replicates: np.ndarray) -> np.ndarray:
-    """Scores this close would move the posterior alike, so they tie.
-
-    Scores crowd at a bound, as a scale's do near a value of 0, and the last of a crowd is no news.
-    """
-    low, high = np.quantile(np.nan_to_num(replicates), [0.05, 0.95], axis=0, method="nearest")
-    return _TIED * (high - low) + 1e-9 * np.abs(high)
-
-
-def normal_scores(
-    observed: np.ndarray, replicates: np.ndarray, coins: np.ndarray | None
-) -> np.ndarray:
-    """The mean of a standard normal over each value's ranks, which ties spread; or a draw there."""
-    count, margin = len(replicates) + 1, _margin(replicates)
-    low = (replicates < observed - margin).sum(axis=0) / count
-    high = ((replicates <= observed + margin).sum(axis=0) + 1) / count
-    if coins is not None:
-        return ndtri(low + coins * (high - low))
-    return (_density(ndtri(low)) - _density(ndtri(high))) / (high - low)
-
-
-def _continued(observed: float, replicates: np.ndarray) -> float:
-    """The score of a value beyond all replicates, by an exponential tail whose rate is in doubt."""
-    edge, *tail = np.sort(replicates)[-_TAIL - 1 :]
-    excess = max(np.sum(tail) - _TAIL * edge, 0.1 * _TAIL * (edge - replicates.mean()), 1e-300)
-    chance = _TAIL / len(replicates) * (1 + (observed - edge) / excess) ** -_TAIL
-    return float(-ndtri(np.clip(np.nan_to_num(chance), 1e-30, 1 / len(replicates))))
-
-
-def _variance(replicates: np.ndarray) -> float:
-    """Of the normal scores, which ties make less than 1."""
-    edges = np.append(0, np.unique(replicates.round(12), return_counts=True)[1].cumsum()) / len(
-        replicates
-    )
-    return float((np.diff(_density(ndtri(edges))) ** 2 / np.diff(edges)).sum())
 
 
 @np.errstate(all="ignore")
@@ -109,17 +66,20 @@ def innovation_of(
     observed, variance = scores(scorer.observed())[0], 1.0
     count = count or max(_REPLICATES, 48 * size * (size <= _FEW))
     replicates, is_usual = replicated(count) if can_simulate else (np.zeros((0, 0)), None)
-    if evidence and seen is evidence.seen and (size > _FEW or not can_simulate):
+    usual = replicates[is_usual, :size] if can_simulate else np.eye(size)
+    is_by_curvature = evidence and seen is evidence.seen and (size > _FEW or not can_simulate)
+    if evidence and is_by_curvature:
         # The data's own curvature links a spread to the very direction in which they are off.
         # Axes that followed it would make any data look extreme. On average it is zero.
         own = seen.T @ np.einsum("i,ijk->jk", bank.weights, evidence.information[:, 0]) @ seen
         is_spread = parametrisation.is_spread_or_shape
         shares, basis = np.linalg.eigh(axes @ (own * (is_spread[:, None] == is_spread)) @ axes.T)
     else:
-        # With Fisher's information f, the scores have the variance f + f².
-        usual = replicates[is_usual, :size] if can_simulate else np.eye(size)
-        variances, basis = np.linalg.eigh(usual.T @ usual / len(usual))
-        shares = 1 - 2 / (1 + np.sqrt(1 + 4 * variances.clip(0)))
+        basis = np.linalg.eigh(usual.T @ usual)[1]
+    if can_simulate or not is_by_curvature:
+        # Shares that followed the data would weigh most what is furthest off. With Fisher's
+        # information f, the scores have the variance f + f².
+        shares = 1 - 2 / (1 + np.sqrt(1 + 4 * np.mean((usual @ basis) ** 2, axis=0)))
     is_kept = shares >= 1e-7 * shares.max()
     shares, basis = shares[is_kept].clip(1e-300, 1 - 1e-9), basis[:, is_kept]
 
@@ -130,7 +90,7 @@ def innovation_of(
         observed, replicates = turned(observed), turned(replicates)
         coins = rng.uniform(size=len(observed)) if splits_ties else None
         z = normal_scores(observed, replicates, coins)
-        variance = _variance(replicates[:, -2]) if is_discrete and not splits_ties else 1.0
+        variance = tied_variance(replicates[:, -2]) if is_discrete and not splits_ties else 1.0
         is_far = np.abs(observed - replicates.mean(axis=0)) > (2 + size**0.1) * replicates.std(
             axis=0
         )
@@ -138,11 +98,11 @@ def innovation_of(
             more = min(_MORE * _REPLICATES, _MOST_WORK // (likelihood.size * (2 * size + 1)))
             replicates = turned(replicated(more)[0]) if more > 2 * count else replicates
             z = normal_scores(observed, replicates, coins)
-            margin = _margin(replicates)
+            margin = tie_margin(replicates)
             for sign in (1, -1):
                 beyond = sign * observed > (sign * replicates).max(axis=0) + margin
                 for at in np.flatnonzero(beyond | (sign * observed == np.inf)):
-                    z[at] = sign * _continued(sign * observed[at], sign * replicates[:, at])
+                    z[at] = sign * continued_score(sign * observed[at], sign * replicates[:, at])
     else:
         z = np.append(
             np.arcsinh(observed[:size] @ basis * (1 - shares) / np.sqrt(shares) / 3) * 3.15, 0

@@ -12,11 +12,11 @@ from ..gaussian.normal import Normal
 from ..samplers.coordinates import normal_of
 from ..samplers.noncentring import NonCentring
 from ..samplers.targets import covariance_root
+from .probes import is_patchy, spreads_of
 from .spaces import Space
 
 _RUNGS = 2.0 ** np.arange(-3, 17)  # in posterior standard deviations
 _AS_EVEN = 0.9
-_MOST_SPREADS = 8
 VAGUE = 0.02  # periods' worth of information
 Drift = str | tuple[str, ...] | Mapping[str, Any] | None
 
@@ -52,6 +52,8 @@ class Parametrisation(NamedTuple):
     """Over the columns: how high a shape may go."""
     departs: bool = False
     """Whether the state has one more column: a departure from the level, which passes."""
+    is_patchy: bool = False
+    """Whether a period's values hide some of the directions on which its rows bear."""
 
     @property
     def lasting(self) -> np.ndarray:
@@ -108,6 +110,10 @@ def parametrised(
     sds = 1 / np.linalg.norm(np.linalg.solve(root, directions), axis=0)
     likelihood = Likelihood(space.graph, some, noncentring)
     radius, curvature = _trust_radius(likelihood, mean, directions * sds)
+    # Along one entry of a Cholesky factor the curvature never changes, but that of the others does.
+    # So it is trusted for half the error of one value.
+    is_factor = np.append(False, np.repeat([each.is_lkj for each in parameters.values()], sizes))
+    radius = np.where(is_factor, np.fmin(radius, (likelihood.size / curvature) ** 0.5 / 2), radius)
     ends = ceilings(likelihood, mean, space.is_scale, space.prior_range(points, rng))
     names = () if drift is None or isinstance(drift, str) else tuple(drift)
     is_named = np.repeat([name in names for name in parameters], sizes)
@@ -142,6 +148,7 @@ def parametrised(
         None if equation else Normal(mean, root),
         np.maximum(ends, np.quantile(points, 0.999, axis=0)),  # where the data insist, they win
         drift == "always" and not equation,
+        is_patchy(space, Normal(mean, root), noncentring, some, rng),
     )
     return parametrisation, mean, root
 
@@ -194,37 +201,6 @@ def _level(effects: np.ndarray, variables: np.ndarray, is_scale: np.ndarray) -> 
     effect = effects @ options.T
     evenness = np.nan_to_num(np.abs(effect.mean(axis=0)) / np.sqrt((effect**2).mean(axis=0)))
     return options[np.argmax(evenness >= _AS_EVEN * evenness.max())]
-
-
-def spreads_of(
-    space: Space,
-    mean: np.ndarray,
-    root: np.ndarray,
-    noncentring: NonCentring | None,
-    level: np.ndarray,
-    periods: Sequence[Period],
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Over one value's replicates, any other column's score is a multiple of the level's."""
-    axes = np.vstack([level, np.eye(len(mean))])
-    axes = 0.01 * axes / np.linalg.norm(np.linalg.solve(root, axes.T), axis=0)[:, None]
-    found = np.zeros(len(mean), dtype=bool)
-    lone = [each for each in periods if each.size == 1][:16]
-    if not lone and not space.engine.layout.discrete:
-        for each in space.graph.space.parameters.values():
-            found[each.columns] = each.is_tied or (each.is_scale and not each.shape)
-    for period in lone:
-        if not space.graph.has_replicates:
-            return space.is_scale & (level == 0)
-        scorer = Likelihood(space.graph, [period], noncentring).scorer(
-            mean + np.vstack([axes, -axes])
-        )
-        scores = np.subtract(*np.split(scorer.replicated(np.tile(mean, (32, 1)), rng), 2, axis=1))
-        sizes = np.linalg.norm(scores, axis=0)
-        found |= (
-            (np.abs(scores[:, 0] @ scores) < 0.98 * sizes[0] * sizes) & (sizes > 1e-6 * sizes[0])
-        )[1:]
-    return found & (found.sum() <= _MOST_SPREADS) & (level == 0)
 
 
 def _trust_radius(

@@ -106,7 +106,7 @@ class FilterState(NamedTuple):
         self, space: Space, instant: Instant, is_fixed: bool = False
     ) -> tuple[Bank, np.ndarray]:
         """The bank just before it, and how the state then depends on the present one."""
-        own, bank = self.parametrisation, self._switched()
+        own, bank = self.parametrisation, self._switched(space)
         if own.factors is not None and not is_fixed:
             bank = grid.renewed(bank, own.factors)
         bank, whole = self._departed(bank, instant.gap)
@@ -121,14 +121,15 @@ class FilterState(NamedTuple):
             whole = np.tensordot(bank.weights, slopes, 1) @ whole
         return bank, whole
 
-    def _switched(self) -> Bank:
+    def _switched(self, space: Space) -> Bank:
         """A filter that takes over another's state must find anew how much of it is noise."""
         own, transition = self.parametrisation, self.filters.transition
         bank = self.bank.switched(transition)
         if transition is None or len(bank.means) == 1:
             return bank
         taken = 1 - np.diag(transition) * self.bank.weights / bank.weights
-        diagonal(bank.covariances)[:] += _NOISE_ANEW**2 * np.outer(taken, own.spreads @ own.lasting)
+        logs = (own.spreads & space.is_scale) @ own.lasting  # any other column has units
+        diagonal(bank.covariances)[:] += _NOISE_ANEW**2 * np.outer(taken, logs)
         return bank
 
     def _departed(self, bank: Bank, gap: float) -> tuple[Bank, np.ndarray]:
@@ -164,12 +165,13 @@ class FilterState(NamedTuple):
             new = ahead = new._replace(bank=bank)
             if not instant.period.size:
                 continue
-            likelihood = Likelihood(space.graph, [instant.period], self.parametrisation.noncentring)
+            own = self.parametrisation
+            likelihood = Likelihood(space.graph, [instant.period], own.noncentring, own.is_patchy)
             new, score, evidence = ahead._updated(likelihood, instant.gap)
             total += score
             if testing:
-                own = ahead._innovation(space, likelihood, evidence, testing)
-                innovation = innovation.then(own, count) if innovation else own
+                latest = ahead._innovation(space, likelihood, evidence, testing)
+                innovation = innovation.then(latest, count) if innovation else latest
                 new = new._checked(likelihood, score)
         new = new._replace(position=period.position, time=period.time, recent=())
         if innovation is None:

@@ -12,6 +12,7 @@ from .normal import Normal, Quadratic
 
 _MOST_WORK, _MOST_DIRECTIONS = 100_000, 6  # for each filter to meet the likelihood on its own
 _MOST_SCALES = 2  # the same, since each one multiplies that work
+_MOST_NESTED = 16  # scales, for quadrature at all
 _HOPELESS = 1e-20
 
 
@@ -140,7 +141,8 @@ class Bank(NamedTuple):
         seen, outer = likelihood.seen(
             mean, covariance + noise.covariance(usual[0]), spreads, factors
         )
-        outer *= likelihood.size <= 2 * len(seen)  # more values than that pin the scales down
+        # More values than that pin the scales down.
+        outer *= likelihood.size <= 2 * len(seen) and outer <= _MOST_NESTED
         links = self.covariances @ (seen @ loadings).T
         whole = (loadings @ links)[:, None] + noise.covariance(noise.variances, seen)
         log_chances = np.log(noise.chances)

@@ -180,13 +180,14 @@ class Elements:
         self.is_scale, self.is_level = is_scale, np.zeros(len(is_scale), dtype=bool)
         is_single = np.arange(len(is_scale)) < edges[-1]
         self.is_level[~is_scale & is_single] = steady_ones(information[1:, ~is_scale & is_single])
+        is_even = np.zeros(len(is_scale), dtype=bool)
+        is_even[~is_scale] = steady_ones(information[1:, ~is_scale])
         for name, at in self._together.items():
             own, typical = self._columns[name], information[1:].mean(axis=0)
             is_contrast = typical[at] <= _UNINFORMED * typical[own].sum()
             # Under a zero sum, a month that no ordinary period shows bears on all the rest evenly.
             self.is_level[own] &= self.is_level[own].all() or not is_contrast
-            is_even = steady_ones(information[1:, ~is_scale])[np.count_nonzero(~is_scale[:at])]
-            self.is_level[at] = is_even and self.is_level[own].any() and not is_contrast
+            self.is_level[at] = is_even[at] and self.is_level[own].any() and not is_contrast
         self.is_trend = ~(is_scale | self.is_level) & trending_ones(
             information, self.is_level, times
         )

@@ -73,12 +73,19 @@ class LogDensity:
 
 
 class Likelihood(LogDensity):
-    """Of some periods that share one state."""
+    """Of some periods that share one state.
+
+    One that `is_patchy` may bear on directions that its slopes do not show.
+    """
 
     def __init__(
-        self, graph: Any, periods: Sequence[Period], coordinates: Coordinates | None
+        self,
+        graph: Any,
+        periods: Sequence[Period],
+        coordinates: Coordinates | None,
+        is_patchy: bool = False,
     ) -> None:
-        self._blocks = graph.blocks(periods)
+        self._blocks, self._is_patchy = graph.blocks(periods), is_patchy
         self.size = sum(block.size for block in self._blocks)
         gradient = self._total_gradient if graph.likelihood.gradient else None
         super().__init__(self._total, gradient, coordinates)
@@ -110,7 +117,7 @@ class Likelihood(LogDensity):
         root = np.empty_like(covariance)
         root[order] = root_of(covariance[order][:, order])
         whiten = np.linalg.inv(root)
-        if held is None and len(mean) - count <= 1 >= count:
+        if held is None and (self._is_patchy or len(mean) - count <= 1 >= count):
             return whiten, count
         slopes = self.slopes(np.vstack([mean, mean + SECANT * root.T]), 1e-3 * root)[1]
         if not np.isfinite(slopes).all():

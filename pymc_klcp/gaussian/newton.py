@@ -120,8 +120,16 @@ def tilted(
     # A mean may lie well below the mode, and its rule is only so exact in each direction.
     close, dip = (_CLOSE, 1.0) if rule == LAPLACE else (_CLOSE * size, 1 + size / 2)
     pace, climb = np.ones(count), list[tuple[float, float]]()
+    is_done = np.zeros(count, dtype=bool)
     for iteration in range(_MOST_ITERATIONS[rule]):
-        here = _expanded(likelihood, prior, place, spread * radius[:, None, None])
+        axes = spread * radius[:, None, None]
+        if not is_done.any():
+            here = _expanded(likelihood, prior, place, axes)
+        else:  # under heavy tails, a few take far longer than the rest
+            at = np.flatnonzero(~is_done)
+            fresh = _expanded(likelihood, prior.among(at), place[at], axes[at])
+            for whole, part in zip(here, fresh, strict=True):
+                whole[at] = part
         earlier, (root, volume) = volume, _root(here.precision)
         white = times(transposed(root), here.slope)
         last, gain = gain, np.vecdot(white, white) / 2
@@ -143,6 +151,7 @@ def tilted(
             climb.append((float(here.height.max()), float(reached.max())))
             if _is_a_funnel(climb):
                 return Tilted(np.full(count, -np.inf), Normal(place, root), False)
+        is_on &= ~is_done
         # Where nodes fall outside the model's support, they are drawn in.
         radius = np.where(here.is_valid, np.where(radius == _FIRST_NODES, rule, radius), radius / 4)
         if rule == GAUSS_HERMITE and iteration > 1:  # averaged slopes can swing to and fro
@@ -156,8 +165,7 @@ def tilted(
         # A step that fell short is searched, and so is one of a long climb to a mode.
         is_climbing = is_on & (gain > _TRUSTED) & (rule == LAPLACE)
         if (at := np.flatnonzero(~has_risen | is_climbing)).size:
-            own = Normal(prior.mean[at], prior.root[at])
-            place[at] = _best_along(likelihood, own, origin[at], step[at])
+            place[at] = _best_along(likelihood, prior.among(at), origin[at], step[at])
             radius[~has_risen], volume[~has_risen], floor[at] = _FIRST_NODES, np.inf, -np.inf
     is_near = here.is_valid & (gain < _TRUSTED)
     mean = np.where(here.is_valid[:, None], place, 0)

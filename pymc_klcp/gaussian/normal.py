@@ -24,6 +24,9 @@ class Normal(NamedTuple):
     def covariance(self) -> np.ndarray:
         return self.root @ transposed(self.root)
 
+    def among(self, which: np.ndarray) -> "Normal":
+        return Normal(self.mean[which], self.root[which])
+
     def at(self, places: np.ndarray) -> np.ndarray:
         """From (..., count, directions) to (..., count, size)."""
         return self.mean[..., None, :] + places @ transposed(self.root)

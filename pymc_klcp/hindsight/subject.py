@@ -9,8 +9,9 @@ from numpy.random import Generator
 
 from .._linalg import times, transposed
 from ..data.period import Period
-from ..drift.parametrisation import normal_prior, parametrised, scattered, spreads_of
+from ..drift.parametrisation import normal_prior, parametrised, scattered
 from ..drift.posterior import DriftingPosterior, space_of
+from ..drift.probes import spreads_of
 from ..drift.spaces import ModelSpace, check_unbounded
 from ..drift.state import linearised
 from ..errors import ModelError
