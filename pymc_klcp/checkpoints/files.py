@@ -31,7 +31,7 @@ from .writer import facts_of, options_facts
 
 FORMAT = "pymc-klcp checkpoint"
 FORMAT_VERSION = 4
-CACHES_VERSION = 1
+CACHES_VERSION = 2
 """Raise it when a cache changes its form or its meaning. Older caches are then rebuilt."""
 JOB_LOCK, WRITE_LOCK = ".lock", ".write.lock"
 _ATTRIBUTES = "format", "format_version", "crc32", "sha256"

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .ranks import normal_scores
 from .statistic import Scores
 
 REPLICATES = 64
@@ -26,6 +27,8 @@ class Sketch(NamedTuple):
     variance: float
     unexplained: float
     """The log-likelihood's variance over the draws, and the part of it that is no slope."""
+    ranks: np.ndarray
+    """Of each element's shift among the replicates', as a normal score."""
 
     @classmethod
     def of(
@@ -60,7 +63,8 @@ class Sketch(NamedTuple):
         shrunk = slopes @ (axes * (2 / (1 + np.sqrt(1 + 4 * spreads.clip(min=0))))) @ axes.T
         effects = np.column_stack([shrunk @ root.T * scale, log_predictive[: REPLICATES + 1]])
         variance, unexplained = (float(each[1:].mean() + each[0]) for each in (variances, left))
-        return cls(position, effects, variance, unexplained), whiten / scale[:, None]
+        ranks = normal_scores(effects[0, :-1], effects[1:, :-1], None)
+        return cls(position, effects, variance, unexplained, ranks), whiten / scale[:, None]
 
 
 def rough_scores(

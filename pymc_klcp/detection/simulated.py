@@ -11,7 +11,6 @@ from scipy.special import ndtr
 from .assessment import NULL_SAMPLE, ChangeTest, Findings, Question, Verdict
 from .learned import CalibrationCount, Gauge
 from .null import Null, Tail, chance_of_the_extreme, has_ties, tail_probabilities
-from .ranks import normal_scores
 from .screen import Sketch, far_tail, rough_scores
 from .split import LONGEST_SURPRISE, Split
 from .statistic import BEYOND_THE_DRAWS, Scores
@@ -90,14 +89,13 @@ class Simulation:
 
         Under heavy tails, the KL of one wild replicate outweighs a long run of high values.
         """
-        shifts = np.stack([each.effects[:, :-1] for each in sketches], axis=1)
-        sums = np.abs(normal_scores(shifts[0], shifts[1:], None).cumsum(axis=0)).max(axis=1)
+        sums = np.abs(np.cumsum([each.ranks for each in sketches], axis=0)).max(axis=1)
         empirical_null, age, tails = self._question.empirical_null, self._question.age, []
         for length in lengths:
             size = sums[length - 1] / length**0.5
             if empirical_null and size > 2:  # its rare large factors are for wild values
                 size /= empirical_null.typical(length, age + 1 - length) ** 0.5
-            tails.append(2 * shifts.shape[2] * ndtr(-size))
+            tails.append(2 * self._dimension * ndtr(-size))
         return tails
 
     def _split(self, has_sketches: bool) -> Split:
