@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .ranks import normal_scores
-from .statistic import Scores
+from .statistic import Scores, variance_left
 
 REPLICATES = 64
 _LINEAR = 0.8  # the share of the log-likelihood's variation that must be a slope
@@ -58,9 +58,9 @@ class Sketch(NamedTuple):
         slopes = table @ (weights[:, None] * centred) @ whiten
         variances = table**2 @ weights
         left = variances - (slopes**2).sum(axis=1)
-        # A slope's variance is λ + λ², for information λ. It moves the mean by 1 / (1 + λ) of it.
+        # A slope moves the mean by as much of it as the variance that is left.
         spreads, axes = np.linalg.eigh(slopes[1:].T @ slopes[1:] / REPLICATES)
-        shrunk = slopes @ (axes * (2 / (1 + np.sqrt(1 + 4 * spreads.clip(min=0))))) @ axes.T
+        shrunk = slopes @ (axes * variance_left(spreads.clip(min=0))) @ axes.T
         effects = np.column_stack([shrunk @ root.T * scale, log_predictive[: REPLICATES + 1]])
         variance, unexplained = (float(each[1:].mean() + each[0]) for each in (variances, left))
         ranks = normal_scores(effects[0, :-1], effects[1:, :-1], None)

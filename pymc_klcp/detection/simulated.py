@@ -93,7 +93,9 @@ class Simulation:
         empirical_null, age, tails = self._question.empirical_null, self._question.age, []
         for length in lengths:
             size = sums[length - 1] / length**0.5
-            if empirical_null and size > 2:  # its rare large factors are for wild values
+            # Only the median factor: the rare large ones are for wild values, which ranks tame.
+            # A small sum is no alarm under any, and is spared its cost.
+            if empirical_null and size > 2:
                 size /= empirical_null.typical(length, age + 1 - length) ** 0.5
             tails.append(2 * self._dimension * ndtr(-size))
         return tails

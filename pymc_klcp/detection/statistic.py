@@ -36,6 +36,11 @@ def score(log_likelihood: np.ndarray, weights: np.ndarray) -> Scores:
     return Scores(kl, log_mean + highest, half_variance)
 
 
+def variance_left(slope_variance: np.ndarray) -> np.ndarray:
+    """The share that a period leaves, 1 / (1 + λ). Information λ gives its slope λ + λ²."""
+    return 2 / (1 + np.sqrt(1 + 4 * slope_variance))
+
+
 def joined_scores(parts: Sequence[Scores]) -> Scores:
     if len(parts) == 1:
         return parts[0]

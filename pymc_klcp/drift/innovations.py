@@ -12,6 +12,7 @@ from numpy.random import Generator
 from .._linalg import root_of
 from ..detection.innovations import Innovation
 from ..detection.ranks import continued_score, normal_scores, tie_margin, tied_variance
+from ..detection.statistic import variance_left
 from ..gaussian.bank import Bank, Evidence, Noise
 from ..gaussian.likelihood import Likelihood
 from .parametrisation import Parametrisation
@@ -77,9 +78,8 @@ def innovation_of(
     else:
         basis = np.linalg.eigh(usual.T @ usual)[1]
     if can_simulate or not is_by_curvature:
-        # Shares that followed the data would weigh most what is furthest off. With Fisher's
-        # information f, the scores have the variance f + f².
-        shares = 1 - 2 / (1 + np.sqrt(1 + 4 * np.mean((usual @ basis) ** 2, axis=0)))
+        # Shares that followed the data would weigh most what is furthest off.
+        shares = 1 - variance_left(np.mean((usual @ basis) ** 2, axis=0))
     is_kept = shares >= 1e-7 * shares.max()
     shares, basis = shares[is_kept].clip(1e-300, 1 - 1e-9), basis[:, is_kept]
 

@@ -53,17 +53,18 @@ def spreads_of(
         found[each.columns] = each.is_tied or (each.is_scale and not each.shape)
     if not space.graph.has_replicates:
         return (space.is_scale if lone else found) & (level == 0)
-    squares = []
-    for period in lone[:16] or [_one_value(each, layout.observed, rng) for each in periods[:16]]:
+    probed = lone[:16] or [_one_value(each, layout.observed, rng) for each in periods[:16]]
+    squares = np.empty((len(probed), len(mean)))
+    for at, period in enumerate(probed):
         likelihood = Likelihood(space.graph, [period], noncentring)
         scores = _scores(likelihood, mean, axes, 32 if lone else 256, rng)
         sizes = np.linalg.norm(scores, axis=0)
         own = (scores[:, 0] @ scores / sizes[0] / sizes) ** 2
-        squares.append(np.where(sizes > 1e-6 * sizes[0], own, np.nan)[1:])
+        squares[at] = np.where(sizes > 1e-6 * sizes[0], own, np.nan)[1:]
     if lone:
-        return (np.array(squares) < _ALIKE**2).any(axis=0) & (level == 0)
+        return (squares < _ALIKE**2).any(axis=0) & (level == 0)
     for each in parameters.values():
-        own = np.array(squares)[:, each.columns]
+        own = squares[:, each.columns]
         found[each.columns] |= np.nansum(own) < _ORTHOGONAL**2 * np.isfinite(own).sum()
     return found & (level == 0)
 

@@ -7,9 +7,8 @@ from scipy import stats
 
 import pymc_klcp as klcp
 from pymc_klcp.detection.windows import overlap, stride, window_lengths
-from pymc_klcp.models import compile_once
 
-from ..helpers import assert_rate, coin_model, monitor_of, normal_family, normal_model
+from ..helpers import assert_rate, coin_model, monitor_of, normal_family, normal_model, shared
 
 AFTER = np.arange(500) >= 200
 
@@ -86,12 +85,17 @@ def test_rounded_readings_that_open_with_one_value_set_off_no_run_of_alarms(rng)
     assert_rate(np.less(counts, 12), 0.95)
 
 
-@pytest.mark.slow
-def test_heavy_tails_of_unknown_weight_hide_no_plain_step(rng):
+@shared
+def heavy_tailed_model():
     with pm.Model() as model:
         mu, sigma = pm.Normal("mu", 0, 3), pm.HalfNormal("sigma")
         pm.StudentT("y", nu=pm.Gamma("nu", 2, 0.1), mu=mu, sigma=sigma, observed=[0.0])
-    model, found = compile_once(model), []
+    return model
+
+
+@pytest.mark.slow
+def test_heavy_tails_of_unknown_weight_hide_no_plain_step(rng):
+    model, found = heavy_tailed_model(), []
     for y in rng.standard_t(4, (8, 106)) + 2.5 * (np.arange(106) >= 90):
         monitor = monitor_of(model, alpha=0.005, drift=None).fit(y[:90]).run(y[90:])
         found.append(bool(monitor.change_points))
